@@ -1,0 +1,10 @@
+"""The largest inputs that are accepted. All lie well above real use."""
+
+MAX_ANCHORS = 256
+MAX_ANCHOR_ID = 2**31 - 1
+MAX_PAIRS = 4096
+MAX_COORDINATE_M = 1e5
+MAX_RATE_HZ = 20_000
+MAX_DURATION_S = 24 * 3600
+MAX_SMALL_FILE_BYTES = 1 << 20  # anchor and parameters files
+MAX_NOISE_MODEL_BYTES = 16 << 20

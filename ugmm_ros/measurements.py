@@ -1,0 +1,138 @@
+"""What goes into the estimator, as arrays with one row per message. Units are SI."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_ANCHOR_ID, MAX_ANCHORS, MAX_COORDINATE_M
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+NO_ANCHOR = -1
+"""`Uwb.id_a` of a two-way range."""
+
+_R = TypeVar("_R", bound="Rows")
+
+
+class Rows:
+    """Base of the dataclasses whose fields are all arrays of the same length."""
+
+    t: Floats
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self: _R, rows: Any) -> _R:
+        """The rows picked by a slice, a mask or an index array."""
+        return type(self)(*[column[rows] for column in vars(self).values()])
+
+    @classmethod
+    def concatenate(cls: type[_R], parts: Sequence[_R]) -> _R:
+        """One or more parts, end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*[vars(p).values() for p in parts], strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Uwb(Rows):
+    """TDOA (distance to `id_b` minus distance to `id_a`) or two-way ranges (to `id_b`).
+
+    `t` is the message's own stamp; `received` is when it arrived, on the receiver's clock.
+    Rows are in order of arrival and unscreened: the estimator drops and counts the bad ones.
+    """
+
+    t: Floats
+    received: Floats
+    id_a: Ints
+    id_b: Ints
+    value: Floats
+
+    @classmethod
+    def empty(cls) -> Uwb:
+        none, no_ids = np.empty(0), np.empty(0, np.int64)
+        return cls(none, none, no_ids, no_ids, none)
+
+
+@dataclass(frozen=True, eq=False)
+class Odometry(Rows):
+    """`odom_T_body` in a gravity-aligned frame, z up. Stamps and order are as in `Uwb`.
+
+    Twists and variances are (n, 6) in ROS order, linear then angular; zero means not given.
+    """
+
+    t: Floats
+    received: Floats
+    position: Floats
+    quaternion: Floats  # x, y, z, w
+    twist: Floats
+    pose_variance: Floats
+    twist_variance: Floats
+
+    @classmethod
+    def from_poses(cls, t: Floats, position: Floats, quaternion: Floats) -> Odometry:
+        """Odometry that arrives at its stamps, with no twist or variance."""
+        not_given = np.zeros((len(t), 6))
+        return cls(t, t, position, quaternion, not_given, not_given, not_given)
+
+    @classmethod
+    def empty(cls) -> Odometry:
+        return cls.from_poses(np.empty(0), np.empty((0, 3)), np.empty((0, 4)))
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The sensor data of one run. Either stream may be empty.
+
+    `warnings` and `dropped` (counts by cause) say what the reader could not pass on.
+    """
+
+    uwb: Uwb
+    odometry: Odometry
+    name: str = ""
+    odom_frame: str = "odom"
+    body_frame: str = "base_link"
+    warnings: tuple[str, ...] = ()
+    dropped: Counter[str] = field(default_factory=Counter)
+
+
+class Anchors:
+    """Surveyed anchors, sorted by id. Their frame is the world frame, with z up."""
+
+    def __init__(self, ids: ArrayLike, positions: ArrayLike) -> None:
+        numbers = np.asarray(ids, dtype=float).ravel()
+        points = np.asarray(positions, dtype=float)
+        if not 1 <= len(numbers) <= MAX_ANCHORS:
+            raise InputError(f"{len(numbers)} anchors are listed; give 1 to {MAX_ANCHORS}")
+        if points.shape != (len(numbers), 3):
+            raise InputError(f"{len(numbers)} anchors need as many positions, each x, y and z")
+        for number, point in zip(numbers, points, strict=True):
+            if not (0 <= number <= MAX_ANCHOR_ID and number.is_integer()):
+                raise InputError(f"anchor id {number:g} is invalid; use whole numbers from 0")
+            if (numbers == number).sum() > 1:
+                raise InputError(f"anchor {number:.0f} is listed twice; keep one entry")
+            if not (np.abs(point) <= MAX_COORDINATE_M).all():
+                raise InputError(
+                    f"anchor {number:.0f} is at {point.tolist()}; "
+                    f"give finite metres within {MAX_COORDINATE_M:g} of the origin"
+                )
+        order = np.argsort(numbers)
+        self.ids: Ints = numbers[order].astype(np.int64)
+        self.positions: Floats = points[order]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def index(self, ids: Ints) -> Ints:
+        """The row of each id, or -1 where there is no such anchor."""
+        rows = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)
+        return np.where(self.ids[rows] == ids, rows, -1)

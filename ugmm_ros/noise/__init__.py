@@ -1,0 +1,1 @@
+"""Gaussian mixtures: fitting them, and turning them into least-squares costs."""

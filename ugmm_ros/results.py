@@ -1,0 +1,121 @@
+"""What comes out of the estimator."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+from ugmm_ros.measurements import Floats, Ints, Rows
+
+if TYPE_CHECKING:
+    from ugmm_ros.noise.model import NoiseModel
+
+UNKNOWN_ANGLE_VARIANCE = 3.29
+"""The variance of an angle that could be anything: pi^2 / 3, in rad^2."""
+
+
+class Status(IntEnum):
+    """What a pose rests on. Files and messages store these numbers or `label`."""
+
+    STARTING = 0  # position or yaw is not known yet
+    TRACKING = 1  # UWB and odometry
+    UWB_ONLY = 2  # no sound odometry
+    DEAD_RECKONING = 3  # no usable UWB
+    LOST = 4  # neither, or UWB contradicts the estimate
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`world_T_body` at one instant, finite, with a positive definite covariance.
+
+    The covariance is in ROS order (position, rotation) about the world's axes.
+    """
+
+    t: float
+    position: Floats
+    quaternion: Floats  # x, y, z, w
+    covariance: Floats
+    status: Status
+    twist: Floats  # linear and angular, in the body frame
+    twist_variance: Floats
+    world_T_odom: Floats | None  # x, y, z, qx, qy, qz, qw; None without sound odometry
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory(Rows):
+    """Poses at increasing stamps; the fields are those of `Estimate`, one row each."""
+
+    t: Floats
+    position: Floats
+    quaternion: Floats
+    covariance: Floats
+    status: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Rows):
+    """Measured minus predicted, with `id_a < id_b`, and where the tag was.
+
+    `value` is what the pair's mixture describes. `bias` is the learned bias that was
+    taken off first, so `value + bias` is the whole error of the measurement.
+    """
+
+    t: Floats
+    id_a: Ints
+    id_b: Ints
+    value: Floats
+    bias: Floats
+    position: Floats
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change of status, or a fault that was noticed."""
+
+    t: float
+    status: Status
+    message: str
+
+
+@dataclass(frozen=True)
+class InputHealth:
+    count: int
+    rate_hz: float
+    age_s: float | None  # None before the first message
+
+
+@dataclass(frozen=True)
+class Health:
+    """The online estimator's view of itself."""
+
+    status: Status
+    reason: str  # the status in plain words
+    odometry: InputHealth
+    uwb: InputHealth
+    dropped: Counter[str]  # messages by cause, since the start
+    warnings: tuple[str, ...]  # what to fix now: a moved anchor, a flipped sign, clocks
+    calibration: dict[str, float]  # what was learned; each name ends in its unit
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved recording."""
+
+    mode: str  # "batch" or "replay"
+    method: str
+    trajectory: Trajectory
+    dead_reckoning: Trajectory | None  # the odometry alone, in the world frame
+    noise_model: NoiseModel
+    residuals: Residuals
+    rounds: tuple[float, ...]  # negative log-likelihood of each bi-level round; none in replay
+    best_round: int | None  # index of the round that was kept
+    calibration: dict[str, float]
+    dropped: Counter[str]  # includes the recording's own
+    warnings: tuple[str, ...]  # includes the recording's own
+    events: tuple[Event, ...]

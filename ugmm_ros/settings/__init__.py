@@ -1,0 +1,27 @@
+"""The one settings tree behind the ROS parameters, `--config` and the parameter reference."""
+
+from dataclasses import dataclass
+
+from ugmm_ros.settings.estimator import NoiseSettings
+from ugmm_ros.settings.inputs import AnchorSettings, InputSettings
+from ugmm_ros.settings.node import OutputSettings
+from ugmm_ros.settings.schema import Group, setting
+
+
+@dataclass(frozen=True)
+class Settings(Group):
+    """All settings. Change them by dotted name: `Settings().updated({"noise.method": "cgmm"})`."""
+
+    lever_arm: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0), "The UWB tag in the body frame, in m.", -10.0, 10.0, lengths=(3,)
+    )
+    initial_pose: tuple[float, ...] = setting(
+        (),
+        "x, y, z, qx, qy, qz, qw of the body in the anchor frame at the first odometry message. "
+        "Empty: the estimator finds it.",
+        lengths=(0, 7),
+    )
+    anchors: AnchorSettings = AnchorSettings()
+    input: InputSettings = InputSettings()
+    noise: NoiseSettings = NoiseSettings()
+    output: OutputSettings = OutputSettings()

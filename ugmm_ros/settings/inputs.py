@@ -1,0 +1,26 @@
+"""Where the measurements and the anchors come from."""
+
+from dataclasses import dataclass
+
+from ugmm_ros.settings.schema import Group, setting
+
+
+@dataclass(frozen=True)
+class InputSettings(Group):
+    odometry_topic: str = setting("", "Odometry topic. Empty: found by type.")
+    uwb_topics: tuple[str, ...] = setting(
+        (), "TDOA or range topics. Empty: found by type.", item=str
+    )
+    log_variables: tuple[str, ...] = setting(
+        (),
+        "For each of input.uwb_topics that carries Crazyflie log data, its variables in order, "
+        'separated by spaces, such as "tdoa2.d7-0 tdoa2.d0-1" or "ranging.distance0".',
+        item=str,
+    )
+
+
+@dataclass(frozen=True)
+class AnchorSettings(Group):
+    file: str = setting("", "Anchor file. Leave it empty to use anchors.ids and anchors.positions.")
+    ids: tuple[int, ...] = setting((), "Anchor ids.", item=int)
+    positions: tuple[float, ...] = setting((), "x, y, z of each of anchors.ids in turn, in m.")
