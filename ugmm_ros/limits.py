@@ -8,3 +8,7 @@ MAX_RATE_HZ = 20_000
 MAX_DURATION_S = 24 * 3600
 MAX_SMALL_FILE_BYTES = 1 << 20  # anchor and parameters files
 MAX_NOISE_MODEL_BYTES = 16 << 20
+MAX_LOG_BYTES = 1 << 30  # micro-SD logs, CSV and TUM files, and one chunk of a bag
+MAX_MESSAGES = 50_000_000  # of odometry and UWB in one recording
+MAX_YAML_DEPTH = 32
+MAX_YAML_ALIASED_VALUES = 100_000

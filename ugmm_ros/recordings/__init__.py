@@ -1,0 +1,1 @@
+"""Files: bags, logs, anchors, parameters and results."""

@@ -1,0 +1,80 @@
+"""Reading serialized ROS messages of one type, many at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ugmm_ros.measurements import Bools, Floats, Ints
+
+
+class MessageCursor:
+    """Steps through the same field of every message, in CDR or in ROS 1's serialization.
+
+    Reading past a message's end gives arbitrary values; `intact` tells which to keep.
+    """
+
+    def __init__(self, raw: Sequence[bytes], ros1: bool = False) -> None:
+        sizes = np.fromiter(map(len, raw), np.int64, len(raw))
+        self._bytes = b"".join(raw)
+        self._ros1 = ros1
+        self._end = np.cumsum(sizes)
+        self._at = self._origin = self._end - sizes
+        self._known = np.ones(len(raw), bool)
+        self._big_endian = np.empty(0, np.int64)
+        if not ros1:
+            encapsulation = self.numbers(">u2", 2)[:, 0]
+            self._known = encapsulation <= 1
+            self._big_endian = np.flatnonzero(encapsulation == 0)
+            self._origin = self._at
+
+    @property
+    def intact(self) -> Bools:
+        """Which messages held everything that has been read."""
+        return self._known & (self._at <= self._end)
+
+    def numbers(self, kind: str, count: int = 1) -> NDArray[Any]:
+        """The next `count` values of a numpy type, one row for each message."""
+        item_size = int(kind[2:])
+        start, size = self._aligned(item_size), item_size * count
+        self._at = start + size
+        last = len(self._bytes) - size
+        if last < 0:
+            return np.zeros((len(start), count), kind)
+        windows = np.ndarray((last + 1,), f"V{size}", self._bytes, strides=(1,))
+        values = windows[np.minimum(start, last)].view(kind).reshape(-1, count)
+        if len(self._big_endian):
+            values[self._big_endian] = values[self._big_endian].byteswap()
+        return values
+
+    def floats(self, kind: str, count: int = 1) -> Floats:
+        with np.errstate(invalid="ignore"):  # widening a signalling NaN
+            return self.numbers(kind, count).astype(float, copy=False)
+
+    def header(self) -> tuple[Floats, tuple[Ints, Ints]]:
+        """The stamp in seconds, and where the frame id is."""
+        stamp = self.numbers("<u4", 3)[:, 1:] if self._ros1 else self.numbers("<i4", 2)
+        return stamp[:, 0] + 1e-9 * stamp[:, 1], self.string()
+
+    def string(self) -> tuple[Ints, Ints]:
+        """Step over a string. `text` turns the result into one message's text."""
+        length = self.numbers("<u4")[:, 0]
+        start = self._at
+        self._at = start + length
+        return start, self._at
+
+    def text(self, string: tuple[Ints, Ints], row: int) -> str:
+        return self._bytes[string[0][row] : string[1][row]].rstrip(b"\0").decode(errors="replace")
+
+    def final_floats(self, count: int) -> Floats:
+        """The `count` values that end each message, as float64 where there is room for that."""
+        start = self._at
+        wide = self.floats("<f8", count)
+        is_wide, self._at = self._at <= self._end, start
+        return np.where(is_wide[:, None], wide, self.floats("<f4", count))
+
+    def _aligned(self, size: int) -> Ints:
+        return self._at if self._ros1 else self._at + (self._origin - self._at) % size

@@ -1,0 +1,116 @@
+"""YAML as plain data: no objects, no repeated keys, and no aliases that multiply without bound."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import yaml
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_YAML_ALIASED_VALUES, MAX_YAML_DEPTH
+from ugmm_ros.recordings.text import PathLike, parse_number, read_text, reading
+
+_WORDS = {
+    **dict.fromkeys(("", "~", "null"), None),
+    **dict.fromkeys(("true", "yes", "on"), True),
+    **dict.fromkeys(("false", "no", "off"), False),
+}
+_PLAIN_TAGS = {
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")
+}
+
+
+def read_yaml(path: PathLike, max_bytes: int) -> Any:
+    """The file's one document. Keys are always text, in lower case."""
+    with reading(path):
+        return parse_yaml(read_text(path, max_bytes))
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        return _Builder(text.expandtabs(4)).document()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(
+            f"line {line} is not valid YAML ({error.problem}); "
+            "check colons, brackets and indentation, and start any title with #"
+        ) from None
+    except yaml.YAMLError:
+        raise InputError("this is not YAML text; check that it is the right file") from None
+
+
+class _Builder:
+    """Builds values from the parser's events, which unlike PyYAML's loaders can be bounded."""
+
+    def __init__(self, text: str) -> None:
+        self._events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        self._named: dict[str, tuple[Any, int]] = {}  # each value, and how many it holds
+        self._written = 0
+        self._aliased = 0
+
+    def document(self) -> Any:
+        values = (self._value(e, 0) for e in self._events if isinstance(e, yaml.NodeEvent))
+        documents = [value for value in values if value is not None]
+        if len(documents) > 1:
+            raise InputError("it holds several YAML documents; remove the --- between them")
+        return documents[0] if documents else None
+
+    def _value(self, event: Any, depth: int) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event)
+        if depth > MAX_YAML_DEPTH:
+            raise _refusal(event, f"nests deeper than {MAX_YAML_DEPTH} levels; flatten it")
+        if event.tag and event.tag not in _PLAIN_TAGS:
+            raise _refusal(event, f"has the tag {event.tag:.60}; write plain numbers and text")
+        count_before = self._written + self._aliased
+        self._written += 1
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._value(item, depth + 1) for item in iter(self._next_item, None)]
+        else:
+            value = self._map(depth + 1)
+        if event.anchor:
+            self._named[event.anchor] = value, self._written + self._aliased - count_before
+        return value
+
+    def _next_item(self) -> Any:
+        event = next(self._events)
+        return None if isinstance(event, yaml.CollectionEndEvent) else event
+
+    def _map(self, depth: int) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for key in iter(self._next_item, None):
+            if not isinstance(key, yaml.ScalarEvent):
+                raise _refusal(key, "has a key that is not a name; write name: value")
+            name = " ".join(key.value.lower().split())
+            if name in entries:
+                raise _refusal(key, f"repeats the key {name:.60}; keep one entry")
+            entries[name] = self._value(next(self._events), depth)
+        return entries
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._named:
+            raise _refusal(event, f"uses *{event.anchor:.60} before it is defined; write it out")
+        value, count = self._named[event.anchor]
+        self._aliased += count
+        if self._aliased > MAX_YAML_ALIASED_VALUES:
+            raise _refusal(
+                event, f"expands aliases to over {MAX_YAML_ALIASED_VALUES} values; remove them"
+            )
+        return value
+
+
+def _scalar(event: Any) -> Any:
+    """Numbers are decimal, so 010 is ten and 1e-3 is a number, unlike in YAML 1.1."""
+    text = event.value
+    if event.style:  # quoted
+        return text
+    number = parse_number(text)
+    if number is None:
+        return _WORDS.get(text.lower(), text)
+    return int(number) if text.lstrip("+-").isdigit() and number.is_integer() else number
+
+
+def _refusal(event: Any, problem: str) -> InputError:
+    return InputError(f"line {event.start_mark.line + 1} {problem}")
