@@ -1,0 +1,3 @@
+# The mixtures of all pairs heard so far, sorted by their ids.
+std_msgs/Header header
+PairMixture[] mixtures
