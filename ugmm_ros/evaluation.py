@@ -14,6 +14,7 @@ from ugmm_ros.results import Trajectory
 PERCENTILES = (50, 90, 95, 99)
 CHI_SQUARE_95 = {2: 5.991, 3: 7.815}  # by degrees of freedom
 SAME_INSTANT_S = 0.01
+PLANAR_TOLERANCE_M = 1e-3
 MAX_GAP_PERIODS = 5  # poses further apart than this are not interpolated
 
 
@@ -21,8 +22,8 @@ MAX_GAP_PERIODS = 5  # poses further apart than this are not interpolated
 class Errors:
     """Estimated minus true position at the stamps `t`.
 
-    `nees` is the squared error normalised by the reported covariance, over `dimensions` axes
-    (2 if the estimate never leaves its height). It is None if there is no covariance.
+    `nees` is the squared error normalised by the reported covariance, over `dimensions` axes.
+    It is None if there is no covariance.
     """
 
     t: Floats
@@ -83,7 +84,7 @@ def evaluate(
             "give the truth of the same run, on the same clock"
         )
     estimated, true = position_at(trajectory, t), position_at(truth, t)
-    dimensions = 3 if np.ptp(trajectory.position[:, 2]) > 1e-6 else 2
+    dimensions = moving_axes(trajectory)
     covariance = trajectory.covariance[_nearest(trajectory.t, t), :dimensions, :dimensions]
     rotation = np.eye(3)
     if align:
@@ -100,6 +101,11 @@ def evaluate(
 def position_at(trajectory: Trajectory, t: Floats) -> Floats:
     """Linear interpolation, which holds the first and last position beyond the ends."""
     return np.column_stack([np.interp(t, trajectory.t, axis) for axis in trajectory.position.T])
+
+
+def moving_axes(trajectory: Trajectory) -> int:
+    """2 for a trajectory that keeps its height, as in the planar mode; otherwise 3."""
+    return 3 if np.ptp(trajectory.position[:, 2]) > PLANAR_TOLERANCE_M else 2
 
 
 def _period_s(trajectory: Trajectory) -> float:

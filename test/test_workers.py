@@ -1,0 +1,29 @@
+import os
+import signal
+from functools import partial
+
+from ugmm_ros.cli.workers import Failure, run_tasks
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def meet(path, mode):
+    """Returns only if both ends of the named pipe are opened at the same time."""
+    signal.alarm(20)
+    with open(path, mode) as pipe:
+        return pipe.read() if mode == "r" else pipe.write("hello")
+
+
+def test_results_keep_their_order_whatever_fails():
+    tasks = [partial(pow, 2, 3), die, partial(int, "x"), Failure("known"), partial(bytes, 1 << 20)]
+    eight, died, raised, known, large = run_tasks(tasks, processes=2)
+    assert (eight, known, len(large)) == (8, Failure("known"), 1 << 20)
+    assert "died with status -9" in died.message
+    assert "ValueError" in raised.message
+
+
+def test_tasks_run_at_the_same_time(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    assert run_tasks([partial(meet, pipe, "r"), partial(meet, pipe, "w")], 2) == ["hello", 5]

@@ -1,0 +1,138 @@
+"""Which anchor's signal is late, and where: from the residuals of pairs to delays of anchors.
+
+A pair's error is the delay of its anchor b minus that of its anchor a. In each square of the
+floor plan, least squares turns the pairs' median errors into one delay for each anchor. TDOA
+cannot see a delay that all anchors share, so the median anchor is taken to have none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Ints
+from ugmm_ros.results import Residuals
+
+LARGE_DELAY_M = 0.2  # more than antenna patterns and the track's own error explain
+SIGNIFICANCE = 3.0  # standard errors
+OFTEN, MOSTLY = 0.1, 0.5  # of the run
+MIN_SQUARE_M = 0.5
+MAX_SQUARES_ACROSS = 24
+MIN_SAMPLES = 5  # of an anchor in a square
+FLOOR_LAYER_M = 0.25
+MAD_TO_SIGMA = 1.4826
+MEDIAN_INEFFICIENCY = 1.2533
+
+
+@dataclass(frozen=True, eq=False)
+class DelayMap:
+    """A row for each visited square, a column for each anchor; NaN where too little was heard."""
+
+    square_m: float
+    centres: Floats  # x, y
+    samples: Floats  # in each square
+    delay_m: Floats
+    standard_error_m: Floats
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """An anchor that is late, or early if `delay_m` is negative, for a `share` of the run."""
+
+    anchor: int
+    delay_m: float
+    share: float
+    place: tuple[float, ...]  # x, y of the worst square
+
+
+def find_suspects(delays: DelayMap, anchors: Anchors) -> list[Suspect]:
+    """The anchors that are often late or mostly early beyond doubt, the most harmful first."""
+    suspects = []
+    limits = np.maximum(LARGE_DELAY_M, SIGNIFICANCE * delays.standard_error_m)
+    for anchor, delay, limit in zip(anchors.ids.tolist(), delays.delay_m.T, limits.T, strict=True):
+        time = delays.samples / max(delays.samples @ np.isfinite(delay), 1)
+        for squares, least_share in ((delay < -limit, MOSTLY), (delay > limit, OFTEN)):
+            if (share := float(time @ squares)) >= least_share:
+                harm = delay[squares] * time[squares]
+                place = _worst_place(delays.centres[squares], np.abs(harm), delays.square_m)
+                suspects.append(Suspect(anchor, float(harm.sum()) / share, share, place))
+                break
+    return sorted(suspects, key=lambda suspect: -abs(suspect.delay_m) * suspect.share)
+
+
+def near_floor(residuals: Residuals) -> Bools:
+    """The samples of a flight from before take-off and after landing. A ground robot has none.
+
+    The floor reflects every anchor's signal, so these say nothing about any one anchor.
+    """
+    height = residuals.position[:, 2]
+    low, high = np.percentile(height, (2, 98)) if len(height) else (0.0, 0.0)
+    return (height < low + FLOOR_LAYER_M) & (high - low > 3 * FLOOR_LAYER_M)
+
+
+def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
+    residuals = residuals[~near_floor(residuals)]
+    if not len(residuals):
+        nothing = np.empty((0, len(anchors)))
+        return DelayMap(MIN_SQUARE_M, np.empty((0, 2)), np.empty(0), nothing, nothing)
+    square_m, centres, square = _squares(residuals.position[:, :2], len(anchors))
+
+    nodes = len(anchors) + 1  # the last stands for the missing anchor a of a two-way range
+    a = np.where(residuals.id_a == NO_ANCHOR, nodes - 1, anchors.index(residuals.id_a))
+    keys = (square * nodes + a) * nodes + anchors.index(residuals.id_b)
+    keys, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    error = residuals.value + residuals.bias
+    medians = _medians(error, group, counts)
+    scatter = np.abs(error - medians[group])[counts[group] >= MIN_SAMPLES]
+    sigma = MAD_TO_SIGMA * np.median(scatter if len(scatter) else np.abs(error))
+
+    delay, variance = np.full((2, len(centres), nodes), np.nan)
+    squares, a, b = np.unravel_index(keys, (len(centres), nodes, nodes))
+    for row in range(len(centres)):
+        here = squares == row
+        delay[row], variance[row] = _solve(a[here], b[here], medians[here], counts[here], nodes)
+    standard_error = MEDIAN_INEFFICIENCY * sigma * np.sqrt(variance)
+    samples = np.bincount(square).astype(float)
+    return DelayMap(square_m, centres, samples, delay[:, :-1], standard_error[:, :-1])
+
+
+def _worst_place(centres: Floats, harm: Floats, square_m: float) -> tuple[float, ...]:
+    """The square whose neighbourhood has the most harm."""
+    distances = np.linalg.norm(centres[:, None] - centres, axis=2) / square_m
+    return tuple((centres[np.argmax(np.exp(-(distances**2) / 2) @ harm)] + 0.0).tolist())  # no -0
+
+
+def _squares(xy: Floats, anchor_count: int) -> tuple[float, Floats, Ints]:
+    """The smallest squares that hold enough samples: their size, centres, and each sample's."""
+    size = MIN_SQUARE_M
+    while size * MAX_SQUARES_ACROSS < np.ptp(xy, axis=0).max():
+        size *= 2
+    while True:
+        steps = np.round(xy / size)
+        visited, square = np.unique(steps[:, 0] + 1j * steps[:, 1], return_inverse=True)
+        if len(visited) <= 4 or len(xy) / len(visited) >= 3 * MIN_SAMPLES * anchor_count:
+            return size, size * np.column_stack([visited.real, visited.imag]), square
+        size *= 2
+
+
+def _medians(values: Floats, group: Ints, counts: Ints) -> Floats:
+    ordered = values[np.lexsort((values, group))]
+    starts = np.cumsum(counts) - counts
+    return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+
+
+def _solve(a: Ints, b: Ints, errors: Floats, counts: Ints, nodes: int) -> tuple[Floats, Floats]:
+    """Each node's delay in one square, and its variance for samples of unit variance."""
+    delay, variance = np.full((2, nodes), np.nan)
+    enough = counts >= 3  # the median of fewer may be an outlier
+    a, b, errors, counts = a[enough], b[enough], errors[enough], counts[enough]
+    heard = np.union1d(a, b)
+    incidence = (b[:, None] == heard).astype(float) - (a[:, None] == heard)
+    known = (counts @ np.abs(incidence) >= MIN_SAMPLES) & (heard < nodes - 1)
+    if known.sum() >= 3:  # of two anchors that disagree, either may be at fault
+        covariance = np.linalg.pinv(incidence.T * counts @ incidence, 1e-9, hermitian=True)
+        solved = (covariance @ (incidence.T @ (counts * errors)))[known]
+        delay[heard[known]] = solved - np.median(solved)
+        variance[heard[known]] = np.diag(covariance)[known]
+    return delay, variance
