@@ -2,8 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from ugmm_ros.cli.paths import distinct_names, for_recording, make_folder, protect_inputs
-from ugmm_ros.errors import InputError
+from ugmm_ros.cli.paths import distinct_names, for_recording
 
 
 @pytest.mark.parametrize(
@@ -28,21 +27,3 @@ def test_placeholders_name_the_files_beside_a_recording(tmp_path):
     bag = tmp_path / "bag.1"
     bag.mkdir()
     assert for_recording("{dir}/{name}/a.yaml", bag) == str(bag / "a.yaml")
-
-
-def test_an_input_is_protected_under_any_of_its_names(tmp_path):
-    (tmp_path / "real").mkdir()
-    (tmp_path / "link").symlink_to("real")
-    truth = tmp_path / "real/trajectory.tum"
-    truth.touch()
-    protect_inputs([tmp_path / "link/trajectory.csv"], [truth, Path("/a_topic")])
-    with pytest.raises(InputError, match="overwrite"):
-        protect_inputs([tmp_path / "link/trajectory.tum"], [truth])
-    with pytest.raises(InputError, match="written into"):
-        protect_inputs([tmp_path / "link/result.mcap"], [tmp_path / "real"])
-
-
-def test_a_file_in_the_folders_place_is_named(tmp_path):
-    (tmp_path / "out").touch()
-    with pytest.raises(InputError, match="out: cannot make this folder"):
-        make_folder(tmp_path / "out")

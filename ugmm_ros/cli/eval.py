@@ -18,7 +18,7 @@ from ugmm_ros.cli.output import centimetres, format_table, percent
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import PERCENTILES, evaluate
 from ugmm_ros.recordings.read import read_truth
-from ugmm_ros.recordings.tum import read_tum
+from ugmm_ros.recordings.result_files import read_trajectory
 
 DISTANCES = {
     "rmse_m": "RMSE",
@@ -45,8 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    path = args.trajectory / "trajectory.csv" if args.trajectory.is_dir() else args.trajectory
-    trajectory, truth = read_tum(path), read_truth(args.truth, args.recording)
+    path = args.trajectory
+    trajectory, truth = read_trajectory(path), read_truth(args.truth, args.recording)
     length = trajectory.t[-1] - trajectory.t[0]
     if not 0 <= args.start <= length:
         raise InputError(f"{path}: --start is {args.start:g}; give 0 to {length:.1f} s, its length")

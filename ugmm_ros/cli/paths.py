@@ -1,4 +1,4 @@
-"""Which files belong to which recording, and where the results go."""
+"""Which files belong to which recording, and what each is called."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import os
 from collections.abc import Iterable, Sequence
 from itertools import takewhile
 from pathlib import Path
-
-from ugmm_ros.errors import InputError
 
 
 def for_recording(template: str, recording: Path) -> str:
@@ -41,27 +39,6 @@ def distinct_names(recordings: Sequence[Path], taken: Iterable[str] = ()) -> lis
     return distinct
 
 
-def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuse to replace an input, or to put a file into a bag's folder."""
-    protected = {_identity(path): path for path in inputs if os.path.exists(path)}
-    for output in outputs:
-        for target, harm in ((output, "overwrite"), (output.parent, "be written into")):
-            if os.path.exists(target) and (hit := protected.get(_identity(target))):
-                raise InputError(f"{hit}: the results would {harm} this input; give another --out")
-
-
-def make_folder(folder: Path) -> None:
-    """Fail before the work, not after it, if the results cannot be written."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot make this folder ({error.strerror}); give another --out"
-        ) from None
-    if not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"{folder}: this folder is not writable; give another --out")
-
-
 def _shared_length(parts: Sequence[tuple[str, ...]]) -> int:
     """How many leading items all have in common."""
     return len(list(takewhile(lambda items: len(set(items)) == 1, zip(*parts, strict=False))))
@@ -69,8 +46,3 @@ def _shared_length(parts: Sequence[tuple[str, ...]]) -> int:
 
 def _stem(recording: Path) -> str:
     return recording.name if os.path.isdir(recording) else recording.stem
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_dev, status.st_ino

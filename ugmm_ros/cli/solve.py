@@ -19,16 +19,17 @@ from ugmm_ros.cli.output import (
     print_warning,
     progress_bar,
 )
-from ugmm_ros.cli.paths import distinct_names, make_folder, protect_inputs
+from ugmm_ros.cli.paths import distinct_names
 from ugmm_ros.cli.problem import Problem, add_problem_arguments, load_problems, solver
 from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.outputs import make_folder, protect_inputs
 from ugmm_ros.recordings.result_files import RESULT_FILES, write_results
+from ugmm_ros.report import REPORT_FILE, write_report
 from ugmm_ros.settings.estimator import METHODS
 
-REPORT_FILE = "report.html"
 TABLE_FILE = "summary.csv"
 FIGURES = ("poses", "duration_s", "runtime_s", "rmse_m", "p95_m", "max_m", "coverage_95")
 
@@ -110,8 +111,6 @@ def solve_and_write(
     (folder / REPORT_FILE).unlink(missing_ok=True)  # an earlier run's would mislead
     verdict: tuple[str, ...] = ()
     if with_report:
-        from ugmm_ros.report import write_report
-
         name = str(problem.recording)
         verdict = write_report(folder / REPORT_FILE, solution, problem.anchors, truth, name).lines
     if mismatch:

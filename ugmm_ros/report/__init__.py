@@ -9,6 +9,8 @@ from ugmm_ros.report.run import Run
 from ugmm_ros.report.verdict import Verdict, judge
 from ugmm_ros.results import Solution, Trajectory
 
+REPORT_FILE = "report.html"
+
 
 def write_report(
     path: PathLike,
