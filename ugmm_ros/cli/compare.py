@@ -17,9 +17,10 @@ from statistics import fmean
 
 import numpy as np
 
+from ugmm_ros.cli.flags import add_problem_flags
 from ugmm_ros.cli.output import centimetres, format_table, print_error
 from ugmm_ros.cli.paths import distinct_names
-from ugmm_ros.cli.problem import Problem, add_problem_arguments, load_problems, solver
+from ugmm_ros.cli.problem import Problem, load_problems, solver
 from ugmm_ros.cli.workers import Failure, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
@@ -31,8 +32,7 @@ TRUE_START_TOLERANCE_S = 0.5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser, needs_truth=True)
-    parser.set_defaults(method=None)
+    add_problem_flags(parser, needs_truth=True)
     add = parser.add_argument
     add("--mode", choices=("batch", "replay"), default="batch", help="estimator (default: batch)")
     add("--true-start", action="store_true", help="start from the truth's pose, as the paper does")

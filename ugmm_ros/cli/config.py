@@ -14,7 +14,7 @@ from typing import Any
 
 import yaml
 
-from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.cli.flags import settings_from_flags
 from ugmm_ros.settings import Settings
 from ugmm_ros.settings.schema import Spec
 
@@ -26,16 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config",
         metavar="FILE",
         action="append",
-        default=[],
         help="show the values after this parameters file, not the defaults; repeatable",
     )
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = Settings()
-    for path in args.config:
-        settings = read_settings(path, settings)
-    print("/**:", "  ros__parameters:", *_lines(settings), sep="\n")
+    print("/**:", "  ros__parameters:", *_lines(settings_from_flags(args)), sep="\n")
     return 0
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from ugmm_ros.cli.flags import add_problem_flags
 from ugmm_ros.cli.output import (
     Progress,
     centimetres,
@@ -20,7 +21,7 @@ from ugmm_ros.cli.output import (
     progress_bar,
 )
 from ugmm_ros.cli.paths import distinct_names
-from ugmm_ros.cli.problem import Problem, add_problem_arguments, load_problems, solver
+from ugmm_ros.cli.problem import Problem, load_problems, solver
 from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
@@ -44,7 +45,7 @@ class Outcome:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser)
+    add_problem_flags(parser)
     parser.add_argument(
         "--out",
         required=True,

@@ -6,7 +6,9 @@ import io
 import math
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 WIDTH_IN = 10.0
 DOTS_PER_INCH = 140
@@ -39,7 +41,9 @@ def legend(axes: Axes) -> None:
     )
 
 
-def panels(count: int, columns: int, panel_height_in: float) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int, panel_height_in: float, right: float = 0.98
+) -> tuple[Figure, list[Axes]]:
     """A grid of small plots. Its margins are fixed, since fitting them is slow for many."""
     rows = math.ceil(count / columns)
     gap_in, top_in, bottom_in = 0.6, 0.3, 0.5
@@ -47,7 +51,7 @@ def panels(count: int, columns: int, panel_height_in: float) -> tuple[Figure, li
     figure = Figure((WIDTH_IN, height))
     margins = {
         "left": 0.06,
-        "right": 0.98,
+        "right": right,
         "top": 1 - top_in / height,
         "bottom": bottom_in / height,
     }
@@ -58,10 +62,7 @@ def panels(count: int, columns: int, panel_height_in: float) -> tuple[Figure, li
 
 
 def as_png(figure: Figure, dots_per_inch: int = DOTS_PER_INCH) -> bytes:
-    """With a palette, which makes a plot a third of the size."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
+    """With a palette of 256 colours, which keeps the file small."""
     figure.set_dpi(dots_per_inch)
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()
     image = Image.frombytes("RGBA", size, pixels).convert("RGB")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from ugmm_ros.report import drawing
 from ugmm_ros.report.blame import LARGE_DELAY_M
 from ugmm_ros.report.drawing import FONT_SIZE, label, legend, new_figure, panels
-from ugmm_ros.report.run import Run, pair_name
+from ugmm_ros.report.run import Pair, Run, pair_name
 from ugmm_ros.report.track_plots import room_limits
 
 MAX_MAPS = 24
@@ -29,59 +30,67 @@ def plot_delay_maps(run: Run) -> Figure:
     low, high = room_limits(run)
     aspect = (high - low)[1] / (high - low)[0]
     columns = COLUMNS if aspect > 0.5 else COLUMNS // 2
-    figure, grid = panels(len(shown), columns, float(np.clip(7 / columns * aspect, 0.8, 3.0)))
-    outlines = delays.centres[:, None] + delays.square_m * UNIT_SQUARE
+    height_in = float(np.clip(7 / columns * aspect, 0.8, 3.0))
+    figure, grid = panels(len(shown), columns, height_in, right=0.89)
     for index, (axes, column) in enumerate(zip(grid, shown, strict=True)):
-        squares = PolyCollection(
-            list(outlines),
-            array=delays.delay_m[:, column],
-            cmap="RdBu_r",
-            norm=Normalize(-FULL_COLOUR_M, FULL_COLOUR_M),
-            edgecolors="#00000020",
-            linewidths=0.3,
-        )
-        axes.add_collection(squares)
-        x, y, z = run.anchors.positions[column]
-        axes.plot(*run.anchors.positions[:, :2].T, ".", color="#bbbbbb")
-        axes.plot(x, y, "^", color=drawing.ANCHOR, ms=8)
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        axes.locator_params(nbins=4)
-        title = f"anchor {run.anchors.ids[column]}, z = {z:.1f} m"
-        label(
-            axes, "x (m)" * (index >= len(grid) - columns), "y (m)" * (index % columns == 0), title
-        )
-    grid[0].get_gridspec().update(right=0.89)  # type: ignore[union-attr]
+        squares = draw_delay_map(axes, run, column)
+        title = f"anchor {run.anchors.ids[column]}, z = {run.anchors.positions[column, 2]:.1f} m"
+        is_lowest, is_leftmost = index >= len(grid) - columns, index % columns == 0
+        label(axes, "x (m)" * is_lowest, "y (m)" * is_leftmost, title)
     bar = figure.colorbar(squares, figure.add_axes((0.915, 0.25, 0.012, 0.55)), extend="both")
     bar.set_label("reads too near  \N{LEFT RIGHT ARROW}  too far (m)", fontsize=FONT_SIZE)
     bar.ax.tick_params(labelsize=FONT_SIZE - 1)
     return figure
 
 
+def draw_delay_map(axes: Axes, run: Run, column: int) -> PolyCollection:
+    """The delay of the anchor in this column of `run.delays`, from above."""
+    delays = run.delays
+    squares = PolyCollection(
+        list(delays.centres[:, None] + delays.square_m * UNIT_SQUARE),
+        array=delays.delay_m[:, column],
+        cmap="RdBu_r",
+        norm=Normalize(-FULL_COLOUR_M, FULL_COLOUR_M),
+        edgecolors="#00000020",
+        linewidths=0.3,
+    )
+    axes.add_collection(squares)
+    axes.plot(*run.anchors.positions[:, :2].T, ".", color="#bbbbbb")
+    axes.plot(*run.anchors.positions[column, :2], "^", color=drawing.ANCHOR, ms=8)
+    low, high = room_limits(run)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    axes.locator_params(nbins=4)
+    return squares
+
+
 def plot_histograms(run: Run) -> Figure:
-    """Each pair's residuals under its mixture, on one scale; of very many, the most used."""
+    """One for each pair, on one scale; of very many, those with the most samples."""
     pairs = sorted(sorted(run.residuals, key=lambda p: -len(run.residuals[p]))[:MAX_HISTOGRAMS])
     typical, large = np.percentile(np.abs(run.solution.residuals.value), (50, 97))
     limit = max(min(1.3 * large, 10 * typical), 0.05)
-    x = np.linspace(-limit, limit, 300)
     figure, grid = panels(len(pairs), COLUMNS, 1.0)
     for index, (axes, pair) in enumerate(zip(grid, pairs, strict=True)):
-        values = run.residuals[pair]
-        bins = int(np.clip(3 * np.sqrt(len(values)), 15, 80))
-        counts, edges = np.histogram(values, bins, (-limit, limit))
-        axes.stairs(counts / (len(values) * np.diff(edges)), edges, fill=True, color="#b9d7ea")
-        if mixture := run.solution.noise_model.mixtures.get(pair):
-            z = (x[:, None] - mixture.means) / mixture.sigmas
-            components = (
-                mixture.weights / (mixture.sigmas * np.sqrt(2 * np.pi)) * np.exp(-(z**2) / 2)
-            )
-            axes.plot(x, components, color=drawing.FAULT, lw=0.6, ls="--")
-            axes.plot(x, mixture.pdf(x), color=drawing.TRUTH, lw=1.1)
-        axes.set(xlim=(-limit, limit), yticks=[])
-        axes.locator_params(axis="x", nbins=4)
-        is_lowest = index >= len(grid) - COLUMNS
-        label(axes, "residual (m)" * is_lowest, title=f"{pair_name(pair)}  (n = {len(values):,})")
-        axes.spines["left"].set_visible(False)
+        draw_histogram(axes, run, pair, limit)
+        title = f"{pair_name(pair)}  (n = {len(run.residuals[pair]):,})"
+        label(axes, "residual (m)" * (index >= len(grid) - COLUMNS), title=title)
     return figure
+
+
+def draw_histogram(axes: Axes, run: Run, pair: Pair, limit_m: float) -> None:
+    """A pair's residuals under its mixture. Those beyond the limit count towards the density."""
+    values = run.residuals[pair]
+    bins = int(np.clip(3 * np.sqrt(len(values)), 15, 80))
+    counts, edges = np.histogram(values, bins, (-limit_m, limit_m))
+    axes.stairs(counts / (len(values) * np.diff(edges)), edges, fill=True, color="#b9d7ea")
+    if mixture := run.solution.noise_model.mixtures.get(pair):
+        x = np.linspace(-limit_m, limit_m, 300)
+        z = (x[:, None] - mixture.means) / mixture.sigmas
+        components = mixture.weights / (mixture.sigmas * np.sqrt(2 * np.pi)) * np.exp(-(z**2) / 2)
+        axes.plot(x, components, color=drawing.FAULT, lw=0.6, ls="--")
+        axes.plot(x, components.sum(axis=1), color=drawing.TRUTH, lw=1.1)
+    axes.set(xlim=(-limit_m, limit_m), yticks=[])
+    axes.locator_params(axis="x", nbins=4)
+    axes.spines["left"].set_visible(False)
 
 
 def plot_rounds(run: Run) -> Figure:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ugmm_ros.evaluation import moving_axes
-from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.report import drawing
 from ugmm_ros.report.drawing import FONT_SIZE, label, legend, new_figure
 from ugmm_ros.report.run import Run
@@ -41,24 +41,33 @@ def plot_track(run: Run) -> Figure:
         figure = new_figure(5.0)
         views = list(figure.subplots(1, 2))
     for axes, vertical in zip(views, (1, 2), strict=False):
-        for name, colour, t, position in _tracks(run):
-            line_width = np.clip(12 / np.sqrt(max(np.ptp(t), 1)), 0.3, 1.2)
-            axes.plot(*position[:, [0, vertical]].T, color=colour, lw=line_width, label=name)
-        start = run.solution.trajectory.position[0]
-        axes.plot(
-            start[0], start[vertical], "o", color=drawing.ESTIMATE, mec="white", label="start"
-        )
-        _draw_anchors(axes, run.anchors, vertical, (high - low)[[0, vertical]])
-        axes.set(xlim=(low[0], high[0]), ylim=(low[vertical], high[vertical]))
-        label(
-            axes, "x (m)", f"{'xyz'[vertical]} (m)", ("From above", "From the side")[vertical - 1]
-        )
-    views[0].set_aspect("equal")
-    handles, names = views[0].get_legend_handles_labels()
-    key = figure.legend(handles, names, loc="outside lower center", ncol=5, frameon=False)
+        draw_view(axes, run, vertical)
+    add_key(figure, views[0])
+    return figure
+
+
+def draw_view(axes: Axes, run: Run, vertical: int) -> None:
+    """Tracks and anchors, with x across and this axis (1 for y, 2 for z) upwards."""
+    for name, colour, t, position in _tracks(run):
+        line_width = np.clip(9 / np.sqrt(max(np.ptp(t), 1)), 0.15, 1.2)
+        axes.plot(*position[:, [0, vertical]].T, color=colour, lw=line_width, label=name)
+    start = run.solution.trajectory.position[0]
+    axes.plot(start[0], start[vertical], "o", color=drawing.ESTIMATE, mec="white", label="start")
+    low, high = room_limits(run)
+    _draw_anchors(axes, run.anchors, vertical, (high - low)[[0, vertical]])
+    axes.set(xlim=(low[0], high[0]), ylim=(low[vertical], high[vertical]))
+    if vertical == 1:
+        axes.set_aspect("equal")
+        label(axes, "x (m)", "y (m)", "From above")
+    else:
+        label(axes, "x (m)", "z (m)", "From the side")
+
+
+def add_key(figure: Figure, view: Axes) -> None:
+    handles, names = view.get_legend_handles_labels()
+    key = figure.legend(handles, names, loc="outside lower center", ncol=len(names), frameon=False)
     for line in key.get_lines():
         line.set_linewidth(2)
-    return figure
 
 
 def plot_timeline(run: Run) -> Figure:
@@ -151,7 +160,7 @@ def _draw_series(axes: Axes, t: Floats, values: Floats, colour: str, name: str) 
     axes.plot(t[starts], mean, color=colour, lw=1, label=name)
 
 
-def _draw_status(axes: Axes, t: Floats, status: np.ndarray) -> None:
+def _draw_status(axes: Axes, t: Floats, status: Ints) -> None:
     """One row for each status that occurs. The outline keeps the briefest visible."""
     starts = np.flatnonzero(np.diff(status, prepend=-1))
     spans = np.column_stack([t[starts], np.diff(t[starts], append=t[-1])])

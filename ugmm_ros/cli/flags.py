@@ -1,0 +1,78 @@
+"""The flags that several commands share, and the settings that they amount to."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.settings import Settings
+
+RECORDING_HELP = "a bag (folder or file), a Crazyflie micro-SD log, or a UTIL CSV file"
+SOURCE_FLAGS = {  # metavar, action and help
+    "--anchors": ("FILE", "store", "anchor positions, unless --config has them"),
+    "--config": ("FILE", "append", "a ROS 2 parameters file; later ones and flags override it"),
+    "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
+    "--odometry-topic": ("TOPIC", "store", "the odometry topic (default: found by type)"),
+    "--uwb-topic": ("TOPIC", "append", "a TDOA or range topic; repeatable (default: by type)"),
+    "--log-variables": (
+        "NAMES",
+        "append",
+        'variables of each --uwb-topic of Crazyflie log data, as "tdoa2.d7-0 tdoa2.d0-1"',
+    ),
+}
+SETTING_OF_FLAG = {
+    "anchors": "anchors.file",
+    "lever_arm": "lever_arm",
+    "initial_pose": "initial_pose",
+    "method": "noise.method",
+    "noise_model": "noise.model_file",
+    "odometry_topic": "input.odometry_topic",
+    "uwb_topic": "input.uwb_topics",
+    "log_variables": "input.log_variables",
+}
+
+
+def add_source_flags(parser: argparse.ArgumentParser) -> None:
+    for flag, (metavar, action, meaning) in SOURCE_FLAGS.items():
+        parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+
+
+def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False) -> None:
+    """All that says what to solve, and where to run it."""
+    add = parser.add_argument
+    add("recordings", nargs="+", type=Path, metavar="RECORDING", help=RECORDING_HELP)
+    add_source_flags(parser)
+    add("--lever-arm", nargs=3, type=float, metavar=("X", "Y", "Z"), help="tag in the body, in m")
+    add(
+        "--initial-pose",
+        nargs=7,
+        type=float,
+        metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
+        help="body in the anchor frame at the first odometry message (default: find it)",
+    )
+    add("--noise-model", metavar="FILE", help="start from the noise_model.yaml of an earlier run")
+    add("--truth", metavar="FILE|TOPIC", required=needs_truth, help="true poses, to measure errors")
+    several = parser.add_argument_group(
+        "several recordings",
+        "In each FILE, {dir} stands for the folder that holds the recording,\n"
+        "and {name} for the recording's name without its suffix.",
+    )
+    add = several.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=_count, metavar="N", help="processes to run at once (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+
+def settings_from_flags(args: argparse.Namespace) -> Settings:
+    """The defaults, changed by each --config in turn, then by the flags that were given."""
+    settings = Settings()
+    for path in args.config or []:
+        settings = read_settings(path, settings)
+    given = {name: getattr(args, flag, None) for flag, name in SETTING_OF_FLAG.items()}
+    return settings.updated({name: value for name, value in given.items() if value is not None})
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 1")
+    return int(text)
