@@ -63,21 +63,18 @@ def _is_yaml(path: PathLike, text: str) -> bool:
 
 
 def _from_npz(data: bytes) -> Anchors:
+    import zipfile
+
     try:
-        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            stored = archive.zip.read("an_pos.npy") if _is_small(archive.zip) else b""
-        positions = np.load(io.BytesIO(stored), allow_pickle=False).astype(float, casting="safe")
-        count = len(positions)
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open("an_pos.npy") as member:
+            stored = np.load(io.BytesIO(member.read(MAX_SMALL_FILE_BYTES)), allow_pickle=False)
+        positions = np.atleast_2d(stored).astype(float, casting="safe")
     except Exception:  # numpy and zipfile raise many kinds on damaged bytes
         raise InputError(
             "the archive has no readable an_pos; "
             "give an .npz with an n x 3 array of numbers by that name, or a CSV of id,x,y,z"
         ) from None
-    return Anchors(np.arange(count), positions)
-
-
-def _is_small(archive: Any) -> bool:
-    return bool(archive.getinfo("an_pos.npy").file_size <= MAX_SMALL_FILE_BYTES)
+    return Anchors(np.arange(len(positions) if positions.size else 0), positions)
 
 
 def _from_table(text: str) -> Anchors:
@@ -98,7 +95,8 @@ def _from_yaml(document: Any) -> Anchors:
             raise InputError(f"n_anchors is not {len(entries)}, the number listed; correct either")
         return _from_entries(entries)
     if "anchors.positions" in values:
-        listed = {n: values[n] for n in ("anchors.ids", "anchors.positions") if n in values}
+        listed = {name: value for name, value in values.items() if name.startswith("anchors.")}
+        listed.pop("anchors.file", None)
         return anchors_from_settings(Settings().updated(listed))
     raise InputError("it lists no anchors; write one line for each, like 0: {x: 1.5, y: 0, z: 2}")
 

@@ -32,7 +32,8 @@ _MEASUREMENT_FIELDS = {  # how many ids follow the header, and the type of the v
     "cf_msgs/msg/Twr": (1, "<f4"),
 }
 LOG_TYPES = ("crazyflie_interfaces/msg/LogDataGeneric", "crazyflie_driver/msg/GenericLogData")
-UWB_TYPES = (*_MEASUREMENT_FIELDS, *LOG_TYPES)
+MEASUREMENT_TYPES = tuple(_MEASUREMENT_FIELDS)
+UWB_TYPES = (*MEASUREMENT_TYPES, *LOG_TYPES)
 
 _UWB_VARIABLE = re.compile(
     r"tdoa2\.d(?P<a>\d{1,3})-(?P<b>\d{1,3})|ranging\.distance(?P<id>\d{1,3})"

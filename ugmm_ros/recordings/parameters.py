@@ -12,7 +12,7 @@ from ugmm_ros.recordings.yaml_file import read_yaml
 from ugmm_ros.settings import Settings
 
 _SECTION_KEY = "ros__parameters"
-_OUR_NODES = ("localizer", "batch", "player", "ugmm")
+_OUR_NODES = ("localizer", "batch", "player")
 _ROS_PARAMETERS = ("use_sim_time", "qos_overrides", "start_type_description_service")
 
 
@@ -41,7 +41,14 @@ def our_parameters(document: Any) -> dict[str, Any]:
                 if for_ours.setdefault(name, value) is not value and for_ours[name] != value:
                     raise InputError(f"its nodes differ in {name}; give a file for one robot")
     values = for_all | for_ours
-    return {name: v for name, v in values.items() if name.split(".")[0] not in _ROS_PARAMETERS}
+    if not values and any(values for _, values in sections):
+        raise InputError("none of its nodes is ours; put the parameters under /** or localizer")
+    return {name: value for name, value in values.items() if not is_ros_parameter(name)}
+
+
+def is_ros_parameter(name: str) -> bool:
+    """Whether ROS itself gives every node this parameter."""
+    return name.split(".")[0] in _ROS_PARAMETERS
 
 
 def _sections(tree: dict[str, Any], node: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
@@ -77,5 +84,5 @@ def _flattened(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _is_ours(node: str, values: dict[str, Any]) -> bool:
     """Nodes can be renamed, so one that sets any of our parameters counts too."""
-    named_like_ours = any(word in node.rpartition("/")[2] for word in _OUR_NODES)
+    named_like_ours = node.rpartition("/")[2].removesuffix("_node") in _OUR_NODES
     return named_like_ours or any(name in values for name, _, _ in Settings().parameters())

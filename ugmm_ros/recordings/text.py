@@ -53,8 +53,9 @@ def reading(path: PathLike) -> Iterator[None]:
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     """The whole file, unless it is longer than `max_bytes`."""
     with reading(path), open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size <= max_bytes:
-            data = file.read(max_bytes + 1)  # a pipe or a device reports no size
+        size = os.fstat(file.fileno()).st_size
+        if size <= max_bytes:
+            data = file.read(size or max_bytes + 1)  # a pipe or a device reports no size
             if len(data) <= max_bytes:
                 return data
         raise InputError(

@@ -23,10 +23,10 @@ _COVARIANCE_COLUMNS = {
 def read_tum(path: PathLike) -> Trajectory:
     """A TUM file or a `trajectory.csv`. What the file leaves out of the covariance is zero."""
     with reading(path):
-        return parse_trajectory(read_text(path, MAX_LOG_BYTES))
+        return _parse_trajectory(read_text(path, MAX_LOG_BYTES))
 
 
-def parse_trajectory(text: str) -> Trajectory:
+def _parse_trajectory(text: str) -> Trajectory:
     labels = {status.label: status.value for status in Status}
     columns = parse_table(text, POSE_COLUMNS, (*_COVARIANCE_COLUMNS, "status"), words=labels)
     trajectory = _unscreened(_poses(columns))
@@ -39,9 +39,10 @@ def parse_trajectory(text: str) -> Trajectory:
     return _screened(trajectory)
 
 
-def parse_poses(text: str) -> Odometry:
+def read_poses(path: PathLike) -> Odometry:
     """The rows of a TUM file as they stand, sound or not."""
-    return _poses(parse_table(text, POSE_COLUMNS))
+    with reading(path):
+        return _poses(parse_table(read_text(path, MAX_LOG_BYTES), POSE_COLUMNS))
 
 
 def as_trajectory(poses: Odometry) -> Trajectory:

@@ -1,4 +1,4 @@
-"""Reading serialized ROS messages of one type, many at once."""
+"""Serialized ROS messages: reading many of one type at once, and writing one."""
 
 from __future__ import annotations
 
@@ -78,3 +78,15 @@ class MessageCursor:
 
     def _aligned(self, size: int) -> Ints:
         return self._at if self._ros1 else self._at + (self._origin - self._at) % size
+
+
+def serialize(*fields: str | NDArray[Any]) -> bytes:
+    """One message in little-endian CDR, from its strings and its arrays of numbers."""
+    body = bytearray()
+    for field in fields:
+        if isinstance(field, str):
+            text = field.encode(errors="replace") + b"\0"
+            body += bytes(-len(body) % 4) + len(text).to_bytes(4, "little") + text
+        else:
+            body += bytes(-len(body) % field.itemsize) + field.tobytes()
+    return b"\0\1\0\0" + body

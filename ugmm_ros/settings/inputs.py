@@ -17,6 +17,9 @@ class InputSettings(Group):
         'separated by spaces, such as "tdoa2.d7-0 tdoa2.d0-1" or "ranging.distance0".',
         item=str,
     )
+    odometry_shift_s: float = setting(
+        0.0, "Added to the stamps of odometry from a second file, to put them on the UWB's clock."
+    )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,250 @@
+"""Show a recording's topics, rates, gaps, clocks and anchor pairs, and how to solve it.
+
+With anchors, also show their geometry and the ids that are missing on either side.
+
+examples:
+  ugmm inspect flight.mcap
+  ugmm inspect my_bag --anchors anchors.yaml
+  ugmm inspect log00 --odometry camera.tum --anchors anchors.yaml
+"""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ugmm_ros.cli.output import format_table, percent
+from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints, Recording, Uwb
+from ugmm_ros.recordings.anchors import anchors_from_settings
+from ugmm_ros.recordings.checks import running_time_s
+from ugmm_ros.recordings.decoders import LOG_TYPES, MEASUREMENT_TYPES, ODOMETRY_TYPE
+from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.recordings.read import (
+    lacks_uwb,
+    open_source,
+    read_source,
+    what_is_missing,
+    with_odometry_from,
+)
+from ugmm_ros.recordings.salvage import Topic
+from ugmm_ros.recordings.topics import choose_uwb_topics, printable, topics_of_type
+from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import InputSettings
+
+_FLAGS = {  # as in `ugmm batch`, to which they are passed on
+    "--anchors": ("FILE", "store", "anchor positions"),
+    "--config": ("FILE", "append", "a ROS 2 parameters file"),
+    "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
+    "--odometry-topic": ("TOPIC", "store", "the nav_msgs/Odometry topic"),
+    "--uwb-topic": ("TOPIC", "append", "a TDOA or range topic; repeatable"),
+    "--log-variables": ("NAMES", "append", "variables of each --uwb-topic of Crazyflie log data"),
+}
+_UNKNOWN_VARIABLES = "VARIABLES"
+_MIN_GAP_S = 0.25
+_GAP_PERIODS = 5
+_MAX_CLOCK_DIFFERENCE_S = 0.3
+_MIN_JUMP_S = 1.0
+_MAX_PAIRS_SHOWN = 64
+_MIN_SPREAD_M = 0.2
+_MAX_ROOM_M = 300.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "recording", metavar="RECORDING", help="a bag, a Crazyflie micro-SD log, or a UTIL CSV file"
+    )
+    for flag, (metavar, action, meaning) in _FLAGS.items():
+        parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+
+
+def run(args: argparse.Namespace) -> int:
+    """A recording that can be read but not solved is a finding, not a failure."""
+    settings = _settings(args)
+    has_anchors = settings.anchors.file or settings.anchors.positions
+    anchors = anchors_from_settings(settings) if has_anchors else None
+    with open_source(args.recording) as source:
+        _print("Topics", _topic_table(source.arrivals()))
+        if lacks_uwb(source):
+            print("It cannot be solved:", what_is_missing(source))
+            return 0
+        _print("Choices", _choose_topics(source.topics, args, settings.input))
+        if _UNKNOWN_VARIABLES not in (args.log_variables or []):
+            inputs = _settings(args).input
+            recording = read_source(source, inputs, with_odometry=not args.odometry)
+            if args.odometry:
+                recording = with_odometry_from(recording, args.odometry, inputs)
+            _print("Clocks", _clocks(recording))
+            _print("Pairs heard", _pair_table(recording.uwb, anchors))
+            _print("Anchors", _anchor_findings(anchors, recording.uwb) if anchors else [])
+            _print("Notes", _notes(recording))
+    print("To solve it (add --lever-arm X Y Z if the tag is off the body's origin):")
+    print(_command(args, anchors))
+    return 0
+
+
+def _settings(args: argparse.Namespace) -> Settings:
+    settings = Settings()
+    for config in args.config or []:
+        settings = read_settings(config, settings)
+    flags = {
+        "anchors.file": args.anchors,
+        "input.odometry_topic": args.odometry_topic,
+        "input.uwb_topics": args.uwb_topic,
+        "input.log_variables": args.log_variables,
+    }
+    return settings.updated({name: value for name, value in flags.items() if value})
+
+
+def _print(title: str, lines: Iterable[str]) -> None:
+    if body := "".join(f"  {printable(line)}\n" for line in lines):
+        print(f"{title}\n{body}")
+
+
+def _topic_table(arrivals: dict[Topic, Floats]) -> list[str]:
+    rows = [["name", "type", "messages", "length (s)", "rate (Hz)", "gaps", "longest gap"]]
+    known = {topic: np.sort(t[np.isfinite(t)]) for topic, t in sorted(arrivals.items())}
+    start = min((t[0] for t in known.values() if len(t)), default=0.0)
+    for topic, t in known.items():
+        timing = ["-"] * 4
+        if length := running_time_s(t):
+            steps = np.diff(t)
+            period = np.median(steps[steps > 0])
+            gaps = np.count_nonzero(steps > max(_MIN_GAP_S, _GAP_PERIODS * period))
+            longest = f"{steps.max():.2f} s at {t[steps.argmax()] - start:.1f} s"
+            timing = [
+                f"{length:.1f}",
+                f"{len(steps) / length:.1f}",
+                str(gaps),
+                longest if gaps else "-",
+            ]
+        rows.append(
+            [printable(topic.name), printable(topic.type), str(len(arrivals[topic])), *timing]
+        )
+    return format_table(rows, left=2).splitlines() if known else ["none"]
+
+
+def _choose_topics(
+    topics: Counter[Topic], args: argparse.Namespace, inputs: InputSettings
+) -> Iterator[str]:
+    """Where `ugmm batch` would ask which topic to use, put the busiest into `args`."""
+    odometry = topics_of_type(topics, [ODOMETRY_TYPE])
+    if len(odometry) > 1 and not (inputs.odometry_topic or args.odometry):
+        args.odometry_topic = max(odometry, key=topics.__getitem__).name
+        yield f"Several topics hold odometry. This takes {args.odometry_topic}; check that."
+    if inputs.uwb_topics:
+        return
+    with suppress(InputError):
+        choose_uwb_topics(topics, inputs)
+        return
+    if uwb := topics_of_type(topics, MEASUREMENT_TYPES):
+        args.uwb_topic = [max(uwb, key=topics.__getitem__).name]
+        yield f"Several topics hold UWB. This takes {args.uwb_topic[0]}; check that."
+    else:
+        args.uwb_topic = [topic.name for topic in topics_of_type(topics, LOG_TYPES)]
+        args.log_variables = [_UNKNOWN_VARIABLES] * len(args.uwb_topic)
+        yield "Crazyflie log topics do not name their variables. Keep those with UWB, and put each"
+        yield f'one\'s vars from crazyflies.yaml for {_UNKNOWN_VARIABLES}: "tdoa2.d7-0 tdoa2.d0-1".'
+
+
+def _clocks(recording: Recording) -> Iterator[str]:
+    delays = []
+    for name, rows in (("UWB", recording.uwb), ("Odometry", recording.odometry)):
+        stamped = rows[np.isfinite(rows.t) & (rows.t != 0)]
+        faults = {
+            "are zero or not finite": len(rows) - len(stamped),
+            "go back in time": np.count_nonzero(np.diff(stamped.t) < 0),
+            "jump against the recorder's clock": np.count_nonzero(
+                np.abs(np.diff(stamped.received - stamped.t)) > _MIN_JUMP_S
+            ),
+        }
+        if len(stamped):
+            delays.append(float(np.median(stamped.received - stamped.t)))
+            side = "ahead of" if delays[-1] < 0 else "behind"
+            lag = f"{abs(delays[-1]):.3f} s {side}" if round(delays[-1], 3) else "on"
+            yield f"{name} stamps are {lag} the recorder's clock."
+        yield from (
+            f"{name}: {n} of {len(rows)} stamps {fault}." for fault, n in faults.items() if n
+        )
+    if len(delays) == 2:
+        difference = abs(delays[0] - delays[1])
+        advice = "; stamp both on one clock" if difference > _MAX_CLOCK_DIFFERENCE_S else ""
+        yield f"The clocks of UWB and odometry differ by {difference:.3f} s{advice}."
+
+
+def _pair_table(uwb: Uwb, anchors: Anchors | None) -> list[str]:
+    """A TDOA cannot exceed the distance between its anchors, so many that do show a fault."""
+    ids = np.sort([uwb.id_a, uwb.id_b], axis=0).T
+    pairs, pair_of, counts = np.unique(ids, axis=0, return_inverse=True, return_counts=True)
+    length = running_time_s(uwb.received)
+    rows = [["anchors", "values", "rate (Hz)", "baseline (m)", "beyond it"]]
+    for index in np.sort(np.argsort(-counts, kind="stable")[:_MAX_PAIRS_SHOWN]):
+        (a, b), count = pairs[index], counts[index]
+        name = f"range to {b}" if a == NO_ANCHOR else f"{a}-{b}"
+        row = [name, str(count), f"{count / length:.1f}" if length else "-", "-", "-"]
+        if anchors and (ends := anchors.index(pairs[index])).min() >= 0:
+            baseline = np.linalg.norm(np.subtract(*anchors.positions[ends]))
+            beyond = np.abs(uwb.value[pair_of.ravel() == index]) > baseline
+            row[3:] = f"{baseline:.2f}", percent(beyond.mean())
+        rows.append(row)
+    has_baselines = any(row[3] != "-" for row in rows[1:])
+    lines = format_table([row if has_baselines else row[:3] for row in rows]).splitlines()
+    rest = len(pairs) - _MAX_PAIRS_SHOWN
+    return [*lines, f"and {rest} pairs with fewer values"] if rest > 0 else lines
+
+
+def _anchor_findings(anchors: Anchors, uwb: Uwb) -> Iterator[str]:
+    points = anchors.positions
+    size = np.ptp(points, axis=0)
+    yield "{} anchors span {:.2f} x {:.2f} x {:.2f} m.".format(len(anchors), *size)
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False) / len(points) ** 0.5
+    dimensions = np.count_nonzero(spreads > _MIN_SPREAD_M)
+    if dimensions < 2:
+        yield "They lie on one line, which fixes no position; spread them around the room."
+    elif dimensions == 2:
+        yield "They lie in one plane: fine for a ground robot, but to fly, mount some higher."
+    if size.max() > _MAX_ROOM_M:
+        yield "That is beyond the reach of UWB; check that the positions are in metres."
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    for a, b in anchors.ids[np.argwhere(np.triu(distances < _MIN_SPREAD_M, 1))][: len(anchors)]:
+        yield f"Anchors {a} and {b} are at nearly the same place; check their positions."
+    heard = np.union1d(uwb.id_a[uwb.id_a != NO_ANCHOR], uwb.id_b)
+    unlisted, silent = np.setdiff1d(heard, anchors.ids), np.setdiff1d(anchors.ids, heard)
+    if len(unlisted):
+        yield f"Heard, but missing from the anchor file: {_ids(unlisted)}. Add their positions."
+    if len(silent):
+        yield f"In the anchor file, but never heard: {_ids(silent)}. Check their power and ids."
+    if not len(unlisted) and not len(silent):
+        yield "Every id that was heard has a position, and every anchor was heard."
+
+
+def _ids(ids: Ints) -> str:
+    return ", ".join(map(str, ids[:_MAX_PAIRS_SHOWN])) + (
+        ", ..." if len(ids) > _MAX_PAIRS_SHOWN else ""
+    )
+
+
+def _notes(recording: Recording) -> Iterator[str]:
+    if len(recording.odometry):
+        yield f"The odometry is the pose of {recording.body_frame} in {recording.odom_frame}."
+    else:
+        yield "There is no odometry, so the orientation will be unknown; --odometry FILE adds it."
+    if unusable := np.count_nonzero(~np.isfinite(recording.uwb.value)):
+        yield f"{unusable} UWB values are not finite."
+    yield from (f"Dropped, {cause}: {count}." for cause, count in recording.dropped.items())
+    yield from (f"Warning: {warning}." for warning in recording.warnings)
+
+
+def _command(args: argparse.Namespace, anchors: Anchors | None) -> str:
+    words = ["ugmm", "batch", args.recording, *([] if anchors else ["--anchors", "ANCHOR_FILE"])]
+    for flag in _FLAGS:
+        given = getattr(args, flag[2:].replace("-", "_")) or []
+        for value in [given] if isinstance(given, str) else given:
+            words += [flag, value]
+    return printable(shlex.join([*words, "--out", f"{Path(args.recording).resolve().stem}-result"]))

@@ -1,0 +1,67 @@
+"""What must hold for a recording as a whole: the limits, and one clock for its arrivals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_DURATION_S, MAX_PAIRS, MAX_RATE_HZ
+from ugmm_ros.measurements import Floats, Odometry, Recording, Uwb
+
+_CLOCK_JUMP_S = 3600.0
+
+
+def check_limits(recording: Recording) -> None:
+    """Refuse a recording that is too long, too fast, or has too many anchor pairs."""
+    for name, rows in (("UWB", recording.uwb), ("odometry", recording.odometry)):
+        durations = running_time_s(rows.t), running_time_s(rows.received)
+        if min(durations) > MAX_DURATION_S:
+            raise InputError(
+                f"its {name} lasts {min(durations) / 3600:.1f} h, over the limit of "
+                f"{MAX_DURATION_S / 3600:g} h; split it, or check that stamps are in seconds"
+            )
+        if len(rows) > MAX_RATE_HZ * max(1.0, *durations):
+            raise InputError(
+                f"its {len(rows)} {name} values come within {max(durations):.3g} s, over the "
+                f"limit of {MAX_RATE_HZ} Hz; check that stamps advance, and are in seconds"
+            )
+    low, high = np.sort([recording.uwb.id_a, recording.uwb.id_b], axis=0)
+    if (pairs := len(np.unique(low * 2**32 + high))) > MAX_PAIRS:
+        raise InputError(
+            f"it has {pairs} anchor pairs, over the limit of {MAX_PAIRS}; check the anchor ids"
+        )
+
+
+def running_time_s(t: Floats) -> float:
+    """The time that the stamps cover, not counting absurd ones or a clock that was set."""
+    steps = np.diff(np.sort(t[np.isfinite(t)]))
+    return float(steps[steps < _CLOCK_JUMP_S].sum())
+
+
+def on_clock_of(uwb: Uwb, odometry: Odometry, shift_s: float) -> Odometry:
+    """Odometry from another file, shifted, and arriving on the same clock as the UWB."""
+    odometry = replace(odometry, t=odometry.t + shift_s, received=odometry.received + shift_s)
+    if _overlap(uwb.received, odometry.received):
+        return odometry
+    if _overlap(uwb.t, odometry.t):
+        delay = np.nanmedian(uwb.received - uwb.t) - np.nanmedian(odometry.received - odometry.t)
+        return replace(odometry, received=odometry.received + delay)
+    (start, end), (uwb_start, uwb_end) = _span(odometry.t), _span(uwb.t)
+    raise InputError(
+        f"its stamps ({start:.1f} to {end:.1f} s) do not overlap the UWB's ({uwb_start:.1f} to "
+        f"{uwb_end:.1f} s); set input.odometry_shift_s to the difference of the clocks "
+        f"({uwb_start - start + shift_s:.1f} if both started together)"
+    )
+
+
+def _span(t: Floats) -> tuple[float, float]:
+    """From first to last, without the few stamps that may be absurd."""
+    t = np.sort(t[np.isfinite(t)])
+    return (t[len(t) // 1000], t[-1 - len(t) // 1000]) if len(t) else (np.nan, np.nan)
+
+
+def _overlap(one: Floats, other: Floats) -> bool:
+    (start, end), (other_start, other_end) = _span(one), _span(other)
+    return bool(start <= other_end and other_start <= end)

@@ -1,0 +1,244 @@
+"""Reading a recording, or the truth that goes with it, from a file of any known kind."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_LOG_BYTES, MAX_MESSAGES
+from ugmm_ros.measurements import Odometry, Recording, Uwb
+from ugmm_ros.recordings.bag import Bag
+from ugmm_ros.recordings.bag_files import METADATA, storage_suffix
+from ugmm_ros.recordings.checks import check_limits, on_clock_of
+from ugmm_ros.recordings.decoders import (
+    ODOMETRY_TYPE,
+    POSE_TYPES,
+    UWB_TYPES,
+    Decoder,
+    OdometryDecoder,
+    uwb_decoder,
+)
+from ugmm_ros.recordings.logs import (
+    MICRO_SD_MAGIC,
+    UTIL_TDOA_COLUMNS,
+    Log,
+    parse_micro_sd,
+    parse_util_csv,
+)
+from ugmm_ros.recordings.salvage import Topic
+from ugmm_ros.recordings.table import has_header
+from ugmm_ros.recordings.text import PathLike, decode_text, read_bytes, read_text, reading
+from ugmm_ros.recordings.topics import (
+    choose_odometry_topic,
+    choose_uwb_topics,
+    describe,
+    named_topic,
+    topics_of_type,
+)
+from ugmm_ros.recordings.tum import as_trajectory, read_poses, read_tum
+from ugmm_ros.results import Trajectory
+from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import InputSettings
+
+Source: TypeAlias = Bag | Log
+
+_SNIFFED_BYTES = 1 << 16
+
+
+def read_recording(
+    path: PathLike, settings: Settings | None = None, odometry: PathLike | None = None
+) -> Recording:
+    """The UWB and odometry in a bag, a micro-SD log or a UTIL CSV, unscreened.
+
+    `odometry` is a second recording or a TUM file to take the odometry from instead.
+    """
+    inputs = (settings or Settings()).input
+    with open_source(path) as source:
+        recording = read_source(source, inputs, with_odometry=odometry is None)
+    recording = replace(recording, name=str(path))
+    return recording if odometry is None else with_odometry_from(recording, odometry, inputs)
+
+
+def with_odometry_from(recording: Recording, path: PathLike, inputs: InputSettings) -> Recording:
+    """The recording's UWB with the odometry of a second recording or a TUM file."""
+    with reading(path):
+        second = _read_odometry(Path(path), inputs.odometry_topic)
+        check_limits(second)
+        return replace(
+            second,
+            name=recording.name,
+            uwb=recording.uwb,
+            odometry=on_clock_of(recording.uwb, second.odometry, inputs.odometry_shift_s),
+            warnings=recording.warnings + second.warnings,
+            dropped=recording.dropped + second.dropped,
+        )
+
+
+def read_truth(source: PathLike, recording_path: PathLike | None = None) -> Trajectory:
+    """Poses from a trajectory file, from a recording's only stream of them, or from a topic.
+
+    A `source` that is no file names a topic or a stream of the recording at `recording_path`.
+    """
+    path, name = source, ""
+    if recording_path is not None and not Path(source).exists() and not Path(source).suffix:
+        path, name = recording_path, str(source)
+    elif _kind(Path(source)) == "text":
+        return read_tum(source)
+    with open_source(path) as opened:
+        return as_trajectory(_read_poses(opened, name).odometry)
+
+
+@contextmanager
+def open_source(path: PathLike) -> Iterator[Source]:
+    """A recording of any kind, told by its content. Errors inside the block name it."""
+    file = Path(path)
+    with reading(path), ExitStack() as cleanup:
+        kind = _kind(file)
+        if kind == "bag":
+            yield Bag(file.parent if file.name == METADATA else file, cleanup)
+        elif kind == "micro-SD":
+            yield parse_micro_sd(read_bytes(path, MAX_LOG_BYTES), file.name)
+        elif kind == "UTIL":
+            yield parse_util_csv(read_text(path, MAX_LOG_BYTES))
+        else:
+            raise InputError(
+                f"this text has no header with UTIL's columns {', '.join(UTIL_TDOA_COLUMNS)}; "
+                "give a bag, a micro-SD log or a UTIL CSV"
+            )
+
+
+def read_source(source: Source, inputs: InputSettings, with_odometry: bool = True) -> Recording:
+    """The UWB of an open recording, which must have some, and its odometry if it has any."""
+    if lacks_uwb(source):
+        raise InputError(f"{what_is_missing(source)}. It holds: {describe(source.topics)}")
+    if isinstance(source, Log):
+        warnings = tuple(source.warnings)
+        recording = Recording(
+            source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped
+        )
+    else:
+        uwb = choose_uwb_topics(source.topics, inputs)
+        odometry = (
+            choose_odometry_topic(source.topics, inputs.odometry_topic) if with_odometry else None
+        )
+        recording = _decode(source, uwb, odometry)
+    if not len(recording.uwb):
+        causes = [*recording.warnings, *[f"{c}: {n}" for c, n in recording.dropped.items()]]
+        raise InputError(
+            f"no UWB value is usable ({', '.join(causes)}); check the topic and its log variables"
+        )
+    check_limits(recording)
+    return recording
+
+
+def lacks_uwb(source: Source) -> bool:
+    if isinstance(source, Log):
+        return not len(source.uwb)
+    return not topics_of_type(source.topics, UWB_TYPES)
+
+
+def what_is_missing(source: Source) -> str:
+    """The cause and the cure, for a recording that `lacks_uwb`."""
+    also = "" if topics_of_type(source.topics, [ODOMETRY_TYPE]) else " and no odometry"
+    damage = "".join(f" ({warning})" for warning in source.warnings[:1])
+    wanted = "a topic of Tdoa, Range or Twr (ugmm_ros, cf_msgs), or of Crazyflie log data"
+    if isinstance(source, Log):
+        wanted = "the event estTDOA or estDistance, or give the CSV's TDOA columns"
+    return f"it has no UWB (TDOA or two-way ranges){also}{damage}; record {wanted}"
+
+
+def _kind(path: Path) -> str:
+    with reading(path):
+        if path.exists() and not (path.is_dir() or path.is_file()):
+            raise InputError("this is a pipe or a device; save it to a file first")
+        if path.is_dir() or storage_suffix(path) or path.name == METADATA:
+            return "bag"
+        with path.open("rb") as file:
+            start = file.read(_SNIFFED_BYTES)
+        if start.startswith(MICRO_SD_MAGIC):
+            return "micro-SD"
+        if not start.strip(b"\0"):
+            raise InputError("the file is empty; check that the recorder ran, and copy it again")
+        try:
+            text = decode_text(start)
+        except InputError:
+            raise InputError(
+                "the format is unknown; give a bag (mcap, sqlite3 or ROS 1), "
+                "a Crazyflie micro-SD log or a UTIL CSV"
+            ) from None
+        return "UTIL" if has_header(text, UTIL_TDOA_COLUMNS) else "text"
+
+
+def _read_odometry(path: Path, topic: str) -> Recording:
+    if _kind(path) == "text":
+        return Recording(Uwb.empty(), read_poses(path))
+    with open_source(path) as source:
+        if isinstance(source, Log):
+            return _read_poses(source, "")
+        chosen = choose_odometry_topic(source.topics, topic)
+        return _read_poses(source, chosen.name if chosen else "")
+
+
+def _read_poses(source: Source, name: str) -> Recording:
+    """The named stream of poses, or else the only one, as odometry."""
+    if isinstance(source, Log):
+        if name.lower().strip("/") not in ("", "estpose", "pose"):
+            raise InputError(f"it has no poses named {name}; name the file itself, for its poses")
+        poses = Recording(Uwb.empty(), source.poses, warnings=tuple(source.warnings))
+    else:
+        found = topics_of_type(source.topics, POSE_TYPES)
+        # Beside other poses, odometry is the robot's own and not what is meant.
+        found = topics_of_type(source.topics, POSE_TYPES[1:]) or found
+        if name:
+            found = [named_topic(source.topics, name, POSE_TYPES)]
+        if len(found) > 1:
+            raise InputError(f"several topics hold poses; name one of: {describe(source.topics)}")
+        poses = _decode(source, {}, found[0] if found else None)
+    if not len(poses.odometry):
+        raise InputError(
+            f"it has no poses; give another source. It holds: {describe(source.topics)}"
+        )
+    return poses
+
+
+def _decode(bag: Bag, uwb_topics: Mapping[Topic, str], odometry_topic: Topic | None) -> Recording:
+    decoders: dict[Topic, Decoder[Any]] = {
+        topic: uwb_decoder(topic.type, variables, topic.encoding == "ros1")
+        for topic, variables in uwb_topics.items()
+    }
+    poses = OdometryDecoder()
+    if odometry_topic:
+        poses = OdometryDecoder(odometry_topic.type, odometry_topic.encoding == "ros1")
+        decoders[odometry_topic] = poses
+    if sum(bag.topics[topic] for topic in decoders) > MAX_MESSAGES:
+        raise InputError(f"it exceeds the limit of {MAX_MESSAGES} messages; split the bag")
+    parts: dict[Topic | None, list[Any]] = {topic: [] for topic in (*decoders, odometry_topic)}
+    for topic, raw, received in bag.batches(decoders):
+        parts[topic].append(decoders[topic].decode(raw, received))
+    silent = [topic for topic in decoders if not any(map(len, parts[topic]))]
+    return Recording(
+        _in_order([Uwb.empty(), *[part for topic in uwb_topics for part in parts.pop(topic)]]),
+        _in_order([Odometry.empty(), *parts.pop(odometry_topic)]),
+        odom_frame=poses.odom_frame or Recording.odom_frame,
+        body_frame=poses.body_frame or Recording.body_frame,
+        warnings=(*bag.warnings, *[f"topic {t.name} has no usable message" for t in silent]),
+        dropped=sum((decoder.dropped for decoder in decoders.values()), Counter()),
+    )
+
+
+def _in_order(parts: list[Any]) -> Any:
+    """The rows in order of arrival. A bag that a script wrote may have no log times."""
+    rows = type(parts[0]).concatenate(parts)
+    parts.clear()
+    if not rows.received.any():
+        return replace(rows, received=rows.t)
+    if (np.diff(rows.received) < 0).any():
+        return rows[np.argsort(rows.received, kind="stable")]
+    return rows

@@ -1,0 +1,96 @@
+"""The folder that a solved recording is written to."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ugmm_ros import __version__
+from ugmm_ros.recordings.atomic import replacing
+from ugmm_ros.recordings.bag_files import RESULT_BAG
+from ugmm_ros.recordings.bag_writer import write_solution
+from ugmm_ros.recordings.noise_file import write_noise_model
+from ugmm_ros.recordings.text import PathLike
+from ugmm_ros.recordings.tum import read_tum, write_csv, write_tum
+from ugmm_ros.results import Solution, Status, Trajectory
+from ugmm_ros.settings import Settings
+
+SUMMARY_FORMAT_VERSION = 1
+_CSV = "trajectory.csv"
+RESULT_FILES = ("trajectory.tum", _CSV, "noise_model.yaml", RESULT_BAG, "summary.json")
+
+
+def write_results(
+    folder: PathLike,
+    solution: Solution,
+    settings: Settings,
+    extra_summary: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `RESULT_FILES`. None replaces an earlier run's until all have been written."""
+    summary = _plain(_summary(solution, settings) | dict(extra_summary or {}))
+    with ExitStack() as staged:
+        tum, csv, noise_model, bag, summary_file = [
+            staged.enter_context(replacing(Path(folder, name))) for name in RESULT_FILES
+        ]
+        write_tum(tum, solution.trajectory)
+        write_csv(csv, solution.trajectory)
+        write_noise_model(noise_model, solution.noise_model)
+        write_solution(bag, solution, settings.output.world_frame)
+        summary_file.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def read_trajectory(path: PathLike) -> Trajectory:
+    """The trajectory in a folder of results, or in a CSV or TUM file."""
+    return read_tum(Path(path, _CSV) if Path(path).is_dir() else path)
+
+
+def _summary(solution: Solution, settings: Settings) -> dict[str, Any]:
+    t, statuses = solution.trajectory.t, solution.trajectory.status
+    start, end = (t[0], t[-1]) if len(t) else (math.nan, math.nan)
+    model = solution.noise_model
+    return {
+        "format_version": SUMMARY_FORMAT_VERSION,
+        "ugmm_version": __version__,
+        "mode": solution.mode,
+        "method": solution.method,
+        "poses": len(t),
+        "start_s": start,
+        "duration_s": end - start,
+        "status_shares": {s.label: np.sum(statuses == s) / max(len(t), 1) for s in Status},
+        "learned": solution.calibration,
+        "dropped": dict((+solution.dropped).most_common()),
+        "warnings": solution.warnings,
+        "events": [
+            {"t": event.t, "status": event.status.label, "message": event.message}
+            for event in solution.events
+        ],
+        "rounds": solution.rounds,
+        "best_round": solution.best_round,
+        "pairs": [
+            {
+                "anchors": [anchor for anchor in pair if anchor >= 0],
+                "samples": model.samples.get(pair, 0),
+                "mean_m": mixture.mean,
+                "std_m": mixture.std,
+            }
+            for pair, mixture in sorted(model.mixtures.items())
+        ],
+        "parameters": {name: value for name, value, _ in settings.parameters()},
+    }
+
+
+def _plain(value: Any) -> Any:
+    """In the types of strict JSON, which has null for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
