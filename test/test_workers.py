@@ -2,6 +2,8 @@ import os
 import signal
 from functools import partial
 
+import pytest
+
 from ugmm_ros.cli.workers import Failure, run_tasks
 
 
@@ -27,3 +29,17 @@ def test_results_keep_their_order_whatever_fails():
 def test_tasks_run_at_the_same_time(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     assert run_tasks([partial(meet, pipe, "r"), partial(meet, pipe, "w")], 2) == ["hello", 5]
+
+
+def test_a_task_that_kills_dask_workers_fails_alone():
+    distributed = pytest.importorskip("distributed")
+    tasks = [partial(os._exit, 1), *[partial(pow, 2, power) for power in range(4)]]
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"allowed_failures": 0},
+    ) as cluster:
+        killer, *others = run_tasks(tasks, scheduler=cluster.scheduler_address)
+    assert "died" in killer.message and others == [1, 2, 4, 8]

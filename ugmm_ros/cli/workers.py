@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -106,9 +107,10 @@ def _collect(receiver: Any, process: multiprocessing.Process) -> Any:
 
 def _run_on_cluster(tasks: dict[int, Callable[[], Any]], address: str) -> _Finished:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask; run `pip install distributed`") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we report failures ourselves
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -118,10 +120,26 @@ def _run_on_cluster(tasks: dict[int, Callable[[], Any]], address: str) -> _Finis
     with client:
         if not client.nthreads():
             print_warning(f"{address} has no workers yet; waiting for `dask worker {address}`")
-        futures = {client.submit(attempt, task, pure=False): i for i, task in tasks.items()}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:
-                result = Failure(f"the cluster could not run it ({type(error).__name__}: {error})")
-            yield futures[future], result
+        yield from _submit(client, tasks)
+
+
+def _submit(client: Any, tasks: dict[int, Callable[[], Any]]) -> _Finished:
+    """Dask blames a worker's death on every task that it held, so those get a try alone."""
+    from distributed import KilledWorker, as_completed
+
+    futures = {client.submit(attempt, task, pure=False): index for index, task in tasks.items()}
+    blamed = []
+    for future in as_completed(futures, loop=client.loop):
+        index = futures.pop(future)
+        try:
+            yield index, future.result()
+        except KilledWorker:
+            blamed.append(index)
+        except Exception as error:
+            yield index, Failure(f"the cluster could not run it ({type(error).__name__}: {error})")
+        future.release()
+    for index in blamed:
+        if len(tasks) > 1:
+            yield from _submit(client, {index: tasks[index]})
+        else:
+            yield index, Failure("each worker that tried it died; see their logs and memory limit")
