@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ugmm_ros.settings.estimator import NoiseSettings
 from ugmm_ros.settings.inputs import AnchorSettings, InputSettings
-from ugmm_ros.settings.node import OutputSettings
+from ugmm_ros.settings.node import OutputSettings, PlayerSettings, RecordingSettings
 from ugmm_ros.settings.schema import Group, setting
 
 
@@ -25,3 +25,5 @@ class Settings(Group):
     input: InputSettings = InputSettings()
     noise: NoiseSettings = NoiseSettings()
     output: OutputSettings = OutputSettings()
+    recording: RecordingSettings = RecordingSettings()
+    player: PlayerSettings = PlayerSettings()

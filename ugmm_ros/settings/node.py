@@ -2,9 +2,44 @@
 
 from dataclasses import dataclass
 
+from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.settings.schema import Group, setting
 
 
 @dataclass(frozen=True)
 class OutputSettings(Group):
     rate_hz: float = setting(50.0, "How often the pose is published.", 1.0, 400.0)
+    world_frame: str = setting("map", "The name of the anchors' frame.")
+    odom_frame: str = setting("", "The name of the odometry's frame. Empty: as in its messages.")
+    body_frame: str = setting("", "The name of the body frame. Empty: the odometry's child frame.")
+    publish_tf: bool = setting(True, "Broadcast the odometry's frame in the anchors' frame on /tf.")
+    path_poses: int = setting(500, "The most poses in the live path, 5 cm apart.", 1, 10_000)
+    mavros_topic: str = setting(
+        "", "Also send poses here, except while starting or lost. Empty: off."
+    )
+    noise_model_file: str = setting(
+        "",
+        "Where localizer_node saves the noise model, on request and at shutdown. "
+        "Empty: NODE_noise_model.yaml in ROS_HOME, or else in ~/.ros.",
+    )
+    folder: str = setting("ugmm_results", "Where batch_node writes the result files.")
+
+
+@dataclass(frozen=True)
+class RecordingSettings(Group):
+    file: str = setting(
+        "", "The bag or log for batch_node and player_node. Empty: player_node simulates a flight."
+    )
+    odometry_file: str = setting("", "A second recording, or a TUM file, that holds the odometry.")
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Group):
+    speed: float = setting(1.0, "Playback speed, as a multiple of real time.", 0.01, 20.0)
+    loop: bool = setting(False, "Start again at the end.")
+    publish_clock: bool = setting(True, "Publish the recording's time on /clock.")
+    subscribers: int = setting(
+        1, "Wait up to 10 s for this many subscribers to each sensor topic.", 0, 100
+    )
+    duration_s: float = setting(60.0, "The length of the simulated flight.", 2.0, MAX_DURATION_S)
+    seed: int = setting(0, "The random seed of the simulated flight.", 0, 2**32 - 1)

@@ -1,0 +1,13 @@
+"""Play a simulated flight through the live node.
+
+ros2 launch ugmm_ros demo.launch.py rviz:=true
+"""
+
+from ugmm_ros.ros.launching import describe
+from ugmm_ros.ros.player_node import room_parameters
+from ugmm_ros.simulation.flight import simulate_flight
+
+
+def generate_launch_description():
+    room = room_parameters(simulate_flight(duration_s=2.0))  # every flight is in the same room
+    return describe("demo", lambda launch: launch.playback({**room, "recording.file": ""}))

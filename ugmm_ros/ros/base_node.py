@@ -1,0 +1,88 @@
+"""What the three nodes share: the settings tree as parameters, and timers on the wall clock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import Anchors, Recording
+from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.recordings.anchors import anchors_from_settings
+from ugmm_ros.recordings.noise_file import read_noise_model
+from ugmm_ros.recordings.parameters import is_ros_parameter
+from ugmm_ros.recordings.read import read_recording
+from ugmm_ros.settings import Settings
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class BaseNode(Node):
+    """A node whose parameters are `settings`: validated at the start, and read-only after it."""
+
+    def __init__(self, name: str) -> None:
+        # Declaring whatever was given is how a misspelt name comes to light.
+        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        self.finished = False
+        self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
+        given = {
+            name: parameter.value
+            for name, parameter in self.get_parameters_by_prefix("").items()
+            if not is_ros_parameter(name)
+        }
+        self.settings = Settings().updated({name: _typed(v) for name, v in given.items()})
+        for name in given:
+            self.undeclare_parameter(name)
+        self._declare_settings()
+
+    def every(self, period_s: float, callback: Callable[[], None]) -> None:
+        """Call back at this period, also while simulated time stands still."""
+        self.create_timer(period_s, callback, clock=self._steady_clock)
+
+    def finish(self) -> None:
+        """End the process once the present callback returns."""
+        self.finished = True
+
+    def now_s(self) -> float:
+        return self.get_clock().now().nanoseconds * 1e-9
+
+    def full_topic_name(self, topic: str, parameter: str) -> str:
+        """`topic` after namespace and remapping. `parameter` is the setting that it came from."""
+        try:
+            return self.resolve_topic_name(topic)
+        except RuntimeError:
+            raise InputError(
+                f"parameter {parameter} has {topic!r:.60}; give a topic name such as /robot/topic"
+            ) from None
+
+    def read_room(self) -> tuple[Anchors, NoiseModel | None]:
+        """The anchors, and the noise model to start from if the parameters name one."""
+        anchors = anchors_from_settings(self.settings)
+        model_file = self.settings.noise.model_file
+        return anchors, read_noise_model(model_file, anchors) if model_file else None
+
+    def read_recording(self) -> Recording:
+        """The recording that the parameters name."""
+        files = self.settings.recording
+        if not files.file:
+            raise InputError("parameter recording.file is empty; give a bag or a log")
+        return read_recording(files.file, self.settings, files.odometry_file or None)
+
+    def _declare_settings(self) -> None:
+        for name, value, spec in self.settings.parameters():
+            descriptor = ParameterDescriptor(
+                description=spec.description, read_only=True, dynamic_typing=spec.is_list
+            )
+            if spec.is_list:
+                value = list(value) or None  # ROS has no empty list; it shows as not set
+            self.declare_parameter(name, value, descriptor, ignore_override=True)
+
+
+def _typed(value: Any) -> Any:
+    """A parameter's value as the settings take it. ROS cannot say [], so [""] stands for it."""
+    return () if value is None or value == [""] else value

@@ -1,0 +1,97 @@
+"""Raw subscriptions that are emptied in one go.
+
+The executor takes about ten times as long to deliver a message as it takes to read one, so these
+queue in DDS, out of its sight, until the node asks for them.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from ugmm_ros.measurements import Floats
+from ugmm_ros.recordings.decoders import Decoder
+from ugmm_ros.results import InputHealth
+
+QUEUE_DEPTH = 4000
+SENSOR_QOS = QoSProfile(depth=QUEUE_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
+FASTEST_CLOCK = 100.0  # times real time; a clock that gains more than this has jumped
+
+
+class Gate(ReentrantCallbackGroup):
+    """The executor waits for this group's subscriptions only while it is open."""
+
+    is_open = False
+
+    def can_execute(self, entity: object) -> bool:
+        return self.is_open
+
+
+class Inbox:
+    """One sensor topic. `wake` is called when a message arrives while `gate` is open."""
+
+    def __init__(
+        self, node: Node, name: str, type_name: str, decoder: Decoder, wake: Callable[[], None]
+    ) -> None:
+        self.decoder = decoder
+        self.gate = Gate()
+        self._wake = wake
+        self._delivered: list[bytes] = []
+        self._count = 0
+        self._newest: float | None = None
+        self._last_take = (time.time(), -np.inf)  # on the wall clock and on the node's
+        self._last_report = (0, np.inf)
+        package, _, class_name = type_name.split("/")
+        self._subscription = node.create_subscription(
+            getattr(import_module(f"{package}.msg"), class_name),
+            name,
+            self._on_message,
+            SENSOR_QOS,
+            callback_group=self.gate,
+            raw=True,
+        )
+
+    def take(self, now: float) -> Any:
+        """The rows of all messages that wait, or None."""
+        raw, self._delivered = self._delivered, []
+        arrivals = [np.inf] * len(raw)
+        handle, message_type = self._subscription.handle, self._subscription.msg_type
+        with handle:
+            while len(raw) < QUEUE_DEPTH and (taken := handle.take_message(message_type, True)):
+                raw.append(taken[0])
+                # Not every DDS notes the time of arrival.
+                arrivals.append(taken[1]["received_timestamp"] * 1e-9 or np.inf)
+        received = self._on_node_clock(arrivals, now)
+        if not raw:
+            return None
+        self._count += len(raw)
+        self._newest = now
+        return self.decoder.decode(raw, received)
+
+    def health(self, now: float) -> InputHealth:
+        """The rate is the mean since the last call."""
+        count, then = self._last_report
+        self._last_report = (self._count, now)
+        rate_hz = (self._count - count) / (now - then) if now > then else 0.0
+        age_s = None if self._newest is None else abs(now - self._newest)
+        return InputHealth(self._count, rate_hz, age_s)
+
+    def _on_message(self, raw: bytes) -> None:
+        self._delivered.append(raw)
+        self._wake()
+
+    def _on_node_clock(self, arrivals: list[float], now: float) -> Floats:
+        """DDS notes arrivals on the wall clock; the node's may be simulated, or have jumped."""
+        wall, (last_wall, then) = time.time(), self._last_take
+        self._last_take = (wall, now)
+        if not 0 <= now - then <= FASTEST_CLOCK * (wall - last_wall):
+            return np.full(len(arrivals), now)
+        received = np.interp(arrivals, (last_wall, wall), (then, now))
+        return np.minimum.accumulate(received[::-1])[::-1]  # in order, also where not noted

@@ -1,0 +1,57 @@
+"""The arguments of the launch files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+BOOLEANS = {"true": True, "false": False, "True": True, "False": False}
+
+
+@dataclass(frozen=True)
+class Argument:
+    """One that is not empty sets `parameter`, if it has one. The node validates the value."""
+
+    description: str
+    parameter: str = ""
+    parse: Callable[[str], Any] = str
+
+
+def _items(text: str) -> list[str]:
+    return text.strip("[]").replace(",", " ").split() or [""]
+
+
+ARGUMENTS = {
+    "config": Argument("A parameters file: a path, or the name of one in the package's config/."),
+    "namespace": Argument("The namespace of all nodes."),
+    "rviz": Argument("Open RViz."),
+    "method": Argument("ugmm, cgmm or gauss.", "noise.method"),
+    "anchors": Argument("The anchor file.", "anchors.file"),
+    "lever_arm": Argument('The tag in the body frame: "X Y Z".', "lever_arm", _items),
+    "initial_pose": Argument('The start pose: "X Y Z QX QY QZ QW".', "initial_pose", _items),
+    "noise_model": Argument("A saved noise model to start from.", "noise.model_file"),
+    "recording": Argument("The bag or log.", "recording.file"),
+    "odometry": Argument("Another file that holds the odometry.", "recording.odometry_file"),
+    "out": Argument("The folder for the results.", "output.folder"),
+    "speed": Argument("Playback speed, as a multiple of real time.", "player.speed"),
+    "loop": Argument("Start again at the end.", "player.loop", lambda t: BOOLEANS.get(t, t)),
+    "duration": Argument("The length of the simulated flight, in s.", "player.duration_s"),
+    "camera": Argument("Start realsense2_camera for a T261 or T265."),
+    "crazyflies": Argument("Start crazyswarm2's server with this crazyflies.yaml."),
+    "mavros": Argument("Feed mavros/vision_pose/pose_cov."),
+}
+
+_EVERY = {"config": "", "namespace": "", "rviz": "false", "method": ""}
+_ROOM = {"anchors": "", "lever_arm": "", "initial_pose": "", "noise_model": ""}
+_FILES = {"recording": None, "odometry": ""}
+_PLAYER = {"speed": "", "loop": ""}
+_DRIVERS = {"config": "onboard.yaml", "camera": "false", "crazyflies": "", "mavros": "false"}
+
+LAUNCH_FILES: dict[str, dict[str, str | None]] = {
+    "onboard": {**_EVERY, **_ROOM, **_DRIVERS},
+    "replay": {**_FILES, **_EVERY, **_ROOM, **_PLAYER},
+    "batch": {**_FILES, **_EVERY, **_ROOM, "out": ""},
+    "demo": {**_EVERY, **_PLAYER, "duration": ""},
+}
+"""Each file's arguments with their defaults. None: it must be given."""

@@ -1,0 +1,137 @@
+"""The online estimator as a node."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from std_srvs.srv import Trigger
+
+from ugmm_ros.errors import UgmmError
+from ugmm_ros.estimation.online import OnlineEstimator
+from ugmm_ros.limits import MAX_COORDINATE_M
+from ugmm_ros.recordings.noise_file import write_noise_model
+from ugmm_ros.recordings.outputs import protect_inputs
+from ugmm_ros.ros import messages
+from ugmm_ros.ros.base_node import BaseNode
+from ugmm_ros.ros.diagnostics import Diagnostics
+from ugmm_ros.ros.pose_output import PoseOutput
+from ugmm_ros.ros.room_view import RoomView
+from ugmm_ros.ros.sensor import OdometrySensor, UwbSensor
+
+DISCOVERY_PERIOD_S = 0.5
+REPORT_PERIOD_S = 1.0
+
+
+class LocalizerNode(BaseNode):
+    """Fuses odometry and UWB as they arrive. docs/ros.md has the details.
+
+    Subscribes: `input.odometry_topic`, `input.uwb_topics`, `initialpose`.
+    Publishes: `~/odometry`, `~/pose`, `~/path`, `~/status`, `~/noise_model`, `~/markers`, `/tf`,
+    `/diagnostics`, `output.mavros_topic`.
+    Services: `~/reset`, `~/save_noise_model`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("localizer")
+        settings = self.settings
+        anchors, model = self.read_room()
+        self._estimator = OnlineEstimator(anchors, settings, model)
+        if settings.anchors.file:
+            protect_inputs([self._noise_model_path()], [Path(settings.anchors.file).expanduser()])
+
+        # Odometry that is slower than the output rate does not wait for the timer.
+        self._odometry = OdometrySensor(self, wake=self._step)
+        self._uwb = UwbSensor(self)
+        self._diagnostics = Diagnostics(self, self._odometry, self._uwb)
+        self._output = PoseOutput(self)
+        self._room = RoomView(self, settings.output.world_frame)
+
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
+        self.create_service(Trigger, "~/reset", self._on_reset)
+        self.create_service(Trigger, "~/save_noise_model", self._on_save)
+        self.create_timer(1 / settings.output.rate_hz, self._step)
+        self.every(DISCOVERY_PERIOD_S, self._discover)
+        self.every(REPORT_PERIOD_S, self._report)
+
+    def destroy_node(self) -> None:
+        self._save_noise_model()
+        super().destroy_node()
+
+    def _step(self) -> None:
+        now = self.now_s()
+        odometry_parts, uwb_parts = self._odometry.take(now), self._uwb.take(now)
+        started = time.perf_counter()
+        for odometry in odometry_parts:
+            self._estimator.add_odometry(odometry)
+        for uwb in uwb_parts:
+            self._estimator.add_uwb(uwb)
+        estimate = self._estimator.update(now)
+        self._diagnostics.solve_times_s.append(time.perf_counter() - started)
+        if estimate is not None:
+            frames = self._odometry.decoder
+            self._output.publish(estimate, frames.odom_frame, frames.body_frame)
+        if events := self._estimator.take_events():
+            self._diagnostics.announce(events, self._estimator.health(now), now)
+
+    def _discover(self) -> None:
+        graph = dict(self.get_topic_names_and_types())
+        self._odometry.discover(graph)
+        self._uwb.discover(graph)
+
+    def _report(self) -> None:
+        now = self.now_s()
+        self._diagnostics.report(self._estimator.health(now), now)
+        self._room.show(self._estimator.noise_model, now)
+        self._output.publish_path()
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._estimator.reset()
+        self._output.clear_path()
+        response.success, response.message = True, "finding the pose again"
+        return response
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        world_frame = self.settings.output.world_frame
+        pose = messages.pose_values(message.pose.pose)
+        if (
+            message.header.frame_id.lstrip("/") not in ("", world_frame)
+            or not (np.abs(pose) <= MAX_COORDINATE_M).all()
+            or not math.isclose(np.linalg.norm(pose[3:]), 1, abs_tol=0.01)
+        ):
+            self.get_logger().warning(
+                f"initial pose ignored; give a finite one in {world_frame}, with a unit quaternion"
+            )
+            return
+        x, y, z, qx, qy, qz, qw = pose.tolist()
+        if z == qx == qy == 0:  # RViz's arrow on the ground says nothing of height or tilt
+            self._estimator.reset_planar(x, y, 2 * math.atan2(qz, qw))
+        else:
+            self._estimator.reset(pose)
+        self._output.clear_path()
+
+    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.success, response.message = self._save_noise_model()
+        return response
+
+    def _save_noise_model(self) -> tuple[bool, str]:
+        """Whether it was saved, and where or why not."""
+        model, path = self._estimator.noise_model, self._noise_model_path()
+        if not any(model.samples.values()):  # do not replace a model from an earlier flight
+            return False, "no noise has been learned yet"
+        try:
+            write_noise_model(path, model)
+        except UgmmError as error:
+            self.get_logger().error(f"the noise model was not saved: {error}")
+            return False, str(error)
+        self.get_logger().info(f"saved the noise model to {path}")
+        return True, str(path)
+
+    def _noise_model_path(self) -> Path:
+        name = self.get_fully_qualified_name().strip("/").replace("/", "_")
+        default = Path(os.environ.get("ROS_HOME") or "~/.ros", f"{name}_noise_model.yaml")
+        return Path(self.settings.output.noise_model_file or default).expanduser().absolute()

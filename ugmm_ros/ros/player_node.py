@@ -1,0 +1,122 @@
+"""A recording, or a simulated flight, as live topics."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry, Path
+from rosgraph_msgs.msg import Clock
+
+from ugmm_ros.measurements import NO_ANCHOR, Recording
+from ugmm_ros.msg import Range, Tdoa
+from ugmm_ros.ros import messages
+from ugmm_ros.ros.base_node import LATCHED, BaseNode
+from ugmm_ros.simulation.flight import SimulatedFlight, simulate_flight
+
+TICK_S = 0.01  # of the recording's time
+SHORTEST_TICK_S = 0.002  # of wall time
+LONGEST_STEP_S = 0.05  # of the recording's time: a busy computer plays slowly, not in bursts
+SUBSCRIBER_WAIT_S = 10.0
+SETTLE_S = 0.5  # for DDS to connect both ends before the first message, and to deliver the last
+QUEUE_DEPTH = 1000
+
+
+class PlayerNode(BaseNode):
+    """Plays `recording.file`, or a simulated flight, at the pace at which it was received.
+
+    Publishes `/clock` and, of `~/odometry`, `~/tdoa` and `~/range`, those that the recording has.
+    A simulated flight also has `~/truth`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("player")
+        recording = self.read_recording() if self.settings.recording.file else self._simulate()
+        self._recording = replace(
+            recording,
+            odom_frame=self.settings.output.odom_frame or recording.odom_frame,
+            body_frame=self.settings.output.body_frame or recording.body_frame,
+        )
+        for warning in recording.warnings:
+            self.get_logger().warning(warning)
+        odometry, uwb = recording.odometry, recording.uwb
+        is_range = uwb.id_a == NO_ANCHOR
+        self._outputs = {
+            kind: self.create_publisher(kind, topic, QUEUE_DEPTH)
+            for kind, topic, present in (
+                (Odometry, "~/odometry", len(odometry)),
+                (Tdoa, "~/tdoa", (~is_range).any()),
+                (Range, "~/range", is_range.any()),
+            )
+            if present
+        }
+        player = self.settings.player
+        self._clock_output = (
+            self.create_publisher(Clock, "/clock", 1) if player.publish_clock else None
+        )
+
+        # Rows are numbered through the odometry and on through the UWB.
+        due = np.concatenate([np.maximum.accumulate(rows.received) for rows in (odometry, uwb)])
+        self._rows = np.argsort(due, kind="stable")
+        self._due = due[self._rows]
+        self._rewind()
+        self._last_tick = self._resume_at = time.monotonic()
+        self._wait_until = self._last_tick + SUBSCRIBER_WAIT_S
+        self.every(max(TICK_S / max(player.speed, 1), SHORTEST_TICK_S), self._tick)
+        self.get_logger().info(f"playing {recording.name}: {np.ptp(self._due):.0f} s")
+
+    def _simulate(self) -> Recording:
+        flight = simulate_flight(self.settings.player.seed, self.settings.player.duration_s)
+        truth = messages.whole_path(flight.truth[::20], self.settings.output.world_frame)
+        self.create_publisher(Path, "~/truth", LATCHED).publish(truth)
+        return flight.recording
+
+    def _rewind(self) -> None:
+        self._played = 0
+        self._t = float(self._due[0])
+
+    def _tick(self) -> None:
+        wall, player = time.monotonic(), self.settings.player
+        elapsed, self._last_tick = wall - self._last_tick, wall
+        if wall < self._wait_until:
+            self._resume_at = wall + SETTLE_S
+            counts = [output.get_subscription_count() for output in self._outputs.values()]
+            if min(counts) >= player.subscribers:
+                self._wait_until = wall
+        elif wall < self._resume_at:
+            return
+        elif self._played < len(self._rows):
+            self._advance(min(elapsed * player.speed, LONGEST_STEP_S))
+            if self._played == len(self._rows):
+                self._resume_at = wall + SETTLE_S
+        elif player.loop:
+            self._rewind()
+        else:
+            self.get_logger().info("the recording has ended")
+            self.finish()
+
+    def _advance(self, step_s: float) -> None:
+        self._t += step_s
+        end = int(np.searchsorted(self._due, self._t, "right"))
+        if self._clock_output:
+            self._clock_output.publish(Clock(clock=messages.stamp(self._t)))
+        recording = self._recording
+        for row in self._rows[self._played : end].tolist():
+            if row < len(recording.odometry):
+                message = messages.recorded_odometry(recording, row)
+            else:
+                message = messages.recorded_uwb(recording, row - len(recording.odometry))
+            self._outputs[type(message)].publish(message)
+        self._played = end
+
+
+def room_parameters(flight: SimulatedFlight) -> dict[str, Any]:
+    """What a localizer must be told before it hears a simulated flight."""
+    return {
+        "anchors.file": "",
+        "anchors.ids": flight.anchors.ids.tolist(),
+        "anchors.positions": flight.anchors.positions.ravel().tolist(),
+        "lever_arm": list(flight.lever_arm),
+    }

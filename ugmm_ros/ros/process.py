@@ -1,0 +1,74 @@
+"""The life of a node's process: start-up errors as one line, and a clean end on Ctrl-C."""
+
+from __future__ import annotations
+
+import gc
+import re
+import signal
+import sys
+from importlib import import_module
+from typing import Any
+
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+
+from ugmm_ros.errors import InputError, UgmmError
+
+NODES = {"batch_node": "BatchNode", "localizer_node": "LocalizerNode", "player_node": "PlayerNode"}
+SIGNAL_CHECK_S = 0.25
+
+
+def run(name: str) -> int:
+    """Run one of `NODES` until it finishes or is told to stop. Returns the exit status."""
+    _on_stop_signals(signal.default_int_handler)  # loading and solving may be cut off anywhere
+    try:
+        _init_ros()
+        _spin(_node_class(name)())
+    except KeyboardInterrupt:
+        _on_stop_signals(signal.SIG_IGN)
+    except UgmmError as error:
+        print(f"{name}: error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        rclpy.try_shutdown()
+    return 0
+
+
+def _on_stop_signals(handler: Any) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
+
+
+def _init_ros() -> None:
+    try:
+        # rclpy's own signal handler would shut ROS down in the middle of a callback.
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        cause = re.sub(r",? at \S+:\d+", "", " ".join(str(error).split()))
+        raise InputError(
+            f"{cause}; ROS wants UTF-8 parameters files, and lists of one type, such as [0.0, 0.1]"
+        ) from error
+
+
+def _node_class(name: str) -> Any:
+    try:
+        return getattr(import_module(f"ugmm_ros.ros.{name}"), NODES[name])
+    except ModuleNotFoundError as error:
+        raise UgmmError(
+            f"{sys.executable} has no module {error.name}; install it as docs/setup.md describes"
+        ) from error
+
+
+def _spin(node: Any) -> None:
+    _on_stop_signals(lambda *_: node.finish())  # from here on, callbacks run to their end
+    node.every(SIGNAL_CHECK_S, lambda: None)  # Python sees a signal only once the wait returns
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    gc.freeze()  # a full collection of all that was imported would delay a pose
+    try:
+        while not node.finished:
+            executor.spin_once()
+    finally:
+        _on_stop_signals(signal.SIG_IGN)
+        node.destroy_node()

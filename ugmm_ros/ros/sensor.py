@@ -1,0 +1,162 @@
+"""A sensor's topics: finding them by name or by type, and saying what is wrong with them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.recordings.decoders import (
+    LOG_TYPES,
+    ODOMETRY_TYPE,
+    UWB_TYPES,
+    Decoder,
+    OdometryDecoder,
+    log_variables_by_topic,
+    uwb_decoder,
+)
+from ugmm_ros.recordings.salvage import Topic
+from ugmm_ros.recordings.topics import choose_odometry_topic, choose_uwb_topics
+from ugmm_ros.ros.base_node import BaseNode
+from ugmm_ros.ros.inbox import Inbox
+
+STATUS_TYPE = "ugmm_ros/msg/Status"
+
+Graph = Mapping[str, list[str]]
+"""The types of each topic that ROS knows of."""
+
+
+class Sensor:
+    """The topics that `parameter` names or, if it names none, those a bag reader would pick."""
+
+    parameter: str
+    types: tuple[str, ...]
+
+    def __init__(self, node: BaseNode, named: Mapping[str, str], wake: Callable[[], None]) -> None:
+        self.inboxes: dict[str, Inbox] = {}
+        self.problems: list[str] = []
+        self._node = node
+        self._wake = wake
+        self._log_variables = {
+            node.full_topic_name(name, self.parameter): variables
+            for name, variables in named.items()
+        }
+
+    def discover(self, graph: Graph) -> None:
+        """Subscribe to the topics that have appeared, and bring `problems` up to date."""
+        self.problems = []
+        offered = {
+            name: type_name
+            for name, types in sorted(graph.items())
+            for type_name in types
+            if type_name in self.types
+            and (name in self._log_variables or not _is_estimate(name, graph))
+            and self._node.count_publishers(name)
+        }
+        wanted = self._by_name(offered, graph) if self._log_variables else self._by_type(offered)
+        for name in wanted:
+            if name not in self.inboxes:
+                self._subscribe(name, offered[name])
+
+    def take(self, now: float) -> list[Any]:
+        """The new rows of each topic that has any."""
+        return [rows for inbox in self.inboxes.values() if (rows := inbox.take(now))]
+
+    @property
+    def dropped(self) -> Counter[str]:
+        return sum((inbox.decoder.dropped for inbox in self.inboxes.values()), Counter())
+
+    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
+        raise NotImplementedError
+
+    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
+        raise NotImplementedError
+
+    def _by_name(self, offered: dict[str, str], graph: Graph) -> list[str]:
+        for name in self._log_variables:
+            if name in offered:
+                continue
+            if name in graph and self._node.count_publishers(name):
+                cause = f"{name} carries {graph[name][0]}, not {' or '.join(self.types)}"
+            else:
+                cause = f"nothing publishes {name}"
+            others = ", ".join(other for other in offered if other not in self._log_variables)
+            hint = f" (there is {others})" if others else ""
+            self.problems.append(f"{cause}; start its driver or change {self.parameter}{hint}")
+        return [name for name in self._log_variables if name in offered]
+
+    def _by_type(self, offered: dict[str, str]) -> list[str]:
+        namespace = self._node.get_namespace().rstrip("/") + "/"
+        nearby = Counter(
+            Topic(name, kind, "cdr") for name, kind in offered.items() if name.startswith(namespace)
+        )
+        if not nearby:
+            self.problems.append(
+                f"nothing publishes a topic for {self.parameter} under {namespace}; "
+                "start its driver or set that parameter"
+            )
+        try:
+            return [topic.name for topic in self._choose(nearby)]
+        except InputError as error:
+            self.problems.append(str(error))
+            return []
+
+    def _subscribe(self, name: str, type_name: str) -> None:
+        variables = self._log_variables.get(name, "")
+        try:
+            decoder = self._decoder(type_name, variables)
+            self.inboxes[name] = Inbox(self._node, name, type_name, decoder, self._wake)
+        except InputError as error:
+            self.problems.append(f"{name}: {error}")
+        except (ImportError, AttributeError):
+            self.problems.append(f"{name} carries {type_name}; build and source that package")
+        else:
+            self._node.get_logger().info(f"listening to {name} ({type_name})")
+
+
+class OdometrySensor(Sensor):
+    """`wake` is called for the first message after a `take` that found none."""
+
+    parameter = "input.odometry_topic"
+    types = (ODOMETRY_TYPE,)
+
+    def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
+        name = node.settings.input.odometry_topic
+        super().__init__(node, {name: ""} if name else {}, wake)
+        self.decoder = OdometryDecoder()
+
+    def take(self, now: float) -> list[Any]:
+        parts = super().take(now)
+        for inbox in self.inboxes.values():
+            inbox.gate.is_open = not parts
+        return parts
+
+    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
+        return self.decoder
+
+    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
+        found = choose_odometry_topic(topics, "")
+        return [found] if found and not self.inboxes else []  # a second would have another origin
+
+
+class UwbSensor(Sensor):
+    parameter = "input.uwb_topics"
+    types = UWB_TYPES
+
+    def __init__(self, node: BaseNode) -> None:
+        named = log_variables_by_topic(node.settings.input)
+        for variables in filter(None, named.values()):
+            uwb_decoder(LOG_TYPES[0], variables)  # refuses a misspelt variable now, not in flight
+        super().__init__(node, named, wake=lambda: None)
+
+    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
+        return uwb_decoder(type_name, log_variables)
+
+    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
+        return choose_uwb_topics(topics, self._node.settings.input)
+
+
+def _is_estimate(topic: str, graph: Graph) -> bool:
+    """Whether this is the output of a localizer, which is known by the status beside it."""
+    return STATUS_TYPE in graph.get(topic.rpartition("/")[0] + "/status", ())
