@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,7 +14,13 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
-from ugmm_ros.recordings.bag_files import METADATA, ZSTD_MAGIC, files_in_folder, readable_copy
+from ugmm_ros.recordings.bag_files import (
+    METADATA,
+    ZSTD_MAGIC,
+    files_in_folder,
+    readable_copy,
+    was_left_open,
+)
 from ugmm_ros.recordings.salvage import (
     Messages,
     Topic,
@@ -42,6 +48,8 @@ class Bag:
             [] if files else [_File(path, _plugin_scanner(path), path.name, self.warnings)]
         )
         for number, file in enumerate(files):
+            if was_left_open(file):
+                self.warnings.append(damage_warning(file.name))
             copy = readable_copy(file, scratch / str(number))
             self._files.append(
                 _File(copy, _SCANNERS.get(copy.suffix, scan_mcap), file.name, self.warnings)
@@ -171,19 +179,21 @@ def _topic(connection: Any) -> Topic:
 
 
 def _batched(messages: Messages) -> Iterator[Batch]:
-    pending: dict[Topic, list[tuple[Topic, int, bytes]]] = defaultdict(list)
+    pending: dict[Topic, tuple[list[bytes], list[int]]] = defaultdict(lambda: ([], []))
     size = 0
-    for message in messages:
-        pending[message[0]].append(message)
-        size += len(message[2]) + 100
+    for topic, log_time, raw in messages:
+        raws, log_times = pending[topic]
+        raws.append(raw)
+        log_times.append(log_time)
+        size += len(raw)
         if size > _BATCH_BYTES:
-            yield from map(_batch, pending.values())
+            yield from (_batch(topic, *lists) for topic, lists in pending.items())
             pending.clear()
             size = 0
-    yield from map(_batch, pending.values())
+    yield from (_batch(topic, *lists) for topic, lists in pending.items())
 
 
-def _batch(messages: Sequence[tuple[Topic, int, bytes]]) -> Batch:
+def _batch(topic: Topic, raws: list[bytes], log_times: list[int]) -> Batch:
     """Log times are rounded as stamps are, so that equal times stay equal."""
-    topics, log_times, raw = zip(*messages, strict=True)
-    return topics[0], list(raw), np.array([t // 10**9 + 1e-9 * (t % 10**9) for t in log_times])
+    seconds, nanoseconds = np.divmod(np.array(log_times), 10**9)
+    return topic, raws, seconds + 1e-9 * nanoseconds

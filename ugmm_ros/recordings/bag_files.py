@@ -65,16 +65,20 @@ def readable_copy(path: Path, scratch: Path) -> Path:
             unpacked.writelines(decompressed_blocks(packed, "zstd"))
         path = scratch / "unpacked"
     copy = scratch / f"bag{storage_suffix(path) or ''}"
-    log = Path(f"{path}-wal")
-    if copy.suffix == ".db3" and log.is_file() and log.stat().st_size:
+    if copy.suffix == ".db3" and was_left_open(path, ("-wal",)):
         # The newest messages are still in the write-ahead log, and merging it changes both files.
         shutil.copyfile(path, copy)
-        shutil.copyfile(log, f"{copy}-wal")
+        shutil.copyfile(f"{path}-wal", f"{copy}-wal")
         with suppress(sqlite3.Error), closing(sqlite3.connect(copy)) as database:
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     else:
         copy.symlink_to(path.resolve())
     return copy
+
+
+def was_left_open(path: Path, journals: tuple[str, ...] = ("-wal", "-journal")) -> bool:
+    """Whether SQLite has left a journal beside the file, as it does when it is killed."""
+    return any(j.is_file() and j.stat().st_size for j in (Path(f"{path}{s}") for s in journals))
 
 
 def _listed_files(metadata: Path) -> list[str]:

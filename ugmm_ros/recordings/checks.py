@@ -11,6 +11,7 @@ from ugmm_ros.limits import MAX_DURATION_S, MAX_PAIRS, MAX_RATE_HZ
 from ugmm_ros.measurements import Floats, Odometry, Recording, Uwb
 
 _CLOCK_JUMP_S = 3600.0
+_DELAY_SAMPLES = 25
 
 
 def check_limits(recording: Recording) -> None:
@@ -43,17 +44,24 @@ def running_time_s(t: Floats) -> float:
 def on_clock_of(uwb: Uwb, odometry: Odometry, shift_s: float) -> Odometry:
     """Odometry from another file, shifted, and arriving on the same clock as the UWB."""
     odometry = replace(odometry, t=odometry.t + shift_s, received=odometry.received + shift_s)
-    if _overlap(uwb.received, odometry.received):
+    has_log_times = [not np.array_equal(r.received, r.t, equal_nan=True) for r in (uwb, odometry)]
+    arrivals_overlap = _overlap(uwb.received, odometry.received)
+    if _overlap(uwb.t, odometry.t) and not (all(has_log_times) and arrivals_overlap):
+        return replace(odometry, received=odometry.received + _delay(uwb) - _delay(odometry))
+    if arrivals_overlap:
         return odometry
-    if _overlap(uwb.t, odometry.t):
-        delay = np.nanmedian(uwb.received - uwb.t) - np.nanmedian(odometry.received - odometry.t)
-        return replace(odometry, received=odometry.received + delay)
     (start, end), (uwb_start, uwb_end) = _span(odometry.t), _span(uwb.t)
     raise InputError(
         f"its stamps ({start:.1f} to {end:.1f} s) do not overlap the UWB's ({uwb_start:.1f} to "
         f"{uwb_end:.1f} s); set input.odometry_shift_s to the difference of the clocks "
         f"({uwb_start - start + shift_s:.1f} if both started together)"
     )
+
+
+def _delay(rows: Uwb | Odometry) -> float:
+    """From stamp to arrival. Only the start counts, so that what follows changes nothing."""
+    delays = (rows.received - rows.t)[np.isfinite(rows.t)]
+    return float(np.median(delays[:_DELAY_SAMPLES]))
 
 
 def _span(t: Floats) -> tuple[float, float]:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 import struct
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -23,6 +26,7 @@ UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
 _UTIL_POSE_COLUMNS = ("t_pose", *[f"pose_{name}" for name in POSE_COLUMNS[1:]])
 _STAMP_BY_VERSION = {1: ("I", 1e3), 2: ("Q", 1e6)}  # struct letter, ticks per second
 _MAX_RECORD_GAP_S = 10.0
+_MIN_RUN = 4  # records in a row that show where damage ends
 _MAX_DAMAGED_BYTES = 1 << 20
 
 
@@ -142,37 +146,40 @@ class _MicroSdLog:
         return self._data[start : self._at - 1].decode(errors="replace")
 
     def _find_records(self) -> None:
-        """Where the CRC fails, step byte by byte over whatever is not a plausible record."""
-        at = end_of_last = self._at
-        last_stamp = None
-        while at < min(len(self._data), end_of_last + _MAX_DAMAGED_BYTES):
-            event, stamp = self._record(at)
-            if event and (self.is_whole or self._is_plausible(at, event, stamp, last_stamp)):
-                event.offsets.append(at)
-                at = end_of_last = at + event.record.size
-                last_stamp = stamp
-            else:
+        """Where the CRC fails, each record must be close in time to the one before it."""
+        at = self._at
+        while at < len(self._data):
+            for event, start in self._run(at):
+                event.offsets.append(start)
+                at = start + event.record.size
+            if at < len(self._data):
                 self.is_whole = False
-                at += 1
+                places = range(at, min(len(self._data), at + _MAX_DAMAGED_BYTES))
+                at = next(filter(self._starts_run, places), len(self._data))
+
+    def _run(self, at: int) -> Iterator[tuple[_Event, int]]:
+        """The event and place of each record from here on, until one makes no sense."""
+        max_gap = math.inf if self.is_whole else _MAX_RECORD_GAP_S * self._ticks_per_s
+        event, stamp = self._record(at)
+        last_stamp = stamp
+        while event and abs(stamp - last_stamp) <= max_gap:
+            yield event, at
+            at, last_stamp = at + event.record.size, stamp
+            event, stamp = self._record(at)
+
+    def _starts_run(self, at: int) -> bool:
+        return len(list(islice(self._run(at), _MIN_RUN))) == _MIN_RUN
 
     def _record(self, at: int) -> tuple[_Event | None, int]:
-        """The event and stamp of a record that starts here and ends within the file."""
+        """The event and stamp of a record that starts here, is whole, and is not blank space."""
         if at + self._id_and_stamp.size > len(self._data):
             return None, 0
         number, stamp = self._id_and_stamp.unpack_from(self._data, at)
-        event = self.events.get(number)
-        return (event if event and at + event.record.size <= len(self._data) else None), stamp
-
-    def _is_plausible(self, at: int, event: _Event, stamp: int, last_stamp: int | None) -> bool:
-        """Not blank, and close in time to the record before or after it."""
-        end = at + event.record.size
-        if not any(self._data[at:end]):
-            return False
-        max_gap = _MAX_RECORD_GAP_S * self._ticks_per_s
-        if at == self._at or (last_stamp is not None and abs(stamp - last_stamp) <= max_gap):
-            return True
-        following, next_stamp = self._record(end)
-        return following is not None and stamp > 0 and abs(next_stamp - stamp) <= max_gap
+        if event := self.events.get(number):
+            record = self._data[at : at + event.record.size]
+            if len(record) == event.record.size and record.strip(record[:1]):
+                return event, stamp
+        return None, 0
 
 
 def _tdoa(rows: Floats) -> Uwb:

@@ -20,6 +20,8 @@ def read_settings(path: PathLike, base: Settings | None = None) -> Settings:
     """`base`, or else the defaults, changed by what the file sets."""
     with reading(path):
         values = our_parameters(read_yaml(path, MAX_SMALL_FILE_BYTES))
+        if blank := [name for name, value in values.items() if value is None]:
+            raise InputError(f"parameter {blank[0]:.60} has no value; give one, or remove it")
         return (base or Settings()).updated(values)
 
 
@@ -28,9 +30,9 @@ def our_parameters(document: Any) -> dict[str, Any]:
 
     Sections for other nodes are left out. A map without `ros__parameters` is taken whole.
     """
-    if not isinstance(document, dict | None):
+    if not isinstance(document, dict):
         raise InputError(f"it holds no parameters; put them under /**: and {_SECTION_KEY}:")
-    sections = list(_sections(document or {}))
+    sections = list(_sections(document))
     for_all: dict[str, Any] = {}
     for_ours: dict[str, Any] = {}
     for node, values in sections:

@@ -17,6 +17,9 @@ from typing import IO, Any, NamedTuple, TypeAlias
 
 from ugmm_ros.limits import MAX_LOG_BYTES
 
+_BLOCK_BYTES = 1 << 16
+_MIN_BLANK_BYTES = 1024  # more zeros than end any message of ours
+
 
 class Topic(NamedTuple):
     name: str
@@ -49,7 +52,7 @@ def decompressed_blocks(file: IO[bytes], compression: str) -> Iterator[bytes]:
     else:
         stream = (lz4.frame.open if compression == "lz4" else bz2.open)(file, "rb")
     with suppress(EOFError, OSError, RuntimeError, zstandard.ZstdError):
-        while block := stream.read1(1 << 16):
+        while block := stream.read1(_BLOCK_BYTES):
             yield block
 
 
@@ -67,8 +70,21 @@ def decompress(data: bytes, compression: str) -> bytes:
 
 @contextmanager
 def _mapped(path: Path) -> Iterator[mmap.mmap]:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        yield data
+    """The file, less the blank space that a power loss can leave where data was to go."""
+    with path.open("rb") as file:
+        size = end = path.stat().st_size
+        while end:
+            start = file.seek(max(0, end - _BLOCK_BYTES))
+            end = start + len(file.read(end - start).rstrip(b"\0"))
+            if end > start:
+                break
+        length = end if size - end >= _MIN_BLANK_BYTES else size
+        with mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ) as data:
+            yield data
+
+
+def _ros2_name(type_name: str) -> str:
+    return type_name.replace("/", "/msg/") if type_name.count("/") == 1 else type_name
 
 
 def scan_mcap(path: Path) -> Messages:
@@ -86,7 +102,7 @@ def scan_mcap(path: Path) -> Messages:
                 else:
                     orphans = True
             elif opcode == schema:
-                types[struct.unpack_from("<H", body)[0]] = _mcap_string(body, 2)[0]
+                types[struct.unpack_from("<H", body)[0]] = _ros2_name(_mcap_string(body, 2)[0])
             elif opcode == channel:
                 number, schema_number = struct.unpack_from("<HH", body)
                 name, end = _mcap_string(body, 4)
@@ -138,7 +154,7 @@ def scan_ros1(path: Path) -> Messages:
     with _mapped(path) as data:
         for header, body in _ros1_records(data, len(b"#ROSBAG V2.0\n")):
             if header[b"op"] == connection:
-                type_name = _ros1_fields(body)[b"type"].decode().replace("/", "/msg/")
+                type_name = _ros2_name(_ros1_fields(body)[b"type"].decode())
                 topics[header[b"conn"]] = Topic(header[b"topic"].decode(), type_name, "ros1")
             elif header[b"op"] == message and header[b"conn"] in topics:
                 seconds, nanoseconds = struct.unpack("<II", header[b"time"])
@@ -196,7 +212,7 @@ def _sqlite_rows(data: _Bytes, containing: bytes = b"") -> Iterator[tuple[int, l
     table_leaf = 13
     (size,) = struct.unpack_from(">H", data, 16)
     page_size = size if size >= 512 else 65536
-    for start in range(page_size, len(data), page_size):
+    for start in range(page_size, len(data) - page_size + 1, page_size):
         page = data[start : start + page_size]
         if page[0] == table_leaf and containing in page:
             with suppress(struct.error):

@@ -18,11 +18,15 @@ from ugmm_ros.recordings.text import parse_number
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_LINES = 100
-_SI_UNIT = re.compile(r"[ _]*[(\[](m|s)[)\]]$|[ _](m|s)$")
+_SI_UNIT = re.compile(r"[(\[](m|s)[)\]]$|[ _](m|s)$")
+_NO_VALUES = re.compile(
+    r"([\s,;|\"()\[\]-]|\b[ms]\b)*", re.IGNORECASE
+)  # a blank row, or one of units
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but #REF! is a spreadsheet's error
 _SYNONYMS = {
     **dict.fromkeys(("time", "timestamp", "stamp"), "t"),
-    **dict.fromkeys(("anchor", "anchor_id"), "id"),
-    **{prefix + axis: axis for axis in "xyz" for prefix in ("t", "pos_")},
+    **dict.fromkeys(("anchor", "anchorid"), "id"),
+    **{prefix + axis: axis for axis in "xyz" for prefix in ("t", "pos", "position")},
 }
 
 
@@ -48,12 +52,15 @@ def parse_table(
     lines = _lines(text)
     top = list(islice(lines, _MAX_TITLE_LINES))
     layout, start = _find_layout(top, names)
-    columns = {name: layout.columns[name] for name in (*names, *optional) if name in layout.columns}
+    keys = {name: _column_name(name) for name in (*names, *optional)}
+    columns = {name: layout.columns[key] for name, key in keys.items() if key in layout.columns}
+    may_hold_text = layout.width > len(columns)  # where # need not start a comment
     values = array("d")
     for number, line in chain(top[start:], lines):
-        cells = _split(line.partition("#")[0], layout.separator)
-        if not cells:
+        content = _COMMENT.sub("", line)
+        if _NO_VALUES.fullmatch(content):
             continue
+        cells = _split(line if may_hold_text else content, layout.separator)
         if len(cells) > layout.width:
             raise InputError(
                 f"line {number} has {len(cells)} values, not {layout.width}; "
@@ -65,7 +72,7 @@ def parse_table(
             value = parse_number(cell) if cell or not padded else math.nan
             if value is None and (value := (words or {}).get(cell.lower())) is None:
                 found = f"{cell!r:.40}" if cell else "nothing"
-                raise InputError(f"line {number} has {found} for {name}; give a number")
+                raise InputError(f"line {number} has {found} for {name}; correct or remove it")
             values.append(value)
     if not values:
         raise InputError("the table has a header but no rows; check that it was saved whole")
@@ -118,15 +125,15 @@ def _find_layout(top: Sequence[tuple[int, str]], names: Sequence[str]) -> tuple[
 
 
 def _column_name(cell: str) -> str:
-    name = re.sub(r"[ -]+", "_", _SI_UNIT.sub("", cell.lower()))
+    name = re.sub(r"[ _-]", "", _SI_UNIT.sub("", cell.lower()))
     return _SYNONYMS.get(name, name)
 
 
 def _as_header(line: str, names: Sequence[str]) -> _Layout | None:
     for separator in _SEPARATORS:
         header = [_column_name(cell) for cell in _split(line.lstrip("#% "), separator)]
-        if set(names) <= set(header):
-            if twice := [name for name in names if header.count(name) > 1]:
+        if all(_column_name(name) in header for name in names):
+            if twice := [name for name in names if header.count(_column_name(name)) > 1]:
                 raise InputError(f"the header lists {twice[0]} twice; keep one such column")
             return _Layout(separator, len(header), {name: i for i, name in enumerate(header)})
     return None
@@ -142,7 +149,9 @@ def _is_other_header(line: str, separator: str, names: Sequence[str]) -> bool:
 def _row_separator(line: str, width: int) -> str | None:
     """The separator that makes the line mostly numbers, so that a typo is not taken for a title."""
     counts = {
-        separator: sum(parse_number(c) is not None for c in _split(line.split("#")[0], separator))
+        separator: sum(
+            parse_number(c) is not None for c in _split(_COMMENT.sub("", line), separator)
+        )
         for separator in _SEPARATORS
     }
     enough = [separator for separator, count in counts.items() if count > width / 2]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import yaml
@@ -27,6 +28,9 @@ def read_yaml(path: PathLike, max_bytes: int) -> Any:
 
 
 def parse_yaml(text: str) -> Any:
+    if (tab := re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)) and re.search(r"(?m)^ +[^\s#]", text):
+        line = text.count("\n", 0, tab.start()) + 1
+        raise InputError(f"line {line} is indented by a tab, and others by spaces; use spaces")
     try:
         return _Builder(text.expandtabs(4)).document()
     except yaml.MarkedYAMLError as error:
