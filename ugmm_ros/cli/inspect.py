@@ -19,13 +19,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ugmm_ros.cli.flags import RECORDING_HELP, SOURCE_FLAGS, add_source_flags, settings_from_flags
 from ugmm_ros.cli.output import format_table, percent
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints, Recording, Uwb
 from ugmm_ros.recordings.anchors import anchors_from_settings
 from ugmm_ros.recordings.checks import running_time_s
 from ugmm_ros.recordings.decoders import LOG_TYPES, MEASUREMENT_TYPES, ODOMETRY_TYPE
-from ugmm_ros.recordings.parameters import read_settings
 from ugmm_ros.recordings.read import (
     lacks_uwb,
     open_source,
@@ -35,17 +35,8 @@ from ugmm_ros.recordings.read import (
 )
 from ugmm_ros.recordings.salvage import Topic
 from ugmm_ros.recordings.topics import choose_uwb_topics, printable, topics_of_type
-from ugmm_ros.settings import Settings
 from ugmm_ros.settings.inputs import InputSettings
 
-_FLAGS = {  # as in `ugmm batch`, to which they are passed on
-    "--anchors": ("FILE", "store", "anchor positions"),
-    "--config": ("FILE", "append", "a ROS 2 parameters file"),
-    "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
-    "--odometry-topic": ("TOPIC", "store", "the nav_msgs/Odometry topic"),
-    "--uwb-topic": ("TOPIC", "append", "a TDOA or range topic; repeatable"),
-    "--log-variables": ("NAMES", "append", "variables of each --uwb-topic of Crazyflie log data"),
-}
 _UNKNOWN_VARIABLES = "VARIABLES"
 _MIN_GAP_S = 0.25
 _GAP_PERIODS = 5
@@ -57,16 +48,13 @@ _MAX_ROOM_M = 300.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "recording", metavar="RECORDING", help="a bag, a Crazyflie micro-SD log, or a UTIL CSV file"
-    )
-    for flag, (metavar, action, meaning) in _FLAGS.items():
-        parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+    parser.add_argument("recording", metavar="RECORDING", help=RECORDING_HELP)
+    add_source_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """A recording that can be read but not solved is a finding, not a failure."""
-    settings = _settings(args)
+    settings = settings_from_flags(args)
     has_anchors = settings.anchors.file or settings.anchors.positions
     anchors = anchors_from_settings(settings) if has_anchors else None
     with open_source(args.recording) as source:
@@ -76,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
             return 0
         _print("Choices", _choose_topics(source.topics, args, settings.input))
         if _UNKNOWN_VARIABLES not in (args.log_variables or []):
-            inputs = _settings(args).input
+            inputs = settings_from_flags(args).input
             recording = read_source(source, inputs, with_odometry=not args.odometry)
             if args.odometry:
                 recording = with_odometry_from(recording, args.odometry, inputs)
@@ -87,19 +75,6 @@ def run(args: argparse.Namespace) -> int:
     print("To solve it (add --lever-arm X Y Z if the tag is off the body's origin):")
     print(_command(args, anchors))
     return 0
-
-
-def _settings(args: argparse.Namespace) -> Settings:
-    settings = Settings()
-    for config in args.config or []:
-        settings = read_settings(config, settings)
-    flags = {
-        "anchors.file": args.anchors,
-        "input.odometry_topic": args.odometry_topic,
-        "input.uwb_topics": args.uwb_topic,
-        "input.log_variables": args.log_variables,
-    }
-    return settings.updated({name: value for name, value in flags.items() if value})
 
 
 def _print(title: str, lines: Iterable[str]) -> None:
@@ -243,7 +218,7 @@ def _notes(recording: Recording) -> Iterator[str]:
 
 def _command(args: argparse.Namespace, anchors: Anchors | None) -> str:
     words = ["ugmm", "batch", args.recording, *([] if anchors else ["--anchors", "ANCHOR_FILE"])]
-    for flag in _FLAGS:
+    for flag in SOURCE_FLAGS:
         given = getattr(args, flag[2:].replace("-", "_")) or []
         for value in [given] if isinstance(given, str) else given:
             words += [flag, value]
