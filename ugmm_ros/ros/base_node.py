@@ -8,6 +8,7 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
+from rclpy.publisher import Publisher, PublisherEventCallbacks
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ugmm_ros.errors import InputError
@@ -39,6 +40,11 @@ class BaseNode(Node):
         for name in given:
             self.undeclare_parameter(name)
         self._declare_settings()
+
+    def create_publisher(self, *args: Any, **options: Any) -> Publisher:
+        """Without QoS event handlers, each of which adds to the cost of every wake-up."""
+        options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
+        return super().create_publisher(*args, **options)
 
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
         """Call back at this period, also while simulated time stands still."""

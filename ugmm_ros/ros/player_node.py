@@ -19,6 +19,7 @@ from ugmm_ros.simulation.flight import SimulatedFlight, simulate_flight
 TICK_S = 0.01  # of the recording's time
 SHORTEST_TICK_S = 0.002  # of wall time
 LONGEST_STEP_S = 0.05  # of the recording's time: a busy computer plays slowly, not in bursts
+RUN_OUT_S = 0.1  # of clock after the last message, for nodes that read on a timer
 SUBSCRIBER_WAIT_S = 10.0
 SETTLE_S = 0.5  # for DDS to connect both ends before the first message, and to deliver the last
 QUEUE_DEPTH = 1000
@@ -61,6 +62,7 @@ class PlayerNode(BaseNode):
         due = np.concatenate([np.maximum.accumulate(rows.received) for rows in (odometry, uwb)])
         self._rows = np.argsort(due, kind="stable")
         self._due = due[self._rows]
+        self._end = self._due[-1] + RUN_OUT_S
         self._rewind()
         self._last_tick = self._resume_at = time.monotonic()
         self._wait_until = self._last_tick + SUBSCRIBER_WAIT_S
@@ -87,9 +89,9 @@ class PlayerNode(BaseNode):
                 self._wait_until = wall
         elif wall < self._resume_at:
             return
-        elif self._played < len(self._rows):
+        elif self._t < self._end:
             self._advance(min(elapsed * player.speed, LONGEST_STEP_S))
-            if self._played == len(self._rows):
+            if self._t >= self._end:
                 self._resume_at = wall + SETTLE_S
         elif player.loop:
             self._rewind()
