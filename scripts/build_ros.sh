@@ -16,5 +16,5 @@ fi
 
 mkdir -p build/stand_ins
 python scripts/stand_in_messages.py build/stand_ins
-python -m colcon build --base-paths . build/stand_ins/* \
+python -m colcon build --base-paths . build/stand_ins \
   --cmake-args --no-warn-unused-cli -DBUILD_TESTING=OFF -DPython3_EXECUTABLE="$(command -v python)"
