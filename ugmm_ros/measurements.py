@@ -26,14 +26,17 @@ _R = TypeVar("_R", bound="Rows")
 class Rows:
     """Base of the dataclasses whose fields are all arrays of the same length."""
 
-    t: Floats
-
     def __len__(self) -> int:
-        return len(self.t)
+        return len(next(iter(vars(self).values())))
 
     def __getitem__(self: _R, rows: Any) -> _R:
         """The rows picked by a slice, a mask or an index array."""
         return type(self)(*[column[rows] for column in vars(self).values()])
+
+    def put(self: _R, rows: Any, source: _R) -> None:
+        """Overwrite some rows in place."""
+        for column, values in zip(vars(self).values(), vars(source).values(), strict=True):
+            column[rows] = values
 
     @classmethod
     def concatenate(cls: type[_R], parts: Sequence[_R]) -> _R:

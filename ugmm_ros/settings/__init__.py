@@ -2,7 +2,14 @@
 
 from dataclasses import dataclass
 
-from ugmm_ros.settings.estimator import NoiseSettings
+from ugmm_ros.settings.estimator import (
+    BiasSettings,
+    MotionSettings,
+    NoiseSettings,
+    OdometrySettings,
+    SolverSettings,
+    StartSettings,
+)
 from ugmm_ros.settings.inputs import AnchorSettings, InputSettings
 from ugmm_ros.settings.node import OutputSettings, PlayerSettings, RecordingSettings
 from ugmm_ros.settings.schema import Group, setting
@@ -24,6 +31,11 @@ class Settings(Group):
     anchors: AnchorSettings = AnchorSettings()
     input: InputSettings = InputSettings()
     noise: NoiseSettings = NoiseSettings()
+    bias: BiasSettings = BiasSettings()
+    odometry: OdometrySettings = OdometrySettings()
+    motion: MotionSettings = MotionSettings()
+    start: StartSettings = StartSettings()
+    solver: SolverSettings = SolverSettings()
     output: OutputSettings = OutputSettings()
     recording: RecordingSettings = RecordingSettings()
     player: PlayerSettings = PlayerSettings()

@@ -1,0 +1,137 @@
+"""U-GMM: variational inference for a mixture that is seen through uncertain residuals.
+
+Section IV-C of the paper. Many mixtures are fitted at once; `group` says whose a sample is.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ugmm_ros.measurements import Floats, Ints, Rows
+from ugmm_ros.noise.mixture import Mixture
+
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Rows):
+    """Residuals r with their variances phi. A sample counts `weight` times."""
+
+    group: Ints
+    residual: Floats
+    uncertainty: Floats
+    weight: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Belief(Rows):
+    """Dirichlet and Gaussian-Wishart parameters, each (groups, K). `inverse_w` is 1 / w."""
+
+    alpha: Floats
+    beta: Floats
+    m: Floats
+    nu: Floats
+    inverse_w: Floats
+
+    def expectation(self) -> Mixture:
+        """The mixtures theta, one row for each group."""
+        weights = self.alpha / self.alpha.sum(axis=-1, keepdims=True)
+        return Mixture(weights, self.m, np.sqrt(self.inverse_w / self.nu))
+
+    def after(self, count: Floats, mean: Floats, variance: Floats) -> Belief:
+        """The M step: this prior, given N_k, tau-bar_k and S_k."""
+        beta = self.beta + count
+        spread = count * variance + self.beta * count / beta * (mean - self.m) ** 2
+        return Belief(
+            self.alpha + count,
+            beta,
+            (self.beta * self.m + count * mean) / beta,
+            self.nu + count,
+            self.inverse_w + spread,
+        )
+
+    def after_draws(self, mixture: Mixture, count: float) -> Belief:
+        """This prior, as if `count` samples of `mixture` had been seen."""
+        return self.after(count * mixture.weights, mixture.means, mixture.sigmas**2)
+
+
+def fit(samples: Samples, prior: Belief, start: Belief, iterations: int) -> Belief:
+    """Alternate the variational E and M steps from `start`."""
+    groups, components = prior.alpha.shape
+    cell = (samples.group * components + np.arange(components)[:, None]).ravel()
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(cell, values.ravel(), groups * components).reshape(groups, components)
+
+    belief = start
+    for _ in range(iterations):
+        log_rho, tau, psi = _e_step(samples, belief)
+        gamma = np.exp(log_rho - log_rho.max(axis=0))
+        gamma *= samples.weight / gamma.sum(axis=0)
+        count = total(gamma)
+        safe_count = np.maximum(count, 1e-300)
+        mean = total(gamma * tau) / safe_count
+        variance = total(gamma * (tau * tau + psi)) / safe_count - mean**2
+        belief = prior.after(count, mean, np.maximum(variance, 0.0))
+    return belief
+
+
+def elbo(samples: Samples, prior: Belief, belief: Belief) -> Floats:
+    """Each group's evidence lower bound, with q(E, Z) at its optimum for `belief`."""
+    log_evidence = np.logaddexp.reduce(_e_step(samples, belief)[0], axis=0)
+    fitted = np.bincount(samples.group, samples.weight * log_evidence, len(prior))
+    return fitted - _kl_divergence(belief, prior)
+
+
+def _e_step(samples: Samples, belief: Belief) -> tuple[Floats, Floats, Floats]:
+    """ln varrho_nk, tau_n|k and psi_n|k, each (K, N), in forms that hold at phi = 0.
+
+    The paper's four expectations in ln varrho add up to ln N(r | m, phi + 1 / (nu w)) and terms
+    that do not depend on the sample.
+    """
+    constant = (
+        _expected_log_weights(belief)
+        + 0.5 * (digamma(belief.nu / 2) - np.log(belief.nu / 2))
+        - 0.5 * (1 / belief.beta + math.log(2 * math.pi))
+    )
+    constant, m, variance = (
+        x.T.take(samples.group, axis=1) for x in (constant, belief.m, belief.inverse_w / belief.nu)
+    )
+    offset = samples.residual - m
+    widened = variance + samples.uncertainty
+    gain = variance / widened
+    log_rho = constant - 0.5 * (np.log(widened) + offset * offset / widened)
+    return log_rho, m + gain * offset, gain * samples.uncertainty
+
+
+def _expected_log_weights(belief: Belief) -> Floats:
+    return digamma(belief.alpha) - digamma(belief.alpha.sum(axis=-1, keepdims=True))
+
+
+def _kl_divergence(q: Belief, p: Belief) -> Floats:
+    """KL(q || p) of each group. A one-dimensional Wishart is Gamma(nu / 2, rate 1 / (2 w))."""
+    dirichlet = (
+        (q.alpha - p.alpha) * _expected_log_weights(q) - _log_gamma(q.alpha) + _log_gamma(p.alpha)
+    )
+    wishart = (
+        (q.nu - p.nu) / 2 * digamma(q.nu / 2)
+        - _log_gamma(q.nu / 2)
+        + _log_gamma(p.nu / 2)
+        + p.nu / 2 * np.log(q.inverse_w / p.inverse_w)
+        + q.nu / 2 * (p.inverse_w / q.inverse_w - 1)
+    )
+    ratio = p.beta / q.beta
+    gauss = 0.5 * (ratio - 1 - np.log(ratio) + p.beta * q.nu / q.inverse_w * (q.m - p.m) ** 2)
+    normalisers = _log_gamma(q.alpha.sum(axis=-1)) - _log_gamma(p.alpha.sum(axis=-1))
+    return (dirichlet + wishart + gauss).sum(axis=-1) + normalisers
+
+
+def digamma(x: Floats) -> Floats:
+    """psi(x) for x > 0, to 1e-11. Importing scipy's would add a quarter to a replay's time."""
+    shifted = x + 8
+    u = shifted**-2
+    series = u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
+    return np.log(shifted) - 0.5 / shifted - series - (1 / (x[..., None] + np.arange(8))).sum(-1)

@@ -1,0 +1,143 @@
+"""`noise_model.yaml`: what was learned about a room. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_NOISE_MODEL_BYTES
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
+from ugmm_ros.noise.bias_map import BiasMap
+from ugmm_ros.noise.mixture import Mixture
+from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.text import reading
+from ugmm_ros.recordings.yaml_file import read_yaml
+
+FORMAT_VERSION = 1
+SAME_PLACE_M = 0.05  # two surveys of one anchor differ by less
+_CURE = "learn a new model for these anchors"
+
+
+def write_noise_model(path: str | Path, model: NoiseModel) -> None:
+    """Save `model`, atomically."""
+    ids, positions = model.anchors.ids.tolist(), model.anchors.positions.tolist()
+    document = {
+        "format_version": FORMAT_VERSION,
+        "anchors": [{"id": i, "position": p} for i, p in zip(ids, positions, strict=True)],
+        "pairs": [
+            {"id_a": a, "id_b": b, "samples": model.samples[a, b], **_mixture_entry(mixture)}
+            for (a, b), mixture in model.mixtures.items()
+        ],
+        "delays": [{"id": i, **_mixture_entry(mixture)} for i, mixture in model.delays.items()],
+        "bias_map": model.bias_map and _bias_map_entry(model.bias_map),
+    }
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    text = yaml.dump(document, Dumper=dumper, default_flow_style=None, sort_keys=False, width=100)
+    write_atomically(path, text)
+
+
+def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseModel:
+    """Load a model. Given `anchors`, one that was learned with other anchors is refused."""
+    document = read_yaml(path, MAX_NOISE_MODEL_BYTES)
+    with reading(path):
+        if not isinstance(document, dict) or not {"format_version", "pairs"} <= set(document):
+            raise InputError("this is no noise model; give a noise_model.yaml that ugmm_ros wrote")
+        if document["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"format version {document['format_version']!r:.20} is not {FORMAT_VERSION}; "
+                "upgrade ugmm_ros"
+            )
+        try:
+            model = _model(document)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+            raise InputError(f"the noise model is damaged ({cause:.80}); save it again") from error
+        if anchors is not None:
+            _require_same(model.anchors, anchors)
+        return model
+
+
+def _mixture_entry(mixture: Mixture) -> dict[str, list[float]]:
+    return {name: values.tolist() for name, values in vars(mixture).items()}
+
+
+def _bias_map_entry(bias_map: BiasMap) -> dict[str, Any]:
+    root = np.linalg.cholesky(bias_map.covariance)[np.tril_indices(len(bias_map.mean))]
+    return {
+        "corner": bias_map.corner.tolist(),
+        "wave_vectors": bias_map.wave_vectors.tolist(),
+        "amplitudes": bias_map.amplitudes.tolist(),
+        "common_amplitude": bias_map.common_amplitude,
+        "mean": bias_map.mean.tolist(),
+        "covariance_root": base64.b64encode(root.astype("<f4").tobytes()).decode(),
+    }
+
+
+def _model(document: dict[str, Any]) -> NoiseModel:
+    listed = document["anchors"]
+    anchors = Anchors([entry["id"] for entry in listed], [entry["position"] for entry in listed])
+    ids = set(anchors.ids.tolist())
+    mixtures, samples = {}, {}
+    for entry in document["pairs"]:
+        a, b = pair = int(entry["id_a"]), int(entry["id_b"])
+        if a >= b or b not in ids or a not in ids | {NO_ANCHOR}:
+            raise ValueError(f"{pair} is no pair of its anchors in rising order")
+        mixtures[pair], samples[pair] = _mixture(entry), min(int(entry["samples"]), 2**31)
+    delays = {int(entry["id"]): _mixture(entry) for entry in document["delays"]}
+    if not set(delays) <= ids:
+        raise ValueError("a delay belongs to none of its anchors")
+    bias_map = _bias_map(document["bias_map"], len(anchors)) if document["bias_map"] else None
+    return NoiseModel(anchors, mixtures, samples, delays, bias_map)
+
+
+def _numbers(entry: dict[str, Any], name: str, *shape: int) -> Floats:
+    values = np.array(entry[name], dtype=float)
+    if values.shape != shape or not (np.abs(values) < 1e6).all():
+        raise ValueError(f"{name} has the wrong length or a value out of range")
+    return values
+
+
+def _mixture(entry: dict[str, Any]) -> Mixture:
+    count = len(entry["weights"])
+    mixture = Mixture(*(_numbers(entry, name, count) for name in ("weights", "means", "sigmas")))
+    if abs(mixture.weights.sum() - 1) > 1e-3 or min(*mixture.weights, *mixture.sigmas) <= 0:
+        raise ValueError("weights must sum to 1, and be positive like the sigmas")
+    return mixture
+
+
+def _bias_map(entry: dict[str, Any], anchors: int) -> BiasMap:
+    terms = len(entry["amplitudes"])
+    size = 1 + anchors * terms
+    mean = _numbers(entry, "mean", size)
+    packed = np.frombuffer(base64.b64decode(entry["covariance_root"]), "<f4")
+    if len(packed) != size * (size + 1) // 2 or not (np.abs(packed) < 10).all():
+        raise ValueError("covariance_root has the wrong length or a value out of range")
+    root = np.zeros((size, size))
+    root[np.tril_indices(size)] = packed
+    return BiasMap(
+        _numbers(entry, "corner", 3),
+        _numbers(entry, "wave_vectors", terms, 3),
+        _numbers(entry, "amplitudes", terms),
+        float(_numbers(entry, "common_amplitude")),
+        mean,
+        root @ root.T,
+    )
+
+
+def _require_same(learned: Anchors, now: Anchors) -> None:
+    if not np.array_equal(learned.ids, now.ids):
+        raise InputError(
+            f"it was learned with anchors {learned.ids.tolist()}, not {now.ids.tolist()}; {_CURE}"
+        )
+    moved = np.linalg.norm(learned.positions - now.positions, axis=1)
+    if moved.max() > SAME_PLACE_M:
+        raise InputError(
+            f"anchor {now.ids[moved.argmax()]} is {moved.max():.2f} m from where it was when the "
+            f"model was learned; {_CURE}"
+        )
