@@ -1,0 +1,1 @@
+"""From measurements to poses: the online estimator and the batch solver."""

@@ -1,0 +1,60 @@
+"""Names the anchors that are silent, or that disagree with the others wherever the robot goes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ugmm_ros.estimation.uwb_factor import Linearization, Sightings
+from ugmm_ros.measurements import Anchors
+
+MEMORY = 150.0  # in independent looks at the anchors
+MIN_LOOKS = 12.0
+SILENT_S = 5.0
+
+
+class AnchorAudit:
+    def __init__(self, anchors: Anchors, tolerance: float) -> None:
+        self._ids = anchors.ids
+        self._tolerance = tolerance
+        self._looks = 0.0
+        self._pairs = np.zeros((3, len(anchors)))  # weight, agreeing weight, weighted error
+        self._all = np.zeros(2)
+        self._first_heard = np.inf
+        self._last_heard = np.full(len(anchors), -np.inf)
+
+    def add(self, seen: Sightings, fitted: Linearization) -> None:
+        present = seen.weight > 0
+        if not present.any():
+            return
+        weight = present * seen.novelty
+        agreeing = weight * (np.abs(fitted.error) < self._tolerance)
+        involved = np.abs(fitted.incidence)
+        kept = np.exp(-seen.novelty.sum() / MEMORY)
+        self._looks += seen.novelty.sum()
+        self._all = kept * self._all + [weight.sum(), agreeing.sum()]
+        self._pairs = kept * self._pairs + [
+            np.tensordot(weight, involved),
+            np.tensordot(agreeing, involved),
+            np.tensordot(weight * np.minimum(np.abs(fitted.error), 100.0), involved),
+        ]
+        heard = np.where(involved > 0, seen.t[..., None], -np.inf).max(axis=(0, 1))
+        self._last_heard = np.maximum(self._last_heard, heard)
+        self._first_heard = min(self._first_heard, seen.t[present].min())
+
+    def warnings(self) -> dict[str, str]:
+        found = {}
+        silence = self._last_heard.max() - np.maximum(self._last_heard, self._first_heard)
+        for anchor in self._ids[silence > SILENT_S].tolist():
+            found[f"silent {anchor}"] = f"anchor {anchor} is not heard; check its power and its id"
+        weight, agreeing, error = self._pairs
+        own = agreeing / np.maximum(weight, 1e-9)
+        others = (self._all[1] - agreeing) / np.maximum(self._all[0] - weight, 1e-9)
+        suspect = (weight > 0.02 * self._all[0]) & (others > 0.4) & (own < 0.3 * others)
+        if self._looks >= MIN_LOOKS and suspect.any():
+            # Its neighbours share its pairs, so only the worst is named.
+            row = int(np.where(suspect, own, np.inf).argmin())
+            found[f"moved {self._ids[row]}"] = (
+                f"anchor {self._ids[row]} is off by about {error[row] / weight[row]:.1f} m nearly "
+                "everywhere: it was moved or mistyped, or is always blocked; survey it again"
+            )
+        return found

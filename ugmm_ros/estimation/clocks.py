@@ -1,0 +1,145 @@
+"""One continuous timeline from sensor stamps that may be zero, disagree or jump."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from ugmm_ros.measurements import Floats
+
+SAME_CLOCK_S = 0.45  # a difference up to this is latency; beyond it, another clock
+MAX_LATE_S = 1.0
+JUMP_MESSAGES, JUMP_S = 3, 0.2  # what it takes to tell a jump from a few stray stamps
+_BUCKET_S = 0.25
+
+
+class StreamClock:
+    """One sensor's clock. Its stamps plus `shift` are on the timeline.
+
+    It follows the lag, arrival minus stamp, of the promptest recent messages. A slow change, as
+    from a bag played at another speed, moves nothing; a step that lasts is a jump.
+    """
+
+    def __init__(self, name: str, dropped: Counter[str]) -> None:
+        self.name = name
+        self.lag = math.nan
+        self.shift = math.nan
+        self.jumps = 0
+        self.last_jump_s = 0.0
+        self.zero_stamps = 0
+        self.last_arrival = -math.inf
+        self._dropped = dropped
+        self._strays: list[tuple[float, float]] = []
+        self._bucket_start, self._bucket_lag = -math.inf, math.inf
+
+    @property
+    def delay(self) -> float:
+        """Arrival time minus timeline time."""
+        return self.lag - self.shift
+
+    def stamps(self, t: Floats, received: Floats) -> Floats:
+        """Stamps on the clock as it runs now, NaN for those that fit no clock."""
+        lags = received - t
+        low, high = float(lags.min()), float(lags.max())
+        if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S:
+            self._strays.clear()
+            self._follow(float(received[-1]), low)
+            return t
+        placed = [self._place(*row) for row in zip(t.tolist(), received.tolist(), strict=True)]
+        return np.array(placed) - (0.0 if math.isnan(self.shift) else self.shift)
+
+    def _place(self, stamp: float, arrival: float) -> float:
+        """One stamp on the timeline, or as it is while there is no timeline yet."""
+        if stamp == 0 and abs(arrival - (0.0 if math.isnan(self.lag) else self.lag)) > MAX_LATE_S:
+            self.zero_stamps += 1
+            stamp = arrival - (0.0 if math.isnan(self.lag) else self.lag)
+        lag = arrival - stamp
+        if not abs(lag) < 1e11:
+            return self._drop("stamp out of line")
+        excess = lag - self.lag
+        if abs(excess) >= SAME_CLOCK_S and not self._jumped(arrival, lag):
+            if not 0 < excess < MAX_LATE_S:
+                return self._drop("too late" if 0 < excess < 10 else "stamp out of line")
+        else:
+            self._strays.clear()
+            self._follow(arrival, lag)
+        return stamp + (0.0 if math.isnan(self.shift) else self.shift)
+
+    def _drop(self, cause: str) -> float:
+        self._dropped[f"{self.name} {cause}"] += 1
+        return math.nan
+
+    def _jumped(self, arrival: float, lag: float) -> bool:
+        self._strays = [s for s in self._strays[-500:] if abs(s[1] - lag) < SAME_CLOCK_S]
+        self._strays.append((arrival, lag))
+        if len(self._strays) < JUMP_MESSAGES or arrival - self._strays[0][0] < JUMP_S:
+            return False
+        lag = min(stray_lag for _, stray_lag in self._strays)
+        self.jumps += 1
+        self.last_jump_s = self.lag - lag
+        self.shift += lag - self.lag
+        self.lag = self._bucket_lag = lag
+        return True
+
+    def _follow(self, arrival: float, lag: float) -> None:
+        self.last_arrival = arrival
+        if arrival - self._bucket_start > _BUCKET_S:
+            self.lag = self._bucket_lag
+            self._bucket_start, self._bucket_lag = arrival, math.inf
+        self._bucket_lag = min(self._bucket_lag, lag)
+        self.lag = min(self.lag, lag)
+
+
+class Timeline:
+    """Seconds since the first message. The odometry's clock leads, where there is odometry."""
+
+    def __init__(self, dropped: Counter[str]) -> None:
+        self.odometry = StreamClock("odometry", dropped)
+        self.uwb = StreamClock("uwb", dropped)
+
+    def place(self, clock: StreamClock, t: Floats, received: Floats) -> Floats:
+        """One stream's stamps on the timeline, NaN where dropped."""
+        jumps, stamps = clock.jumps, clock.stamps(t, received)
+        other = self.uwb if clock is self.odometry else self.odometry
+        if math.isnan(clock.shift):
+            delay = clock.last_arrival if math.isnan(other.shift) else other.delay
+            clock.shift = clock.lag - delay
+        elif clock.jumps == jumps:
+            return stamps + clock.shift
+        if abs(clock.shift - other.shift) < SAME_CLOCK_S:
+            clock.shift = other.shift  # one clock: the stamps know better than the arrivals
+        return stamps + clock.shift
+
+    @property
+    def leader(self) -> StreamClock:
+        return self.uwb if math.isnan(self.odometry.shift) else self.odometry
+
+    def now(self, arrival: float) -> float:
+        """The timeline's time when the receiver's clock shows `arrival`; NaN before any message."""
+        return arrival - self.leader.delay
+
+    def stamp(self, t: Floats | float) -> Floats | float:
+        """Timeline time as the leading sensor would stamp it."""
+        return t - self.leader.shift
+
+    def warnings(self) -> dict[str, str]:
+        found = {}
+        for clock in (self.odometry, self.uwb):
+            if clock.zero_stamps:
+                found[f"{clock.name} zero"] = (
+                    f"{clock.name} messages have zero stamps, so their arrival times are used; "
+                    "stamp them at the source"
+                )
+            if clock.jumps:
+                found[f"{clock.name} jump {clock.jumps}"] = (
+                    f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
+                )
+        apart = self.odometry.shift - self.uwb.shift
+        if abs(apart) >= SAME_CLOCK_S and not (self.odometry._strays or self.uwb._strays):
+            found["clocks"] = (
+                f"the UWB clock is {apart:+.2f} s from the odometry clock, so the two are matched "
+                "by arrival time; stamp both from one clock"
+            )
+        return found

@@ -1,0 +1,64 @@
+"""Rotations for stacks of poses. Exp, Log and conversions are GTSAM's."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from gtsam import Rot3
+
+from ugmm_ros.measurements import Floats
+
+_GENERATORS = -np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
+
+
+def skew(vectors: Floats) -> Floats:
+    """The matrices that take the cross product with `vectors` from the left."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
+
+
+def apply(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def rotate(quaternions: Floats, vector: Floats) -> Floats:
+    """One vector turned by each of many unit quaternions (x, y, z, w)."""
+    twice_cross = 2 * quaternions[:, :3] @ skew(vector)
+    return vector + quaternions[:, 3:] * twice_cross + apply(skew(quaternions[:, :3]), twice_cross)
+
+
+def turned_quaternions(yaw_turn: Floats, quaternions: Floats) -> Floats:
+    """Many quaternions, each turned further by one rotation about z."""
+    _, _, z, w = quaternion_of(yaw_turn).tolist()
+    return quaternions @ np.array([[w, z, 0, 0], [-z, w, 0, 0], [0, 0, w, -z], [0, 0, z, w]])
+
+
+def exp_rotations(vectors: Floats) -> Floats:
+    return np.array([Rot3.Expmap(vector).matrix() for vector in vectors])
+
+
+def yaw_rotation(yaw: float) -> Floats:
+    c, s = math.cos(yaw), math.sin(yaw)
+    return np.array([[c, -s, 0.0], [s, c, 0.0], [0.0, 0.0, 1.0]])
+
+
+def yaw_of(rotations: Floats) -> Floats:
+    """The turn about z that is nearest to each rotation."""
+    return np.arctan2(
+        rotations[..., 1, 0] - rotations[..., 0, 1], rotations[..., 0, 0] + rotations[..., 1, 1]
+    )
+
+
+def wrap(angles: Floats) -> Floats:
+    return (angles + math.pi) % (2 * math.pi) - math.pi
+
+
+def matrix_of(quaternion: Floats) -> Floats:
+    x, y, z, w = quaternion.tolist()
+    return Rot3.Quaternion(w, x, y, z).matrix()
+
+
+def quaternion_of(rotation: Floats) -> Floats:
+    coefficients = np.array(Rot3(rotation).toQuaternion().coeffs())
+    return coefficients / math.sqrt(coefficients @ coefficients)

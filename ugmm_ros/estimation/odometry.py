@@ -1,0 +1,217 @@
+"""Screens odometry, and keeps its last seconds as a track without jumps."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import matrix_of, rotate, turned_quaternions, yaw_of, yaw_rotation
+from ugmm_ros.limits import MAX_COORDINATE_M
+from ugmm_ros.measurements import Floats, Odometry
+from ugmm_ros.settings import Settings
+
+KEPT_S = 2.0
+JUMP_M, JUMP_RAD, MAX_TURN_RAD_S = 0.05, 0.1, 15.0
+MAX_JUMPS = 4  # more than this between two keyframes is no longer odometry
+CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
+T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
+
+# The columns of a track.
+T, POSITION, QUATERNION, NOISE, TWIST_VARIANCE = 0, slice(1, 4), slice(4, 8), 8, slice(9, 15)
+
+
+@dataclass(frozen=True, eq=False)
+class Increment:
+    """The odometry between two keyframes, in the odometry frame's axes."""
+
+    step: Floats
+    covariance: Floats
+    yaw_sigma: float
+
+
+class OdometryTrack:
+    """The body in an odometry frame that stays put when the sensor's own frame jumps.
+
+    A jump is spliced out. A gap cannot be, so it starts a new `epoch`.
+    """
+
+    def __init__(self, settings: Settings, dropped: Counter[str]) -> None:
+        self._settings = settings
+        self._dropped = dropped
+        self._lever_arm = np.array(settings.lever_arm)
+        self.rows = np.empty((0, TWIST_VARIANCE.stop))
+        self.epoch = 0
+        self.restarted = False  # whether this epoch began at the sensor's origin
+        self.period = 1.0
+        self._twist = np.zeros(6), np.zeros(6)
+        self.jump_times: list[float] = []
+        self.jumps = 0
+        self.track_R_odom, self.track_p_odom = np.eye(3), np.zeros(3)
+
+    @property
+    def newest(self) -> float:
+        return float(self.rows[-1, T]) if len(self.rows) else -math.inf
+
+    @property
+    def timeout(self) -> float:
+        """The longest silence that is still only lateness."""
+        return max(0.4, 2.5 * self.period)
+
+    def add(self, t: Floats, odometry: Odometry) -> None:
+        """Take messages at timeline times `t`, NaN for those already dropped."""
+        rows = self._screen(t, odometry)
+        if not len(rows):
+            return
+        self._twist = odometry.twist[-1], odometry.twist_variance[-1]
+        if rows[0, T] <= self.newest or (rows[1:, T] <= rows[:-1, T]).any():
+            rows = self._put_in_order(rows)
+        while len(rows):
+            rows = self._append_until_break(rows)
+        if len(self.rows) < 8:
+            self.measure_period()
+
+    def newest_twist(self) -> tuple[Floats, Floats]:
+        """The sensor's own twist and its variance, made finite."""
+        twist, variance = self._twist
+        if abs(twist).max() < 1e3:
+            return twist, np.fmax(np.fmin(variance, 1e6), 1e-6)
+        return np.zeros(6), np.full(6, 1e6)
+
+    def end_epoch(self) -> None:
+        self.rows = self.rows[:0]
+
+    def forget_before(self, t: float) -> None:
+        first = np.searchsorted(self.rows[:, T], t - KEPT_S)
+        self.rows = self.rows[max(min(first, len(self.rows) - 4), 0) :]
+        self.jump_times = [time for time in self.jump_times if time > t]
+        self.measure_period()
+
+    def measure_period(self) -> None:
+        if len(self.rows) > 1:
+            self.period = float(self.rows[-1, T] - self.rows[0, T]) / (len(self.rows) - 1)
+
+    def increment(self, start: float, end: float) -> Increment | None:
+        """The motion between two of the track's own times, if the odometry was sound."""
+        first, last = np.searchsorted(self.rows[:, T], (start, end)).tolist()
+        if first >= last or self.rows[first, T] != start or len(self.jump_times) > MAX_JUMPS:
+            return None
+        rows, settings = self.rows[first : last + 1], self._settings
+        step = rows[-1, POSITION] - rows[0, POSITION]
+        if settings.motion.planar:
+            step[2] = 0.0
+        distance = math.sqrt(step @ step)
+        if distance > settings.motion.max_speed * (end - start) + JUMP_M:
+            return None
+        travel = (distance + CREEP_M_S * (end - start)) * rows[:, NOISE].max() ** 2
+        variances = (
+            travel * np.array([*[settings.odometry.walk] * 3, settings.odometry.yaw_walk]) ** 2
+        )
+        covariance = np.diag(variances[:3])
+        if settings.odometry.noise_from == "twist":
+            intervals = rows[1:, T] - rows[:-1, T]
+            given = (intervals**2 @ rows[1:, TWIST_VARIANCE])[[0, 1, 2, 5]]
+            variances = np.where(given > 0, np.clip(given, 1e-8, 1.0), variances)
+            axes = yaw_rotation(float(yaw_of(matrix_of(rows[0, QUATERNION]))))
+            covariance = axes * variances[:3] @ axes.T
+        return Increment(step, covariance, math.sqrt(variances[3]))
+
+    def tag_at(self, t: Floats) -> tuple[Floats, Floats]:
+        """The tag's position and velocity at each time."""
+        times = self.rows[:, T]
+        tags = self.rows[:, POSITION] + rotate(self.rows[:, QUATERNION], self._lever_arm)
+        half = max(0.05, self.period)
+        asked = np.clip(t + np.array([[0.0], [-half], [half]]), times[0], times[-1])
+        at, before, after = np.stack([np.interp(asked, times, axis) for axis in tags.T], axis=2)
+        return at, (after - before) / np.maximum(asked[2] - asked[1], 1e-3)[:, None]
+
+    def _screen(self, t: Floats, odometry: Odometry) -> Floats:
+        rows = np.empty((len(t), TWIST_VARIANCE.stop))
+        rows[:, T], rows[:, POSITION], rows[:, NOISE] = t, odometry.position, 1.0
+        rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, 1e6)
+        norm = np.sqrt(np.einsum("ij,ij->i", odometry.quaternion, odometry.quaternion))
+        rows[:, QUATERNION] = odometry.quaternion / norm[:, None]
+        code = odometry.pose_variance[:, 0]
+        if not code.max() < 0.05:
+            for variance, noise in T265_NOISE.items():
+                coded = (np.abs(code / variance - 1) < 1e-3) & (odometry.pose_variance[:, 5] < code)
+                rows[coded, NOISE] = noise
+        valid = (np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M) & (
+            np.abs(norm - 1) < 0.1
+        )
+        keep = valid & np.isfinite(t + rows[:, NOISE])
+        if keep.all():
+            return rows
+        placed = np.isfinite(t)
+        self._drop("not a valid pose", (placed & ~valid).sum())
+        self._drop("without confidence", (placed & valid & ~keep).sum())
+        return rows[keep]
+
+    def _drop(self, cause: str, count: int) -> None:
+        if count:
+            self._dropped[f"odometry {cause}"] += int(count)
+
+    def _put_in_order(self, rows: Floats) -> Floats:
+        """Slot late rows into the track, and return the others sorted."""
+        times, first = np.unique(rows[:, T], return_index=True)
+        fresh = first[~np.isin(times, self.rows[:, T])]
+        self._drop("duplicate", len(rows) - len(fresh))
+        rows = rows[fresh]
+        is_late = rows[:, T] < self.newest
+        if is_late.any():
+            late = self._in_track_frame(rows[is_late])
+            place = np.searchsorted(self.rows[:, T], late[:, T])
+            fits = ~self._jumps(late, self.rows[place]) & (place > 0)
+            self._drop("too late", (~fits).sum())
+            self.rows = np.insert(self.rows, place[fits], late[fits], axis=0)
+        return rows[~is_late]
+
+    def _append_until_break(self, raw: Floats) -> Floats:
+        """Append rows up to the first gap or jump, mend that, and return the rest."""
+        if raw[0, T] - self.newest > self.timeout:
+            self.epoch += 1
+            self.restarted = bool(np.abs(raw[0, POSITION]).max() < 0.02)
+            if len(self.rows) == 1:  # never two in a row: the sensor is slower than was thought
+                self.period = min(float(raw[0, T]) - self.newest, 2.0)
+            self.rows = self._in_track_frame(raw[:1])
+            return raw[1:]
+        rows = np.concatenate([self.rows, self._in_track_frame(raw)])
+        before, after = rows[len(self.rows) - 1 : -1], rows[len(self.rows) :]
+        broken = self._jumps(before, after) | (after[:, T] - before[:, T] > self.timeout)
+        count = int(broken.argmax()) if broken.any() else len(raw)
+        self.rows = rows[: len(self.rows) + count]
+        if count:
+            return raw[count:]
+        self._splice(raw[0])
+        return raw[1:]
+
+    def _jumps(self, before: Floats, after: Floats) -> Floats:
+        change = after - before
+        dt, step = np.abs(change[:, T]), change[:, POSITION]
+        farthest = JUMP_M + self._settings.motion.max_speed * dt
+        alignment = np.abs(np.einsum("ij,ij->i", before[:, QUATERNION], after[:, QUATERNION]))
+        turned = alignment < np.cos(np.minimum(JUMP_RAD + MAX_TURN_RAD_S * dt, math.pi) / 2)
+        return (np.einsum("ij,ij->i", step, step) > farthest * farthest) | turned
+
+    def _splice(self, raw: Floats) -> None:
+        """Move the sensor's frame so that `raw` carries on from the track at its last velocity."""
+        last = self.rows[-1]
+        earlier = self.rows[max(np.searchsorted(self.rows[:, T], last[T] - 0.05) - 1, 0)]
+        velocity = (last[POSITION] - earlier[POSITION]) / max(last[T] - earlier[T], 1e-3)
+        turn = matrix_of(last[QUATERNION]) @ matrix_of(raw[QUATERNION]).T
+        self.track_R_odom = yaw_rotation(float(yaw_of(turn)))
+        expected = last[POSITION] + velocity * (raw[T] - last[T])
+        self.track_p_odom = expected - self.track_R_odom @ raw[POSITION]
+        self.jumps += 1
+        self.jump_times.append(float(raw[T]))
+        self.rows = np.concatenate([self.rows, self._in_track_frame(raw[None])])
+
+    def _in_track_frame(self, raw: Floats) -> Floats:
+        if not self.jumps:
+            return raw
+        rows = raw.copy()
+        rows[:, POSITION] = raw[:, POSITION] @ self.track_R_odom.T + self.track_p_odom
+        rows[:, QUATERNION] = turned_quaternions(self.track_R_odom, raw[:, QUATERNION])
+        return rows

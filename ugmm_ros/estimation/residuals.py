@@ -1,0 +1,92 @@
+"""Residuals and their uncertainties: what the inner loop hands to the outer loop."""
+
+from __future__ import annotations
+
+import numpy as np
+from gtsam import Pose3
+
+from ugmm_ros.estimation.geometry import apply
+from ugmm_ros.estimation.state import BIAS, POSE, States
+from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
+from ugmm_ros.noise.sigma_points import transformed_covariance
+from ugmm_ros.noise.variational import Samples
+from ugmm_ros.results import Residuals
+
+
+def range_covariance(anchors: Anchors, states: States, covariance: Floats, lever: Floats) -> Floats:
+    """The covariance of distance plus bias to each anchor, by sigma points on SE(3).
+
+    `covariance` is over each keyframe's tangent space, and `lever` is the tag in each one's frame.
+    """
+    kept = np.r_[POSE, BIAS.start : covariance.shape[1]]
+
+    def ranges(points: Floats) -> Floats:
+        tags = np.repeat(lever[:, None], points.shape[1], axis=1)
+        for row, column in np.argwhere(points[..., POSE].any(axis=2)).tolist():
+            tags[row, column] = Pose3.Expmap(points[row, column, POSE]).transformFrom(lever[row])
+        in_world = tags @ states.rotation.swapaxes(1, 2) + states.position[:, None]
+        distances = np.linalg.norm(in_world[:, :, None] - anchors.positions, axis=3)
+        return distances + points[..., POSE.stop :]
+
+    return transformed_covariance(covariance[:, kept[:, None], kept], POSE.stop, ranges)
+
+
+def learning_samples(
+    factor: UwbFactor,
+    seen: Sightings,
+    states: States,
+    covariance: Floats,
+    fitted: Linearization,
+    leave_one_out: bool,
+) -> tuple[Samples, Samples | None]:
+    """The samples for the pairs' mixtures, and for the delays' if there are delays."""
+    m, present = seen.t.shape[1], seen.weight > 0
+    lever = seen.lever.sum(axis=1) / np.maximum(present.sum(axis=1), 1)[:, None]
+    shared = range_covariance(factor.anchors, states, covariance, lever)
+    delays = None
+    if fitted.delay_hessian is not None:
+        delays = _delay_samples(factor, seen, fitted, fitted.delay_hessian, shared, leave_one_out)
+        # The delays take up the state's error, so a residual is as uncertain as they are.
+        prior = seen.novelty * fitted.terms.curvature[:, m:]
+        shared = np.linalg.inv(fitted.delay_hessian + prior[..., None] * np.eye(prior.shape[1]))
+    residual = fitted.residual[:, :m]
+    uncertainty = np.einsum("...i,...i", fitted.incidence @ shared, fitted.incidence)
+    if leave_one_out:
+        leverage = uncertainty * seen.weight * fitted.terms.curvature[:, :m]
+        uncertainty = uncertainty / np.maximum(1 - leverage, 1e-3)
+        residual = residual + uncertainty * seen.weight * fitted.terms.gradient[:, :m]
+    slots = factor.noise.pair_slot(seen.a, seen.b)
+    return Samples(slots, residual, uncertainty, seen.weight)[present], delays
+
+
+def _delay_samples(
+    factor: UwbFactor,
+    seen: Sightings,
+    fitted: Linearization,
+    measured: Floats,
+    range_covariance: Floats,
+    leave_one_out: bool,
+) -> Samples:
+    """Each delay as the measurements, the state and the other anchors' mixtures see it."""
+    m, identity = seen.t.shape[1], np.eye(len(factor.anchors))
+    delay = fitted.residual[:, m:]
+    slope, curvature = fitted.terms.gradient[:, m:], fitted.terms.curvature[:, m:]
+    blur = np.linalg.inv(identity + measured @ range_covariance)
+    covariance = np.linalg.inv(blur @ measured + curvature[..., None] * identity)
+    uncertainty = np.einsum("nii->ni", covariance)
+    if leave_one_out:
+        shift = apply(covariance, apply(blur, seen.novelty * slope) - slope)
+        uncertainty = uncertainty / np.maximum(1 - uncertainty * curvature, 1e-3)
+        delay = delay + shift + uncertainty * (slope + curvature * shift)
+    slots, weight = np.broadcast_arrays(factor.noise.delay_slots, seen.novelty)
+    return Samples(slots, delay, uncertainty, weight)[np.einsum("nii->ni", measured) > 0]
+
+
+def reported(anchors: Anchors, seen: Sightings, states: States, fitted: Linearization) -> Residuals:
+    """The residuals as users get them."""
+    ids = np.append(anchors.ids, NO_ANCHOR)
+    value = fitted.residual[:, : seen.t.shape[1]]
+    tag = seen.lever @ states.rotation.swapaxes(1, 2) + states.position[:, None]
+    rows = Residuals(seen.t, ids[seen.a], ids[seen.b], value, fitted.error - value, tag)
+    return rows[seen.weight > 0]

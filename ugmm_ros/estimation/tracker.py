@@ -1,0 +1,339 @@
+"""Keeps a window alive through start-up, sensor faults and solver failures."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ugmm_ros.estimation.anchor_audit import AnchorAudit
+from ugmm_ros.estimation.fix import Locator
+from ugmm_ros.estimation.floor import REST_SIGMA_M, FloorClue
+from ugmm_ros.estimation.geometry import matrix_of, yaw_of, yaw_rotation
+from ugmm_ros.estimation.keyframes import Keyframe
+from ugmm_ros.estimation.motion_factor import Drive, Plan, loosened, make_link
+from ugmm_ros.estimation.odometry_use import OdometryUse
+from ugmm_ros.estimation.refitter import OdometryNoise, Refitter
+from ugmm_ros.estimation.state import (
+    BIAS,
+    HEADING,
+    TRANSLATION,
+    VELOCITY,
+    Calibration,
+    PosePrior,
+    States,
+)
+from ugmm_ros.estimation.uwb_factor import UwbFactor
+from ugmm_ros.estimation.watchdog import Watchdog
+from ugmm_ros.estimation.window import Node, Window
+from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.noise.bias_map import BiasMap
+from ugmm_ros.noise.learner import NoiseLearner
+from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.settings import Settings
+
+SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
+CHECKPOINT_PERIOD_S, CHECKPOINTS = 3.0, 3
+RESTING_M_S = 0.03  # at rest the errors change as if the robot moved this fast
+COASTING_M_S = 0.7  # the same without odometry, which cannot tell rest from motion
+CONFIRMING_M = 1.5  # travel in agreement with UWB that confirms an estimate
+BLIND_SIGMA_M = 2.0  # beyond this a fresh fix is better than the estimate
+
+
+@dataclass(frozen=True)
+class Hint:
+    """A pose from the user. Without a height, UWB finds it."""
+
+    position: Floats
+    rotation: Floats
+    position_sigma: float
+    yaw_sigma: float
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What became of one keyframe."""
+
+    frame: Keyframe
+    drive: Drive
+    novelty: float
+    yaw_known: bool
+    state: States | None  # None while there is no estimate
+    prior: PosePrior | None = None  # set where a window began at the user's pose
+    overruled: bool = False  # whether UWB moved the estimate here
+    ever_agreed: bool = False  # if so, whether it had agreed with the estimate before
+
+
+class Tracker:
+    def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
+        bias_map = BiasMap.unknown(anchors, settings.bias)
+        if saved is not None and saved.bias_map is not None and settings.bias.offset_sigma:
+            bias_map = saved.bias_map.aged()
+        noise = NoiseLearner(anchors, settings, saved)
+        self._locator = locator = Locator(anchors, settings)
+        self.factor = UwbFactor(anchors, noise, settings.noise.anchor_delays)
+        self.first_calibration = Calibration.prior(settings.odometry, bias_map)
+        self.watchdog = Watchdog(locator)
+        self.audit = AnchorAudit(anchors, locator.tolerance)
+        self.floor = FloorClue(anchors, settings)
+        self.use = OdometryUse(yaw_known=False)
+        self.odometry_noise = OdometryNoise()
+        self.started_on_floor = False
+        self.notices: list[str] = []
+        self.solver_failures = 0
+        self.is_lost = False
+        self.hint: Hint | None = None
+        self.node: Node | None = None
+        self.step: Step | None = None
+        self._settings = settings
+        self._window: Window | None = None
+        self._refitter = Refitter(self.factor, self.audit, settings.noise)
+        self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
+        self._looks = 0
+        self._agreed_m = 0.0
+        self._overruled_at = -math.inf
+        self._noise_model: NoiseModel | None = None
+
+    @property
+    def calibration(self) -> Calibration:
+        """As of a few seconds ago."""
+        return self._checkpoints[-1][1]
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        self._noise_model = self._noise_model or self.factor.noise.model(self.calibration.bias_map)
+        return self._noise_model
+
+    def reset(self, hint: Hint | None) -> None:
+        """Start again, keeping what was learned."""
+        self.hint, self.node, self._window = hint, None, None
+        self.use = OdometryUse(yaw_known=False)
+        self.floor.is_open &= self.step is None
+        self.watchdog.forget()
+        self.watchdog.confirmed, self._agreed_m = False, 0.0
+
+    def restart_clock(self) -> None:
+        """Start again on a timeline that begins anew."""
+        self.reset(None)
+        self.watchdog = Watchdog(self._locator)
+        self.audit = AnchorAudit(self.factor.anchors, self._locator.tolerance)
+        self._refitter = Refitter(self.factor, self.audit, self._settings.noise)
+        self._checkpoints = deque([(-math.inf, self.calibration)], CHECKPOINTS)
+        self._overruled_at = -math.inf
+
+    def doubt(self) -> float:
+        """A position variance to add where UWB gives reason to, beyond what the graph knows."""
+        watchdog = self.watchdog
+        if watchdog.rival is not None and self.node is not None:
+            return math.dist(watchdog.rival, self.node.state.position[0]) ** 2 / 3
+        return 0.0 if watchdog.confirmed else (2 * watchdog.misfit) ** 2
+
+    def warnings(self) -> dict[str, str]:
+        found = self.audit.warnings()
+        if self.watchdog.sign_is_flipped:
+            found["sign"] = (
+                "TDOA fits better with its sign flipped; "
+                "send the distance to anchor B minus the distance to anchor A"
+            )
+        if self.solver_failures:
+            found["solver"] = f"the solver failed {self.solver_failures} times, and was rebuilt"
+        return found
+
+    def add(self, frame: Keyframe) -> Step:
+        airborne = self.floor.observe(frame)
+        try:
+            self.step = self._add(frame, airborne)
+        except SOLVER_ERRORS as error:
+            self.step = self._recover(frame, error)
+        return self.step
+
+    def work(self) -> None:
+        """Do a little of the refit, if one is under way."""
+        try:
+            if self._refitter.step():
+                self._noise_model = None
+                if self._window is not None:
+                    self._window.refresh()
+        except SOLVER_ERRORS as error:
+            self._refitter.forget_recent()
+            if self.step is not None:
+                self.step = self._recover(self.step.frame, error)
+
+    def _add(self, frame: Keyframe, airborne: bool) -> Step:
+        if self._window is None or self.node is None:
+            return self._begin(frame)
+        before = self.node
+        plan = self.use.plan(frame, before)
+        if airborne and plan.drive is not Drive.COAST:
+            plan = self._with_floor(plan, frame, before)
+        node, novelty = self._extend(self._window, frame, plan, before)
+        self.use.observe(frame, node)
+        position = node.state.position[0]
+        error = node.fitted.error[0] if node.fitted else None
+        self.watchdog.remember(frame.t, node.seen, node.state.rotation[0], position, error)
+        if (
+            self._settings.solver.watchdog
+            and (better := self._better_place(frame, plan)) is not None
+        ):
+            return self._overrule(frame, better)
+        if self.watchdog.rival is None:
+            self._refitter.add(node)
+            if frame.t - self._checkpoints[-1][0] >= CHECKPOINT_PERIOD_S * max(1, 3 * frame.dt):
+                self._checkpoints.append((frame.t, self._window.calibration()))
+        return Step(frame, plan.drive, novelty, self.use.yaw_known, node.state)
+
+    def _extend(
+        self, window: Window, frame: Keyframe, plan: Plan, last: Node
+    ) -> tuple[Node, float]:
+        link = loosened(make_link(frame, plan, self._settings), self.odometry_noise.factor)
+        novelty = self._novelty(frame, plan.drive)
+        seen = frame.sightings(plan.drive is not Drive.COAST, novelty, self._settings)
+        guessed = (
+            link.coast_s[0] ** 2 * np.trace(last.covariance[VELOCITY, VELOCITY]) / 3
+            + (link.search_step**2).sum() * np.trace(last.covariance[HEADING, HEADING]) / 8
+            + link.whitening[0, 0, 0] ** -2
+        )
+        before = last.state
+        self.node = node = window.add(frame.t, link, seen, self._residual_variance(last) + guessed)
+        if node.widening > (2 * self._settings.noise.sigma) ** 2:
+            window.refresh(newest_only=True, widening=self._residual_variance(node))
+        learning = self._settings.odometry.learn_noise and self.watchdog.confirmed
+        if learning and plan.drive is Drive.ODOMETRY:
+            self.odometry_noise.add(link, before, node)
+        return node, novelty
+
+    def _novelty(self, frame: Keyframe, drive: Drive) -> float:
+        """The share of a correlation length that the robot has covered since the last keyframe."""
+        length = self._settings.noise.correlation_length
+        if not length:
+            return 1.0
+        travel = COASTING_M_S * frame.dt
+        if drive is not Drive.COAST:
+            travel = RESTING_M_S * frame.dt + _distance(frame)
+        self._looks += bool(len(frame.uwb))
+        return min(max(travel / length, 0.5**self._looks), 1.0)
+
+    def _residual_variance(self, node: Node) -> float:
+        """How uncertain an anchor's predicted range is, on average, to first order."""
+        away = node.state.position - self.factor.anchors.positions
+        jacobian = np.zeros((len(away), len(node.covariance)))
+        jacobian[:, TRANSLATION] = away @ node.state.rotation[0]
+        jacobian /= np.sqrt((away * away).sum(axis=1, keepdims=True) + 1e-9)
+        jacobian[:, BIAS] = np.eye(len(away))
+        if not (node.seen.a < 0).any():
+            jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all anchors
+        return float(((jacobian @ node.covariance) * jacobian).sum()) / len(away)
+
+    def _with_floor(self, plan: Plan, frame: Keyframe, last: Node) -> Plan:
+        """`plan` with the floor's word on the height, once, when UWB is able to check it."""
+        if last.covariance[5, 5] > 0.25**2 or not self.watchdog.agrees() or not frame.increment:
+            return plan
+        climb = self.floor.climb
+        if not self.floor.agrees(last.state.position[0, 2] + frame.increment.step[2] - climb):
+            return plan
+        self.floor.is_open, self.started_on_floor = False, True
+        odometry = self._settings.odometry
+        variance = REST_SIGMA_M**2 + (odometry.scale_sigma * climb) ** 2 + odometry.walk**2 * climb
+        return replace(plan, height=(self.floor.rest_height + climb, math.sqrt(variance)))
+
+    def _better_place(self, frame: Keyframe, plan: Plan) -> Floats | None:
+        assert self.node is not None
+        watchdog, position = self.watchdog, self.node.state.position[0]
+        if plan.drive is Drive.ODOMETRY and watchdog.agrees():
+            self._agreed_m += _distance(frame)
+            watchdog.confirmed |= self._agreed_m > CONFIRMING_M
+        if self.node.fitted and self.node.covariance[3, 3] > BLIND_SIGMA_M**2:
+            return watchdog.fix(position)
+        at_rest = plan.drive is not Drive.COAST and _distance(frame) < 0.1 * frame.dt
+        return watchdog.rival if watchdog.overrules(frame.t, position, at_rest) else None
+
+    def _overrule(self, frame: Keyframe, position: Floats) -> Step:
+        """Start again at `position`, with the calibration from before things went wrong."""
+        assert self.node is not None
+        moved = math.dist(position, self.node.state.position[0])
+        moving = _distance(frame) > 0.3 * frame.dt
+        again = moving and frame.t - self._overruled_at < 3.0
+        if self.use.trusted and frame.increment and (self.watchdog.confirmed or again):
+            self.use.blame()
+            self.notices.append(
+                f"UWB contradicts the odometry by {moved:.1f} m; going on without it"
+            )
+        self._overruled_at = frame.t
+        self._checkpoints = deque([self._checkpoints[0]], CHECKPOINTS)
+        self._refitter.forget_recent()
+        step = self._open_at_fix(frame, position, self.node.state.rotation[0])
+        return replace(step, overruled=True, ever_agreed=self._agreed_m > 0.3)
+
+    def _recover(self, frame: Keyframe, error: Exception) -> Step:
+        """Rebuild the window at the last good estimate, or failing that start from nothing."""
+        self.solver_failures += 1
+        self.notices.append(f"the solver failed ({type(error).__name__}); its window was rebuilt")
+        if self.step is not None and self.step.state is not None:
+            rotation, position = self.step.state.rotation[0], self.step.state.position[0]
+            if (
+                frame.increment
+                and self.step.drive is Drive.ODOMETRY
+                and frame is not self.step.frame
+            ):
+                position = position + rotation @ frame.increment.step
+            try:
+                return self._open(frame, rotation, position, 0.2, 0.05)
+            except SOLVER_ERRORS:
+                self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
+        self.reset(None)
+        return Step(frame, Drive.COAST, 1.0, False, None, overruled=True, ever_agreed=True)
+
+    def _begin(self, frame: Keyframe) -> Step:
+        """Open a window at the user's pose or at a fix, or wait for one."""
+        drive = self.use.drive(frame.position is not None)
+        hint, rotation = self.hint, np.eye(3)
+        if hint is not None and frame.quaternion is not None:
+            rotation = yaw_rotation(float(yaw_of(hint.rotation @ matrix_of(frame.quaternion).T)))
+            if np.isfinite(hint.position).all():
+                self.hint, self.use.yaw_known, self.watchdog.confirmed = None, True, True
+                step = self._open(
+                    frame, rotation, hint.position, hint.position_sigma, hint.yaw_sigma
+                )
+                state = self._at(rotation, hint.position)
+                return replace(
+                    step, prior=PosePrior.around(state, hint.position_sigma, hint.yaw_sigma)
+                )
+        novelty = self._novelty(frame, drive)
+        seen = frame.sightings(False, novelty, self._settings)
+        self.watchdog.remember(frame.t, seen, rotation, np.zeros(3), None)
+        position = self.watchdog.fix(np.zeros(3))
+        if position is None:
+            return Step(frame, drive, novelty, False, None)
+        if hint is not None:
+            self.hint, self.use.yaw_known = None, frame.quaternion is not None
+            position = np.where(np.isfinite(hint.position), hint.position, position)
+            return self._open(frame, rotation, position, 0.5, hint.yaw_sigma)
+        return self._open_at_fix(frame, position, rotation)
+
+    def _open_at_fix(self, frame: Keyframe, position: Floats, rotation: Floats) -> Step:
+        sigma = 1.5 * max(3 * self._settings.noise.sigma, 2 * self.watchdog.misfit)
+        return self._open(frame, rotation, position, sigma, 0.05)
+
+    def _open(
+        self, frame: Keyframe, rotation: Floats, position: Floats, sigma: float, yaw_sigma: float
+    ) -> Step:
+        self.watchdog.forget()
+        self._looks, self.is_lost = 0, False
+        drive = self.use.drive(frame.position is not None)
+        novelty = self._novelty(frame, drive)
+        seen = frame.sightings(drive is not Drive.COAST, novelty, self._settings)
+        prior = PosePrior.around(self._at(rotation, position), sigma, yaw_sigma)
+        self._window = Window(self.factor, self.calibration, self._settings.solver.window_s)
+        self.node = self._window.add(frame.t, prior, seen, min(sigma, 1.0) ** 2 / 4)
+        self.use.observe(frame, self.node)
+        return Step(frame, drive, novelty, self.use.yaw_known, self.node.state)
+
+    def _at(self, rotation: Floats, position: Floats) -> States:
+        shared = self.calibration.design(position[None])[0] @ self.calibration.mean
+        return States.at(rotation, position, shared)
+
+
+def _distance(frame: Keyframe) -> float:
+    return 0.0 if frame.increment is None else math.hypot(*frame.increment.step.tolist())

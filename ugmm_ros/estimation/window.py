@@ -1,0 +1,202 @@
+"""The sliding factor graph, in GTSAM's iSAM2."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import gtsam
+import numpy as np
+
+from ugmm_ros.estimation import motion_factor
+from ugmm_ros.estimation.motion_factor import Links
+from ugmm_ros.estimation.state import (
+    MOTION,
+    OWN,
+    OWN_SIZE,
+    POSE,
+    SHARED,
+    TRANSLATION,
+    Calibration,
+    PosePrior,
+    States,
+)
+from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.measurements import Floats
+
+RELINEARIZE_THRESHOLD = 0.15  # in m and rad
+PROBE_SIGMA = 1e-3
+_CALIBRATION = 0  # the key of the one shared variable
+
+_Linearize = Callable[[gtsam.Values], tuple[Floats, Sequence[Floats]]]
+
+
+@dataclass(eq=False)
+class Node:
+    """One keyframe in the graph. `state`, `covariance` and `fitted` are as last computed."""
+
+    key: int  # of the pose; the motion's and the probe's follow
+    t: float
+    seen: Sightings
+    design: Floats
+    widening: float
+    state: States
+    covariance: Floats
+    fitted: Linearization | None = None
+
+
+class Window:
+    """Poses and motions of the last keyframes, and the calibration that they share.
+
+    iSAM2 never relinearises a variable that a marginal factor touches, and the calibration always
+    is one. So each factor is taken about the best calibration when it was made, and linear in it.
+    """
+
+    def __init__(self, factor: UwbFactor, calibration: Calibration, length_s: float) -> None:
+        parameters = gtsam.ISAM2Params()
+        parameters.relinearizeSkip = 1
+        parameters.setRelinearizeThreshold(RELINEARIZE_THRESHOLD)
+        parameters.findUnusedFactorSlots = True
+        self._smoother = gtsam.IncrementalFixedLagSmoother(length_s, parameters)
+        self._length_s = length_s
+        self._factor = factor
+        self._prior = calibration
+        self._mean = calibration.mean
+        self.nodes: list[Node] = []
+
+    def add(self, t: float, origin: PosePrior | Links, seen: Sightings, widening: float) -> Node:
+        """Add a keyframe, the first by a prior and the others by a link, and solve.
+
+        Raises what GTSAM raises, after which the window is of no more use.
+        """
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        if isinstance(origin, PosePrior):
+            key, guess = 1, origin.state
+            graph.add(self._prior_factor(key, origin))
+            values.insert(_CALIBRATION, self._mean)
+        else:
+            key, guess = self.nodes[-1].key + 3, motion_factor.predict(origin, self.nodes[-1].state)
+            graph.add(self._link_factor(self.nodes[-1].key, key, origin))
+        design = self._prior.design(guess.position)[0]
+        size = OWN_SIZE + len(design)
+        node = Node(key, t, seen, design, widening, guess, np.eye(size))
+        values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
+        values.insert(key + 1, guess.values[0, MOTION])
+        values.insert(key + 2, np.zeros(size))
+        graph.add(_probe_factor(node))
+        if seen.t.size:
+            graph.add(self._uwb_factor(node))
+        # The previous keyframe stays however long ago it was: the new link hangs on it.
+        stamps = dict.fromkeys([_CALIBRATION, key, key + 1, key + 2], t)
+        if self.nodes and self.nodes[-1].t < t - 0.99 * self._length_s:
+            last = self.nodes[-1].key
+            stamps |= dict.fromkeys([last, last + 1, last + 2], t - 0.99 * self._length_s)
+        self.nodes = [*(old for old in self.nodes if old.t >= t - self._length_s), node]
+        self._smoother.update(graph, values, stamps)
+        self._read_newest()
+        return node
+
+    def refresh(self, newest_only: bool = False, widening: float | None = None) -> None:
+        """Replace UWB factors: iSAM2 would keep their old mixtures and linearisations."""
+        nodes = {n.key: n for n in self.nodes[-1 if newest_only else 0 :] if n.seen.t.size}
+        factors, graph, stale = self._smoother.getFactors(), gtsam.NonlinearFactorGraph(), []
+        for index in range(factors.size()):
+            old = factors.at(index)
+            if isinstance(old, gtsam.CustomFactor) and old.keys()[0] == _CALIBRATION:
+                node = nodes.get(old.keys()[1])
+                if node is not None:
+                    node.widening = node.widening if widening is None else widening
+                    stale.append(index)
+                    graph.add(self._uwb_factor(node))
+        if stale:
+            self._smoother.update(graph, gtsam.Values(), {}, stale)
+            self._read_newest()
+
+    def calibration(self) -> Calibration:
+        covariance = self._smoother.marginalCovariance(_CALIBRATION)
+        np.linalg.cholesky(covariance)  # raises rather than hand on a broken belief
+        return replace(self._prior, mean=self._mean, covariance=covariance)
+
+    def _read_newest(self) -> None:
+        node, estimate = self.nodes[-1], self._smoother.calculateEstimate()
+        mean = estimate.atVector(_CALIBRATION)
+        node.state = _state(estimate, node.key, node.design @ mean)
+        node.covariance = self._smoother.marginalCovariance(node.key + 2)
+        if not np.isfinite(node.state.values.sum() + np.linalg.cholesky(node.covariance).sum()):
+            raise FloatingPointError("the estimate is not finite")
+        self._mean = mean
+
+    def _prior_factor(self, key: int, prior: PosePrior) -> gtsam.CustomFactor:
+        whitening, mean = self._prior.whitening(), self._prior.mean
+
+        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
+            error, own = prior.linearize(_state(values, key, prior.state.values[0, SHARED]))
+            jacobian = np.zeros((OWN_SIZE + len(mean),) * 2)
+            jacobian[OWN, OWN], jacobian[SHARED, SHARED] = own, whitening
+            error = np.concatenate([error, whitening @ (values.atVector(_CALIBRATION) - mean)])
+            return error, (jacobian[:, POSE], jacobian[:, MOTION], jacobian[:, SHARED])
+
+        return _factor(OWN_SIZE + len(mean), [key, key + 1, _CALIBRATION], linearize)
+
+    def _link_factor(self, before: int, after: int, link: Links) -> gtsam.CustomFactor:
+        mean, design = self._mean, self.nodes[-1].design[:2]
+        shared = design @ mean
+
+        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
+            states = _state(values, before, shared), _state(values, after, shared)
+            (error,), (j0,) = motion_factor.linearize(link, *states)
+            j1 = j0[:, OWN_SIZE:]
+            by_calibration = j1[:, SHARED] @ design
+            error = error + by_calibration @ (values.atVector(_CALIBRATION) - mean)
+            return error, (j0[:, POSE], j0[:, MOTION], j1[:, POSE], j1[:, MOTION], by_calibration)
+
+        keys = [before, before + 1, after, after + 1, _CALIBRATION]
+        return _factor(motion_factor.ROWS, keys, linearize)
+
+    def _uwb_factor(self, node: Node) -> gtsam.CustomFactor:
+        """All of a keyframe's terms, as a square root of their normal equations."""
+        mean, factor = self._mean, self._factor
+        shared, size = node.design @ mean, len(node.covariance)
+
+        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
+            warm = node.fitted and node.fitted.ranges
+            state = _state(values, node.key, shared)
+            node.fitted = factor.linearize(node.seen, state, node.widening, warm)
+            root = np.linalg.cholesky(node.fitted.hessian[0] + 1e-5 * np.eye(size))
+            by_calibration = root.T[:, SHARED] @ node.design
+            error = np.linalg.solve(root, node.fitted.gradient[0])
+            error += by_calibration @ (values.atVector(_CALIBRATION) - mean)
+            return error, (by_calibration, root.T[:, POSE], root.T[:, MOTION])
+
+        return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
+
+
+def _probe_factor(node: Node) -> gtsam.CustomFactor:
+    """Ties a spare variable to the keyframe's whole tangent space, without informing it.
+
+    Its marginal is the joint covariance of pose, motion and bias, which GTSAM's Python module
+    cannot give before 4.3.0.
+    """
+    size = len(node.covariance)
+    tie = np.eye(size) / PROBE_SIGMA
+    result = np.zeros(size), (-tie, tie[:, POSE], tie[:, MOTION], tie[:, SHARED] @ node.design)
+    return _factor(size, [node.key + 2, node.key, node.key + 1, _CALIBRATION], lambda _: result)
+
+
+def _factor(rows: int, keys: list[int], linearize: _Linearize) -> gtsam.CustomFactor:
+    def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
+        error, blocks = linearize(values)
+        if jacobians is not None:
+            for index, block in enumerate(blocks):
+                jacobians[index] = block
+        return error
+
+    return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, evaluate)
+
+
+def _state(values: gtsam.Values, key: int, shared: Floats) -> States:
+    pose = values.atPose3(key).matrix()
+    own = np.concatenate(
+        [np.zeros(TRANSLATION.start), pose[:3, 3], values.atVector(key + 1), shared]
+    )
+    return States(pose[None, :3, :3], own[None])
