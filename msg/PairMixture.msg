@@ -1,4 +1,4 @@
-# The learned distribution of measured minus true value for one pair of anchors, with id_a < id_b.
+# The learned distribution of the noise of one pair of anchors, with id_a < id_b.
 int32 NO_ANCHOR=-1  # id_a of the two-way ranges to anchor id_b
 
 int32 id_a

@@ -23,8 +23,8 @@ The nodes and `--config` take the same parameters, from a ROS 2 parameters file:
 
 `ugmm config` prints such a file with every default. A misspelt name or a value out of range stops
 the program with a line that names it. In a node, parameters are read-only once it has started.
-ROS wants the items of a list to be of one type (`[0.0, 0.1]`, not `[0, 0.1]`), and has no empty
-list: leave the parameter out, or write `[""]`."""
+In `-p name:=value`, ROS wants the items of a list to be of one type (`[0.0, 0.1]`, not `[0, 0.1]`);
+a file may mix them. `[""]` is the empty list where ROS cannot pass `[]`."""
 
 
 def allowed(spec: Spec) -> str:

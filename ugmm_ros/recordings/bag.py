@@ -68,7 +68,7 @@ class Bag:
 
     def arrivals(self) -> dict[Topic, Floats]:
         """The log time of every message."""
-        parts = {topic: [np.empty(0)] for topic in self.topics}
+        parts: dict[Topic, list[Floats]] = {topic: [np.empty(0)] for topic in self.topics}
         for topic, _, received in self.batches(self.topics):
             parts[topic].append(received)
         return {topic: np.concatenate(times) for topic, times in parts.items()}

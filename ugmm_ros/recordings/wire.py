@@ -23,8 +23,8 @@ class MessageCursor:
         self._ros1 = ros1
         self._end = np.cumsum(sizes)
         self._at = self._origin = self._end - sizes
-        self._known = np.ones(len(raw), bool)
-        self._big_endian = np.empty(0, np.int64)
+        self._known: Bools = np.ones(len(raw), bool)
+        self._big_endian: Ints = np.empty(0, np.int64)
         if not ros1:
             encapsulation = self.numbers(">u2", 2)[:, 0]
             self._known = encapsulation <= 1
@@ -44,7 +44,7 @@ class MessageCursor:
         last = len(self._bytes) - size
         if last < 0:
             return np.zeros((len(start), count), kind)
-        windows = np.ndarray((last + 1,), f"V{size}", self._bytes, strides=(1,))
+        windows: NDArray[Any] = np.ndarray((last + 1,), f"V{size}", self._bytes, strides=(1,))
         values = windows[np.minimum(start, last)].view(kind).reshape(-1, count)
         if len(self._big_endian):
             values[self._big_endian] = values[self._big_endian].byteswap()

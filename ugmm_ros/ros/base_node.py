@@ -7,6 +7,7 @@ from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
+from rclpy.exceptions import ParameterException
 from rclpy.node import Node
 from rclpy.publisher import Publisher, PublisherEventCallbacks
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -27,18 +28,19 @@ class BaseNode(Node):
     """A node whose parameters are `settings`: validated at the start, and read-only after it."""
 
     def __init__(self, name: str) -> None:
-        # Declaring whatever was given is how a misspelt name comes to light.
-        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        try:
+            super().__init__(name)
+        except ParameterException as error:  # in one of ROS's own, such as use_sim_time
+            raise InputError(str(error)) from None
         self.finished = False
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
+        # Only this list shows a misspelt name. Declaring it all automatically fails on [].
         given = {
-            name: parameter.value
-            for name, parameter in self.get_parameters_by_prefix("").items()
+            name.lower(): _typed(parameter.value)
+            for name, parameter in self._parameter_overrides.items()
             if not is_ros_parameter(name)
         }
-        self.settings = Settings().updated({name: _typed(v) for name, v in given.items()})
-        for name in given:
-            self.undeclare_parameter(name)
+        self.settings = Settings().updated(given)
         self._declare_settings()
 
     def create_publisher(self, *args: Any, **options: Any) -> Publisher:

@@ -34,7 +34,7 @@ class Diagnostics:
         """Log what has just changed, and publish the status at once."""
         logger = self._node.get_logger()
         for event in events:
-            logger.info(f"[{event.status.label}] {event.message}")
+            logger.info(event.message)
         header = messages.header(now, "")
         self._status.publish(
             StatusMessage(header=header, state=int(health.status), reason=health.reason)

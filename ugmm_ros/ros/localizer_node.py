@@ -7,13 +7,11 @@ import os
 import time
 from pathlib import Path
 
-import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from std_srvs.srv import Trigger
 
-from ugmm_ros.errors import UgmmError
+from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.estimation.online import OnlineEstimator
-from ugmm_ros.limits import MAX_COORDINATE_M
 from ugmm_ros.recordings.noise_file import write_noise_model
 from ugmm_ros.recordings.outputs import protect_inputs
 from ugmm_ros.ros import messages
@@ -54,7 +52,9 @@ class LocalizerNode(BaseNode):
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self.create_service(Trigger, "~/save_noise_model", self._on_save)
-        self.create_timer(1 / settings.output.rate_hz, self._step)
+        # A timer on the system's clock would stall if that were set back.
+        start_timer = self.create_timer if self.get_parameter("use_sim_time").value else self.every
+        start_timer(1 / settings.output.rate_hz, self._step)
         self.every(DISCOVERY_PERIOD_S, self._discover)
         self.every(REPORT_PERIOD_S, self._report)
 
@@ -96,23 +96,19 @@ class LocalizerNode(BaseNode):
         return response
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        world_frame = self.settings.output.world_frame
-        pose = messages.pose_values(message.pose.pose)
-        if (
-            message.header.frame_id.lstrip("/") not in ("", world_frame)
-            or not (np.abs(pose) <= MAX_COORDINATE_M).all()
-            or not math.isclose(np.linalg.norm(pose[3:]), 1, abs_tol=0.01)
-        ):
-            self.get_logger().warning(
-                f"initial pose ignored; give a finite one in {world_frame}, with a unit quaternion"
-            )
-            return
-        x, y, z, qx, qy, qz, qw = pose.tolist()
-        if z == qx == qy == 0:  # RViz's arrow on the ground says nothing of height or tilt
-            self._estimator.reset_planar(x, y, 2 * math.atan2(qz, qw))
+        frame, world_frame = message.header.frame_id, self.settings.output.world_frame
+        x, y, z, qx, qy, qz, qw = pose = messages.pose_values(message.pose.pose).tolist()
+        try:
+            if frame.lstrip("/") not in ("", world_frame):
+                raise InputError(f"it is in the frame {frame}; give it in {world_frame}")
+            if z == qx == qy == 0:  # RViz's arrow on the ground says nothing of height or tilt
+                self._estimator.reset_planar(x, y, 2 * math.atan2(qz, qw))
+            else:
+                self._estimator.reset(pose)
+        except InputError as error:
+            self.get_logger().warning(f"initial pose ignored: {error}")
         else:
-            self._estimator.reset(pose)
-        self._output.clear_path()
+            self._output.clear_path()
 
     def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         response.success, response.message = self._save_noise_model()

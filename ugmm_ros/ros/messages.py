@@ -12,8 +12,9 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from ugmm_ros.measurements import NO_ANCHOR, Floats, Recording
+from ugmm_ros.msg import AnchorDelay, PairMixture, Range, Tdoa
 from ugmm_ros.msg import NoiseModel as NoiseModelMessage
-from ugmm_ros.msg import PairMixture, Range, Tdoa
+from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Trajectory
 
@@ -123,14 +124,15 @@ def whole_path(trajectory: Trajectory, frame: str) -> Path:
 
 def noise_model(head: Header, model: NoiseModel) -> NoiseModelMessage:
     mixtures = [
-        PairMixture(
-            id_a=int(pair[0]),
-            id_b=int(pair[1]),
-            weights=mixture.weights.tolist(),
-            means=mixture.means.tolist(),
-            sigmas=mixture.sigmas.tolist(),
-            samples=int(model.samples.get(pair, 0)),
-        )
-        for pair, mixture in sorted(model.mixtures.items())
+        PairMixture(id_a=int(a), id_b=int(b), samples=int(model.samples[a, b]), **_fields(mixture))
+        for (a, b), mixture in sorted(model.mixtures.items())
     ]
-    return NoiseModelMessage(header=head, mixtures=mixtures)
+    delays = [
+        AnchorDelay(id=int(anchor), **_fields(delay))
+        for anchor, delay in sorted(model.delays.items())
+    ]
+    return NoiseModelMessage(header=head, mixtures=mixtures, delays=delays)
+
+
+def _fields(mixture: Mixture) -> dict[str, list[float]]:
+    return {name: getattr(mixture, name).tolist() for name in ("weights", "means", "sigmas")}

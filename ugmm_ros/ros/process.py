@@ -7,13 +7,17 @@ import re
 import signal
 import sys
 from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.signals import SignalHandlerOptions
 
 from ugmm_ros.errors import InputError, UgmmError
+from ugmm_ros.ros.parameter_files import with_tidy_files
 
 NODES = {"batch_node": "BatchNode", "localizer_node": "LocalizerNode", "player_node": "PlayerNode"}
 SIGNAL_CHECK_S = 0.25
@@ -42,12 +46,17 @@ def _on_stop_signals(handler: Any) -> None:
 
 def _init_ros() -> None:
     try:
-        # rclpy's own signal handler would shut ROS down in the middle of a callback.
-        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        with TemporaryDirectory() as folder:
+            arguments = with_tidy_files(sys.argv, Path(folder))
+            # rclpy's own signal handler would shut ROS down in the middle of a callback.
+            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    except rclpy_implementation.UnknownROSArgsError as error:
+        raise InputError(f"unknown ROS arguments {error}; write -p name:=value") from error
     except RuntimeError as error:
         cause = re.sub(r",? at \S+:\d+", "", " ".join(str(error).split()))
         raise InputError(
-            f"{cause}; ROS wants UTF-8 parameters files, and lists of one type, such as [0.0, 0.1]"
+            f"{cause}; give ROS lists of one type, such as [0.0, 0.1], and put a file's "
+            "parameters under /**: and ros__parameters:"
         ) from error
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import math
+from functools import reduce
 
+import numpy as np
 from rclpy.node import Node
+from scipy.special import ndtr
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -39,19 +41,18 @@ class RoomView:
 
 
 def markers(model: NoiseModel, frame: str) -> MarkerArray:
-    """TDOA noise colours the line between two anchors; range noise colours the anchor."""
+    """A line has the colour of its pair's TDOA errors; an anchor that of its ranges or delay."""
     anchors = model.anchors
     places = dict(zip(anchors.ids.tolist(), map(messages.point, anchors.positions), strict=True))
-    colours = {pair: noise_colour(mixture) for pair, mixture in model.mixtures.items()}
 
     spheres = _marker(frame, "anchors", Marker.SPHERE_LIST, size_m=0.15)
     spheres.points = list(places.values())
-    spheres.colors = [colours.get((NO_ANCHOR, anchor), WHITE) for anchor in places]
+    spheres.colors = [_anchor_colour(model, anchor) for anchor in places]
 
     lines = _marker(frame, "pairs", Marker.LINE_LIST, size_m=0.02)
-    pairs = [pair for pair in sorted(colours) if pair[0] != NO_ANCHOR]
+    pairs = [pair for pair in sorted(model.mixtures) if pair[0] != NO_ANCHOR]
     lines.points = [places[anchor] for pair in pairs for anchor in pair]
-    lines.colors = [colours[pair] for pair in pairs for _ in pair]
+    lines.colors = [colour for pair in pairs for colour in 2 * [_pair_colour(model, *pair)]]
     if not pairs:
         lines.action = Marker.DELETE
 
@@ -65,15 +66,29 @@ def markers(model: NoiseModel, frame: str) -> MarkerArray:
     return MarkerArray(markers=[spheres, lines, *labels])
 
 
-def noise_colour(mixture: Mixture) -> ColorRGBA:
-    """Blue where no error exceeds `LARGE_ERROR_M`, red where `REDDEST_SHARE` of them do."""
-    share = sum(
-        weight / 2 * math.erfc((LARGE_ERROR_M + side * mean) / (sigma * math.sqrt(2)))
-        for weight, mean, sigma in zip(mixture.weights, mixture.means, mixture.sigmas, strict=True)
-        for side in (-1, 1)
-    )
-    red = min(float(share) / REDDEST_SHARE, 1.0)
+def noise_colour(*parts: Mixture) -> ColorRGBA:
+    """Blue where the sum of these errors never exceeds `LARGE_ERROR_M`, red where it often does."""
+    weights = reduce(np.multiply.outer, [part.weights for part in parts])
+    means = reduce(np.add.outer, [part.means for part in parts])
+    sigmas = np.sqrt(reduce(np.add.outer, [part.sigmas**2 for part in parts]))
+    tails = ndtr((means - LARGE_ERROR_M) / sigmas) + ndtr((-means - LARGE_ERROR_M) / sigmas)
+    red = min(float(np.sum(weights * tails)) / REDDEST_SHARE, 1.0)
     return ColorRGBA(r=red, g=0.5 * (1 - red), b=1 - red, a=1.0)
+
+
+def _pair_colour(model: NoiseModel, id_a: int, id_b: int) -> ColorRGBA:
+    parts = [model.mixtures[id_a, id_b]]
+    if id_a in model.delays:
+        parts.append(model.delays[id_a].flipped())
+    if id_b in model.delays:
+        parts.append(model.delays[id_b])
+    return noise_colour(*parts)
+
+
+def _anchor_colour(model: NoiseModel, anchor: int) -> ColorRGBA:
+    if (NO_ANCHOR, anchor) in model.mixtures:
+        return _pair_colour(model, NO_ANCHOR, anchor)
+    return noise_colour(model.delays[anchor]) if anchor in model.delays else WHITE
 
 
 def _marker(frame: str, group: str, shape: int, size_m: float) -> Marker:

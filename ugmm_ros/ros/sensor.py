@@ -9,7 +9,7 @@ from typing import Any
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.decoders import (
     LOG_TYPES,
-    ODOMETRY_TYPE,
+    POSE_TYPES,
     UWB_TYPES,
     Decoder,
     OdometryDecoder,
@@ -91,16 +91,17 @@ class Sensor:
         nearby = Counter(
             Topic(name, kind, "cdr") for name, kind in offered.items() if name.startswith(namespace)
         )
-        if not nearby:
+        try:
+            found = [topic.name for topic in self._choose(nearby)]
+        except InputError as error:
+            self.problems.append(str(error))
+            return []
+        if not found and not self.inboxes:
             self.problems.append(
                 f"nothing publishes a topic for {self.parameter} under {namespace}; "
                 "start its driver or set that parameter"
             )
-        try:
-            return [topic.name for topic in self._choose(nearby)]
-        except InputError as error:
-            self.problems.append(str(error))
-            return []
+        return found
 
     def _subscribe(self, name: str, type_name: str) -> None:
         variables = self._log_variables.get(name, "")
@@ -119,7 +120,7 @@ class OdometrySensor(Sensor):
     """`wake` is called for the first message after a `take` that found none."""
 
     parameter = "input.odometry_topic"
-    types = (ODOMETRY_TYPE,)
+    types = POSE_TYPES
 
     def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
         name = node.settings.input.odometry_topic
@@ -133,6 +134,7 @@ class OdometrySensor(Sensor):
         return parts
 
     def _decoder(self, type_name: str, log_variables: str) -> Decoder:
+        self.decoder = OdometryDecoder(type_name)
         return self.decoder
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
