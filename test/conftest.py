@@ -45,3 +45,12 @@ def shared():
     if not (SHARED / "flights").is_dir():
         pytest.skip("the data in ../shared is absent")
     return SHARED
+
+
+@pytest.fixture
+def ros():
+    """A private ROS network to start nodes on."""
+    from ugmm_ros.ros.sandbox import sandbox
+
+    with sandbox() as network:
+        yield network

@@ -1,0 +1,30 @@
+"""The live node over real DDS: CPU, latency and lost messages. It takes about three minutes.
+
+This process stands in for the sensors and for the controller. Beside the localizer runs an rclpy
+node that subscribes to the same topics with empty callbacks.
+"""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+
+from ugmm_ros.cli.output import format_table
+
+RATES_HZ = ((200, 400), (400, 800))  # odometry, TDOA
+
+
+def main() -> None:
+    print("localizer_node over DDS")
+    if not (find_spec("rclpy") and find_spec("ugmm_ros.msg")):
+        print("skipped: there is no ROS 2 here")
+        return
+    from benchmarks.node_load import measure
+
+    results = [measure(odometry_hz, uwb_hz) for odometry_hz, uwb_hz in RATES_HZ]
+    header = ["odometry + TDOA", *(f"{odometry} + {uwb} Hz" for odometry, uwb in RATES_HZ)]
+    rows = [[name, *(result[name] for result in results)] for name in results[0]]
+    print(format_table([header, *rows]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""One run of the node benchmark: a simulated flight in real time, stamped by the wall clock."""
+
+from __future__ import annotations
+
+import struct
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import psutil
+from diagnostic_msgs.msg import DiagnosticArray
+from nav_msgs.msg import Odometry, Path
+from rclpy.serialization import serialize_message
+from ugmm_ros.msg import NoiseModel, Tdoa
+
+from ugmm_ros.measurements import Floats, Recording
+from ugmm_ros.recordings.decoders import ODOMETRY_TYPE, OdometryDecoder
+from ugmm_ros.ros import messages
+from ugmm_ros.ros.inbox import Inbox
+from ugmm_ros.ros.player_node import room_parameters
+from ugmm_ros.ros.sandbox import Child, sandbox
+from ugmm_ros.simulation.flight import simulate_flight
+
+DURATION_S = 60.0  # the queue of an Inbox holds all poses of this long
+SETTLE_S = 2.5  # for DDS to connect, and for the last diagnostics to come
+
+
+def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
+    """With no start pose, and with a listener on the path, as when RViz is open."""
+    flight = simulate_flight(duration_s=DURATION_S, odometry_hz=odometry_hz, uwb_hz=uwb_hz)
+    with sandbox() as ros:
+        publishers = [
+            ros.node.create_publisher(Odometry, "/odometry", 100),
+            ros.node.create_publisher(Tdoa, "/tdoa", 100),
+        ]
+        poses = Inbox(ros.node, "/localizer/odometry", ODOMETRY_TYPE, OdometryDecoder(), print)
+        models = ros.record(NoiseModel, "/localizer/noise_model")
+        diagnostics = ros.record(DiagnosticArray, "/diagnostics")
+        ros.node.create_subscription(Path, "/localizer/path", lambda _: None, 1, raw=True)
+        schedule = _schedule(flight.recording, publishers)
+        nodes = [
+            ros.start("localizer", room_parameters(flight)),
+            ros.run([sys.executable, "-m", "benchmarks.node_idle"]),
+        ]
+        ros.wait(lambda: all(p.get_subscription_count() == len(nodes) for p in publishers))
+        ros.spin(SETTLE_S)
+
+        poses.take(time.time())
+        cpu_before = _cpu_s(nodes)
+        stamps, sent = _send(schedule, publishers[0])
+        cpu = 100 * (_cpu_s(nodes) - cpu_before) / DURATION_S
+        ros.spin(SETTLE_S)
+        heard = poses.take(time.time())
+
+    # A pose has the stamp of the newest odometry in it. After the last, it rests on UWB alone.
+    heard = heard[heard.t <= stamps[-1] + 1e-6]
+    latency_ms = 1e3 * (heard.received - sent[np.searchsorted(stamps, heard.t + 1e-6) - 1])
+    values = [value for entry in diagnostics[-1].status for value in entry.values]
+    counted = sum(int(value.value) for value in values if value.key.endswith(" count"))
+    return {
+        "CPU of localizer_node (% of a core)": f"{cpu[0]:.1f}",
+        "CPU of empty callbacks (% of a core)": f"{cpu[1]:.1f}",
+        "odometry in to pose out, median (ms)": f"{np.median(latency_ms):.1f}",
+        "99th percentile (ms)": f"{np.percentile(latency_ms, 99):.1f}",
+        "longest (ms)": f"{latency_ms.max():.1f}",
+        "longest time between poses (ms)": f"{1e3 * np.diff(heard.received).max():.1f}",
+        "poses a second": f"{(len(heard) - 1) / np.ptp(heard.received):.1f}",
+        "noise models published": str(len(models)),
+        "messages lost / sent": f"{len(schedule) - counted} / {len(schedule)}",
+    }
+
+
+def _schedule(recording: Recording, publishers: list[Any]) -> list[tuple[float, Any, bytes]]:
+    """When to send what, and where. Serialized beforehand, so that sending takes little CPU."""
+    streams = (
+        (recording.odometry.t, messages.recorded_odometry),
+        (recording.uwb.t, messages.recorded_uwb),
+    )
+    schedule = [
+        (t - recording.odometry.t[0], publisher, serialize_message(convert(recording, row)))
+        for (stamps, convert), publisher in zip(streams, publishers, strict=True)
+        for row, t in enumerate(stamps.tolist())
+    ]
+    return sorted(schedule, key=lambda entry: entry[0])
+
+
+def _send(schedule: list[tuple[float, Any, bytes]], odometry: Any) -> tuple[Floats, Floats]:
+    """The stamp of each odometry message, and the time just before it was published."""
+    start, log = time.time(), []
+    for offset_s, publisher, raw in schedule:
+        due = start + offset_s
+        stamp = struct.pack("<iI", int(due), int(due % 1 * 1e9))  # follows the 4-byte CDR preamble
+        time.sleep(max(due - time.time(), 0))
+        if publisher is odometry:
+            log.append((due, time.time()))
+        publisher.publish(raw[:4] + stamp + raw[12:])
+    stamps, sent = np.array(log).T
+    return stamps, sent
+
+
+def _cpu_s(children: list[Child]) -> Floats:
+    """User and system time, of all threads."""
+    return np.array([sum(psutil.Process(c.process.pid).cpu_times()[:2]) for c in children])

@@ -1,0 +1,128 @@
+"""The localizer's inputs over real DDS: the bridges' types, faults, and topics that are amiss."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import cf_msgs.msg
+import numpy as np
+import pytest
+import yaml
+from crazyflie_interfaces.msg import LogDataGeneric
+from nav_msgs.msg import Odometry
+from ros_helpers import Localizer, from_true_start, odometry_messages, play, real_flight
+from rosgraph_msgs.msg import Clock
+from std_msgs.msg import String
+from ugmm_ros.msg import Status
+
+from ugmm_ros.measurements import NO_ANCHOR
+from ugmm_ros.ros import messages
+from ugmm_ros.ros.sandbox import trajectory_of
+from ugmm_ros.simulation.flight import simulate_flight
+
+CONFIG = Path(__file__).parents[1] / "config"
+
+
+def own_messages(recording):
+    return [messages.recorded_uwb(recording, row) for row in range(len(recording.uwb))]
+
+
+def log_messages(uwb, block):
+    """What the firmware sends: each variable's newest value, or zero before the first."""
+    times = np.arange(uwb.t[0] - 0.1, uwb.t[-1], 1 / block["frequency"])
+    columns = []
+    for variable in block["vars"]:
+        id_a, id_b = map(int, variable.removeprefix("tdoa2.d").split("-"))
+        pair = uwb[(uwb.id_a == id_a) & (uwb.id_b == id_b)]
+        columns.append(np.append(0.0, pair.value)[np.searchsorted(pair.t, times)])
+    return [
+        LogDataGeneric(header=messages.header(t, ""), values=values)
+        for t, values in zip(times, np.transpose(columns).tolist(), strict=True)
+    ]
+
+
+@pytest.fixture(params=["simulated", "real"])
+def flight(request):
+    if request.param == "real":
+        return real_flight(request.getfixturevalue("shared") / "flights" / "0425-traj4")
+    return simulate_flight(duration_s=15, uwb_hz=320)  # slower than the log, so values are held
+
+
+def test_it_tracks_through_the_shipped_crazyswarm_log_blocks(ros, flight):
+    onboard = yaml.safe_load((CONFIG / "onboard.yaml").read_text())["/**"]["ros__parameters"]
+    robots = yaml.safe_load((CONFIG / "crazyflies.yaml").read_text())["robots"]
+    topics = {
+        f"/{robot}/{name}": log_messages(flight.recording.uwb, block)
+        for robot, entry in robots.items()
+        for name, block in entry["firmware_logging"]["custom_topics"].items()
+    }
+    node = Localizer(ros, flight, from_true_start(flight) | {"input": onboard["input"]})
+    play(ros, topics | {"/camera/pose/sample": odometry_messages(flight.recording)})
+    node.catch_up()
+    node.assert_sound(rmse_m=0.15, pairs=[(0, 1), (3, 4), (0, 7)])
+    dropped = node.values("dropped")
+    assert int(dropped["uwb held log value"]) > 0 and int(dropped["uwb zero log value"]) > 0
+
+
+@pytest.mark.parametrize(
+    ("uwb_mode", "pair", "convert"),
+    [
+        ("tdoa3", (2, 5), lambda m: cf_msgs.msg.Tdoa(ida=m.id_a, idb=m.id_b, data=m.tdoa)),
+        ("range", (NO_ANCHOR, 3), lambda m: cf_msgs.msg.Twr(id=m.id, data=m.range)),
+        ("range", (NO_ANCHOR, 3), lambda m: m),
+    ],
+    ids=["cf_msgs/Tdoa", "cf_msgs/Twr", "ugmm_ros/Range"],
+)
+def test_it_finds_each_type_of_measurement_and_tracks(ros, uwb_mode, pair, convert):
+    flight = simulate_flight(duration_s=12, uwb_mode=uwb_mode, uwb_hz=200)
+    own = own_messages(flight.recording)
+    sent = [convert(message) for message in own]
+    for message, original in zip(sent, own, strict=True):
+        message.header = original.header
+    node = Localizer(ros, flight, from_true_start(flight))
+    play(ros, {"/uwb": sent, "/odom": odometry_messages(flight.recording)})
+    node.catch_up()
+    node.assert_sound(rmse_m=0.15, pairs=[pair])
+
+
+def test_the_status_follows_sensor_faults_and_every_pose_is_finite(ros):
+    flight = simulate_flight(duration_s=24, odometry_hz=30, uwb_hz=200)
+    odometry, uwb = flight.recording.odometry, flight.recording.uwb
+    start = odometry.t[0]
+    broken = (odometry.t > start + 6) & (odometry.t < start + 10)
+    odometry.position[broken] = np.nan
+    recording = replace(flight.recording, uwb=uwb[(uwb.t < start + 15) | (uwb.t > start + 19)])
+    node = Localizer(ros, flight, from_true_start(flight))
+    play(ros, {"/tdoa": own_messages(recording), "/odom": odometry_messages(recording)})
+    node.catch_up()
+
+    faults = [state for state in node.states() if state not in (Status.STARTING, Status.TRACKING)]
+    assert faults == [Status.UWB_ONLY, Status.DEAD_RECKONING]
+    assert node.states()[-1] == Status.TRACKING
+    poses = trajectory_of(node.odometry)
+    assert np.isfinite(poses.position).all() and (np.linalg.eigvalsh(poses.covariance) > 0).all()
+    assert np.diff(poses.t).max() < 2
+    assert str(broken.sum()) in node.values("dropped").values()
+
+
+def test_it_names_a_missing_clock_and_topics_that_are_silent_absent_or_of_another_type(ros):
+    inputs = {"odometry_topic": "odom", "uwb_topics": ["absent", "text"]}
+    node = Localizer(ros, simulate_flight(duration_s=2), {"input": inputs})
+    ros.wait(lambda: "nothing has come on /clock" in node.child.log)
+    ros.node.create_publisher(Odometry, "/odom", 1)
+    ros.node.create_publisher(String, "/text", 1)
+    clock = ros.node.create_publisher(Clock, "/clock", 1)
+    ros.node.create_timer(0.1, lambda: clock.publish(Clock(clock=messages.stamp(100))))
+    for problem in ("/odom is silent", "nothing publishes /absent", "/text carries std_msgs"):
+        ros.wait(lambda problem=problem: problem in node.child.log)
+    node.catch_up()
+    assert node.child.log.count("/odom is silent") == 1
+    assert "/odom is silent" in node.reports("odometry")[-1].message
+
+
+def test_it_does_not_guess_among_odometry_topics_or_log_variables(ros):
+    for topic in ("/wheels", "/camera"):
+        ros.node.create_publisher(Odometry, topic, 1)
+    ros.node.create_publisher(LogDataGeneric, "/cf231/log", 1)
+    node = Localizer(ros, simulate_flight(duration_s=2), {"use_sim_time": False})
+    ros.wait(lambda: "(/camera, /wheels)" in node.child.log and "/cf231/log" in node.child.log)
+    assert "input.odometry_topic" in node.child.log and "input.log_variables" in node.child.log
