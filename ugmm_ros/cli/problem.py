@@ -14,7 +14,7 @@ from ugmm_ros.cli.flags import settings_from_flags
 from ugmm_ros.cli.output import Progress, print_warning
 from ugmm_ros.cli.paths import for_recording
 from ugmm_ros.cli.workers import Failure, attempt
-from ugmm_ros.errors import InputError, UgmmError
+from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Anchors, Recording
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.anchors import anchors_from_settings
@@ -43,10 +43,7 @@ class Problem:
         return read_truth(self.truth, self.recording) if self.truth else None
 
     def solve(self, recording: Recording, mode: str, progress: Progress | None = None) -> Solution:
-        try:
-            return solver(mode)(recording, self.anchors, self.settings, self.noise_model, progress)
-        except UgmmError as error:
-            raise type(error)(f"{self.recording}: {error}") from error
+        return solver(mode)(recording, self.anchors, self.settings, self.noise_model, progress)
 
 
 def solver(mode: str) -> Callable[..., Solution]:

@@ -8,8 +8,8 @@ import os
 import signal
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
@@ -71,8 +71,9 @@ def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _F
                 index, task = waiting.popleft()
                 receiver, sender = multiprocessing.Pipe(duplex=False)
                 process = multiprocessing.Process(target=_work, args=(task, sender), daemon=True)
-                process.start()
-                running[receiver] = index, process
+                with _ctrl_c_deferred():
+                    process.start()
+                    running[receiver] = index, process
                 sender.close()
             for ready in wait(list(running)):
                 index, process = running[ready]
@@ -84,6 +85,19 @@ def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _F
         for _, process in running.values():
             process.join(STOP_TIMEOUT_S)
             process.kill()
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Python swallows a `KeyboardInterrupt` that comes during a fork."""
+    pressed = []
+    usual = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _work(task: Callable[[], Any], sender: Connection) -> None:

@@ -22,7 +22,7 @@ def write_report(
     """Write one page that needs no other file, and return the verdict that it opens with."""
     from ugmm_ros.report.page import render_page  # matplotlib is slow to import
 
-    run = Run.of(solution, anchors, truth)
+    run = Run(solution, anchors, truth)
     verdict = judge(run)
     write_atomically(path, render_page(run, verdict, name))
     return verdict

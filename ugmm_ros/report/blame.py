@@ -17,6 +17,7 @@ from ugmm_ros.results import Residuals
 LARGE_DELAY_M = 0.2  # more than antenna patterns and the track's own error explain
 SIGNIFICANCE = 3.0  # standard errors
 OFTEN, MOSTLY = 0.1, 0.5  # of the run
+MAX_DWELL = 2.0  # times that of the median square
 MIN_SQUARE_M = 0.5
 MAX_SQUARES_ACROSS = 24
 MIN_SAMPLES = 5  # of an anchor in a square
@@ -47,32 +48,40 @@ class Suspect:
 
 
 def find_suspects(delays: DelayMap, anchors: Anchors) -> list[Suspect]:
-    """The anchors that are often late or mostly early beyond doubt, the most harmful first."""
-    suspects = []
+    """The anchors that are often late, or else mostly early, the most harmful first."""
+    if not len(delays.samples):
+        return []
+    # A long wait in one place must not outweigh the rest of the room.
+    weights = np.minimum(delays.samples, MAX_DWELL * np.median(delays.samples))
     limits = np.maximum(LARGE_DELAY_M, SIGNIFICANCE * delays.standard_error_m)
+    ranked = []
     for anchor, delay, limit in zip(anchors.ids.tolist(), delays.delay_m.T, limits.T, strict=True):
-        time = delays.samples / max(delays.samples @ np.isfinite(delay), 1)
-        for squares, least_share in ((delay < -limit, MOSTLY), (delay > limit, OFTEN)):
-            if (share := float(time @ squares)) >= least_share:
-                harm = delay[squares] * time[squares]
-                place = _worst_place(delays.centres[squares], np.abs(harm), delays.square_m)
-                suspects.append(Suspect(anchor, float(harm.sum()) / share, share, place))
+        heard = np.isfinite(delay)
+        for squares, least in ((delay > limit, OFTEN), (delay < -limit, MOSTLY)):
+            if weights @ squares > least * (weights @ heard):
+                harm = np.abs(delay * weights)[squares]
+                suspect = Suspect(
+                    anchor,
+                    float(np.average(delay[squares], weights=delays.samples[squares])),
+                    float(delays.samples @ squares / (delays.samples @ heard)),
+                    _worst_place(delays.centres[squares], harm, delays.square_m),
+                )
+                ranked.append((harm.sum(), suspect))
                 break
-    return sorted(suspects, key=lambda suspect: -abs(suspect.delay_m) * suspect.share)
+    return [suspect for _, suspect in sorted(ranked, key=lambda entry: -entry[0])]
 
 
-def near_floor(residuals: Residuals) -> Bools:
+def near_floor(height: Floats) -> Bools:
     """The samples of a flight from before take-off and after landing. A ground robot has none.
 
     The floor reflects every anchor's signal, so these say nothing about any one anchor.
     """
-    height = residuals.position[:, 2]
     low, high = np.percentile(height, (2, 98)) if len(height) else (0.0, 0.0)
     return (height < low + FLOOR_LAYER_M) & (high - low > 3 * FLOOR_LAYER_M)
 
 
 def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
-    residuals = residuals[~near_floor(residuals)]
+    """From the whole error of each measurement, so the same for every noise model."""
     if not len(residuals):
         nothing = np.empty((0, len(anchors)))
         return DelayMap(MIN_SQUARE_M, np.empty((0, 2)), np.empty(0), nothing, nothing)
@@ -88,7 +97,7 @@ def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
     sigma = MAD_TO_SIGMA * np.median(scatter if len(scatter) else np.abs(error))
 
     delay, variance = np.full((2, len(centres), nodes), np.nan)
-    squares, a, b = np.unravel_index(keys, (len(centres), nodes, nodes))
+    squares, a, b = keys // nodes**2, keys // nodes % nodes, keys % nodes
     for row in range(len(centres)):
         here = squares == row
         delay[row], variance[row] = _solve(a[here], b[here], medians[here], counts[here], nodes)

@@ -65,29 +65,35 @@ def draw_delay_map(axes: Axes, run: Run, column: int) -> PolyCollection:
 
 def plot_histograms(run: Run) -> Figure:
     """One for each pair, on one scale; of very many, those with the most samples."""
-    pairs = sorted(sorted(run.residuals, key=lambda p: -len(run.residuals[p]))[:MAX_HISTOGRAMS])
-    typical, large = np.percentile(np.abs(run.solution.residuals.value), (50, 97))
-    limit = max(min(1.3 * large, 10 * typical), 0.05)
+    pairs = sorted(sorted(run.by_pair, key=lambda p: -len(run.by_pair[p]))[:MAX_HISTOGRAMS])
+    residuals = run.solution.residuals
+    typical, large = np.percentile(np.abs(residuals.value + residuals.bias), (50, 95))
+    limit = max(min(1.3 * large, 6 * typical), 0.05)
     figure, grid = panels(len(pairs), COLUMNS, 1.0)
     for index, (axes, pair) in enumerate(zip(grid, pairs, strict=True)):
         draw_histogram(axes, run, pair, limit)
-        title = f"{pair_name(pair)}  (n = {len(run.residuals[pair]):,})"
+        title = f"{pair_name(pair)}  (n = {len(run.by_pair[pair]):,})"
         label(axes, "residual (m)" * (index >= len(grid) - COLUMNS), title=title)
     return figure
 
 
 def draw_histogram(axes: Axes, run: Run, pair: Pair, limit_m: float) -> None:
     """A pair's residuals under its mixture. Those beyond the limit count towards the density."""
-    values = run.residuals[pair]
-    bins = int(np.clip(3 * np.sqrt(len(values)), 15, 80))
-    counts, edges = np.histogram(values, bins, (-limit_m, limit_m))
-    axes.stairs(counts / (len(values) * np.diff(edges)), edges, fill=True, color="#b9d7ea")
+    own = run.by_pair[pair]
+    edges = np.linspace(-limit_m, limit_m, int(np.clip(3 * np.sqrt(len(own)), 15, 80)))
+    left, whole = (
+        np.histogram(values, edges)[0] / (len(own) * np.diff(edges))
+        for values in (own.value, own.value + own.bias)
+    )
+    axes.stairs(left, edges, fill=True, color="#b9d7ea", label="residual")
+    if own.bias.any():
+        axes.stairs(whole, edges, color=drawing.FAULT, lw=0.8, label="whole error")
     if mixture := run.solution.noise_model.mixtures.get(pair):
         x = np.linspace(-limit_m, limit_m, 300)
         z = (x[:, None] - mixture.means) / mixture.sigmas
         components = mixture.weights / (mixture.sigmas * np.sqrt(2 * np.pi)) * np.exp(-(z**2) / 2)
-        axes.plot(x, components, color=drawing.FAULT, lw=0.6, ls="--")
-        axes.plot(x, components.sum(axis=1), color=drawing.TRUTH, lw=1.1)
+        axes.plot(x, components, color=drawing.TRUTH, lw=0.5, ls="--")
+        axes.plot(x, components.sum(axis=1), color=drawing.TRUTH, lw=1.1, label="mixture")
     axes.set(xlim=(-limit_m, limit_m), yticks=[])
     axes.locator_params(axis="x", nbins=4)
     axes.spines["left"].set_visible(False)

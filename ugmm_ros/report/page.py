@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ugmm_ros import __version__
+from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.report import noise_plots, track_plots
 from ugmm_ros.report.drawing import as_png
 from ugmm_ros.report.run import Run, length_text, pair_name
@@ -75,29 +76,21 @@ def _plots(run: Run) -> Iterator[str]:
             "Where each anchor's errors are large",
             "Each square is a place that the tag visited, coloured by the error of the marked "
             "anchor there, relative to the others. Red means that something stands between the "
-            "two. Time on the floor before and after a flight is left out."
+            "two. Time on the floor, and time with an unusually uncertain track, is left out."
             + _only(noise_plots.MAX_MAPS, len(run.anchors), "worst anchors"),
             noise_plots.plot_delay_maps(run),
         )
-    if run.residuals:
+    if run.by_pair:
         yield _plot(
             "Residuals of each pair",
-            "Measured minus predicted, less any learned bias, under the fitted mixture (solid) and "
-            "its components (dashed). In pair a-b, a tail to the right means that b is delayed, "
-            "and one to the left that a is."
-            + _only(noise_plots.MAX_HISTOGRAMS, len(run.residuals), "most used pairs"),
+            "The filled histogram is measured minus predicted, less what the model explains as "
+            "an anchor's bias or delay. The fitted mixture lies over it, its components dashed. "
+            "The red outline is the whole error: in pair a-b, a tail to the right means that b is "
+            "delayed, and one to the left that a is."
+            + _only(noise_plots.MAX_HISTOGRAMS, len(run.by_pair), "most used pairs"),
             noise_plots.plot_histograms(run),
         )
-        columns = (
-            "pair",
-            "samples",
-            "median (m)",
-            "beyond 1 m",
-            "weights",
-            "means (m)",
-            "sigmas (m)",
-        )
-        yield _table("The mixtures in figures", columns, list(_pair_rows(run)), folded=True)
+        yield from _mixture_tables(run)
     if run.solution.rounds:
         yield _plot(
             "Rounds of the bi-level loop",
@@ -126,7 +119,7 @@ def _tables(run: Run) -> Iterator[str]:
 def _figure_rows(run: Run) -> Iterator[tuple[str, str]]:
     trajectory, errors = run.solution.trajectory, run.errors
     yield "poses", f"{len(trajectory):,} over {np.ptp(trajectory.t):.1f} s"
-    yield "UWB residuals", f"{len(run.solution.residuals):,} of {len(run.residuals)} pairs"
+    yield "UWB residuals", f"{len(run.solution.residuals):,} of {len(run.by_pair)} pairs"
     shares = [f"{each.label} {run.share(each):.1%}" for each in Status if run.share(each)]
     yield "status", ", ".join(shares)
     if errors is not None:
@@ -137,17 +130,22 @@ def _figure_rows(run: Run) -> Iterator[tuple[str, str]]:
             yield "truth in the 95% ellipsoid", f"{errors.coverage_95:.1%} of the time"
 
 
-def _pair_rows(run: Run) -> Iterator[list[str]]:
-    for pair, values in run.residuals.items():
-        mixture = run.solution.noise_model.mixtures.get(pair)
-        fitted = (mixture.weights, mixture.means, mixture.sigmas) if mixture else ((), (), ())
-        yield [
-            pair_name(pair),
-            f"{len(values):,}",
-            f"{np.median(values):.2f}",
-            f"{np.mean(np.abs(values) > 1):.1%}",
-            *(", ".join(f"{number:.2f}" for number in numbers) for numbers in fitted),
-        ]
+def _mixture_tables(run: Run) -> Iterator[str]:
+    model, columns = run.solution.noise_model, ("weights", "means (m)", "sigmas (m)")
+    rows = []
+    for pair, own in run.by_pair.items():
+        error = own.value + own.bias
+        figures = f"{len(own):,}", f"{np.median(error):.2f}", f"{np.mean(np.abs(error) > 1):.1%}"
+        rows.append([pair_name(pair), *figures, *_mixture_cells(model.mixtures.get(pair))])
+    header = ("pair", "samples", "median error (m)", "beyond 1 m", *columns)
+    yield _table("Each pair's errors and mixture", header, rows, folded=True)
+    if rows := [[str(anchor), *_mixture_cells(delay)] for anchor, delay in model.delays.items()]:
+        yield _table("The mixture of each anchor's delay", ("anchor", *columns), rows, folded=True)
+
+
+def _mixture_cells(mixture: Mixture | None) -> list[str]:
+    parts = (mixture.weights, mixture.means, mixture.sigmas) if mixture else ((), (), ())
+    return [", ".join(f"{number:.2f}" for number in part) for part in parts]
 
 
 def _only(limit: int, count: int, which: str) -> str:

@@ -3,45 +3,63 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moving_axes
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
-from ugmm_ros.report.blame import DelayMap, map_delays
-from ugmm_ros.results import Solution, Status, Trajectory
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats
+from ugmm_ros.report.blame import LARGE_DELAY_M, DelayMap, map_delays, near_floor
+from ugmm_ros.results import Residuals, Solution, Status, Trajectory
 
 Pair = tuple[int, int]
+
+UNSETTLED = 2.0  # times the median uncertainty
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     solution: Solution
     anchors: Anchors
-    truth: Trajectory | None
-    errors: Errors | None
-    delays: DelayMap
-    radius_m: Floats  # of each pose: the longest half-axis of its 95% position ellipsoid
-    residuals: dict[Pair, Floats]
+    truth: Trajectory | None = None
 
-    @classmethod
-    def of(cls, solution: Solution, anchors: Anchors, truth: Trajectory | None = None) -> Run:
-        trajectory, residuals = solution.trajectory, solution.residuals
-        axes = moving_axes(trajectory)
-        variance = np.linalg.eigvalsh(trajectory.covariance[:, :axes, :axes])[:, -1]
+    @cached_property
+    def errors(self) -> Errors | None:
+        return None if self.truth is None else evaluate(self.solution.trajectory, self.truth)
+
+    @cached_property
+    def radius_m(self) -> Floats:
+        """Of each pose: the longest half-axis of its 95% position ellipsoid."""
+        axes = moving_axes(self.solution.trajectory)
+        covariance = self.solution.trajectory.covariance[:, :axes, :axes]
+        return np.sqrt(CHI_SQUARE_95[axes] * np.linalg.eigvalsh(covariance)[:, -1])
+
+    @cached_property
+    def by_pair(self) -> dict[Pair, Residuals]:
+        residuals = self.solution.residuals
         order = np.lexsort((residuals.id_b, residuals.id_a))
         pairs = np.column_stack([residuals.id_a, residuals.id_b])[order]
         starts = np.flatnonzero(np.diff(pairs, axis=0, prepend=NO_ANCHOR).any(axis=1))
-        values = np.split(residuals.value[order], starts)[1:]
-        return cls(
-            solution,
-            anchors,
-            truth,
-            None if truth is None else evaluate(trajectory, truth),
-            map_delays(residuals, anchors),
-            np.sqrt(CHI_SQUARE_95[axes] * variance),
-            {(a, b): own for (a, b), own in zip(pairs[starts].tolist(), values, strict=True)},
-        )
+        groups = zip(pairs[starts].tolist(), np.split(order, starts)[1:], strict=True)
+        return {(a, b): residuals[rows] for (a, b), rows in groups}
+
+    @cached_property
+    def on_floor(self) -> Bools:
+        """Of each residual."""
+        settled = self._is_settled
+        on_floor = np.zeros_like(settled)
+        on_floor[settled] = near_floor(self.solution.residuals.position[settled, 2])
+        return on_floor
+
+    @cached_property
+    def delays(self) -> DelayMap:
+        return map_delays(self.solution.residuals[self._is_settled & ~self.on_floor], self.anchors)
+
+    @cached_property
+    def _is_settled(self) -> Bools:
+        """Of each residual. An unusually uncertain track has its own error in the residuals."""
+        radius = np.interp(self.solution.residuals.t, self.solution.trajectory.t, self.radius_m)
+        return radius <= max(UNSETTLED * np.median(self.radius_m), LARGE_DELAY_M)
 
     @property
     def start(self) -> float:

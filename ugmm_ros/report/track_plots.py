@@ -137,7 +137,7 @@ def _draw_anchors(axes: Axes, anchors: Anchors, vertical: int, extent: Floats) -
     """Anchors that hide each other in this view share one label."""
     points = anchors.positions[:, [0, vertical]]
     axes.plot(*points.T, "^", color=drawing.ANCHOR, label="anchors")
-    first_near = (np.abs(points[:, None] - points) < 0.05 * extent).all(axis=2).argmax(axis=1)
+    first_near = (np.abs(points[:, None] - points) < 0.07 * extent).all(axis=2).argmax(axis=1)
     for first in np.unique(first_near):
         together = first_near == first
         axes.annotate(

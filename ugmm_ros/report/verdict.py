@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ugmm_ros.report.blame import LARGE_DELAY_M, MOSTLY, OFTEN, Suspect, find_suspects, near_floor
+from ugmm_ros.report.blame import LARGE_DELAY_M, MOSTLY, OFTEN, Suspect, find_suspects
 from ugmm_ros.report.run import Run, length_text
 from ugmm_ros.results import Status
 
@@ -74,7 +74,7 @@ def _accuracy(run: Run) -> Iterator[Finding]:
     trust = Trust.CARE if rmse > FAR_OFF_M / 2 else Trust.GOOD
     if run.errors.percentiles[50] > max(FAR_OFF_M, radius):
         trust = Trust.BAD
-    yield trust, f"Against the truth, the RMSE is {length_text(rmse)}."
+    yield trust, f"Against the truth, the RMSE is {length_text(rmse)}{_once_started(run)}."
     if coverage is not None and coverage < LOW_COVERAGE:
         yield (
             Trust.CARE,
@@ -82,12 +82,22 @@ def _accuracy(run: Run) -> Iterator[Finding]:
         )
 
 
+def _once_started(run: Run) -> str:
+    """The online estimator's first poses can be metres off, and hide how well the rest went."""
+    trajectory = run.solution.trajectory
+    started = trajectory.t[np.argmax(trajectory.status != Status.STARTING)]
+    if run.errors is None or not run.errors.t[0] < started < run.errors.t[-1]:
+        return ""
+    rmse = np.sqrt(np.mean(run.errors.distance_m[run.errors.t >= started] ** 2))
+    return f" ({length_text(rmse)} after the {started - run.start:.1f} s that it took to start)"
+
+
 def _agreement(run: Run) -> Iterator[Finding]:
     residuals = run.solution.residuals
     if not len(residuals):
         yield Trust.BAD, "No UWB measurement was used. See what was dropped, below."
         return
-    miss = float(np.median(np.abs(residuals.value + residuals.bias)[~near_floor(residuals)]))
+    miss = float(np.median(np.abs(residuals.value + residuals.bias)[~run.on_floor]))
     extent = float(np.linalg.norm(np.ptp(run.anchors.positions, axis=0)))
     large = max(2 * LARGE_DELAY_M, LARGE_MISS * extent)
     if miss > large:
@@ -117,7 +127,10 @@ def _anchors(run: Run) -> Iterator[str]:
     if others := [suspect.anchor for suspect in suspects[MAX_DESCRIBED:]]:
         yield f"There are smaller errors of this kind from {_listed(others)}."
     if any(suspect.delay_m > 0 for suspect in suspects):
-        yield "Move or raise a blocked anchor, or clear obstacles and metal from its line of sight."
+        yield (
+            "Move or raise a blocked anchor, or clear its line of sight. "
+            "If that is clear already, look for metal or a wall that reflects it."
+        )
     if not np.isfinite(run.delays.delay_m).any():
         yield "There are too few measurements to tell whether an anchor is blocked."
     elif not suspects:
@@ -150,10 +163,10 @@ def _listed(anchors: list[int]) -> str:
 
 def _surroundings(run: Run) -> Iterator[str]:
     residuals = run.solution.residuals
-    heard = {anchor for pair in run.residuals for anchor in pair}
+    heard = {anchor for pair in run.by_pair for anchor in pair}
     if silent := [anchor for anchor in run.anchors.ids.tolist() if anchor not in heard]:
         yield f"Nothing was used from {_listed(silent)}. Check power and ids."
-    on_floor = near_floor(residuals)
+    on_floor = run.on_floor
     if on_floor.mean() > NOTICEABLE:
         miss = np.abs(residuals.value + residuals.bias)
         low, aloft = np.median(miss[on_floor]), np.median(miss[~on_floor])
