@@ -15,14 +15,14 @@ from rclpy.serialization import serialize_message
 from ugmm_ros.msg import NoiseModel, Tdoa
 
 from ugmm_ros.measurements import Floats, Recording
-from ugmm_ros.recordings.decoders import ODOMETRY_TYPE, OdometryDecoder
+from ugmm_ros.recordings.decoders import OdometryDecoder
 from ugmm_ros.ros import messages
-from ugmm_ros.ros.inbox import Inbox
+from ugmm_ros.ros.inbox import SENSOR_QOS, Gate, drain
 from ugmm_ros.ros.player_node import room_parameters
 from ugmm_ros.ros.sandbox import Child, sandbox
 from ugmm_ros.simulation.flight import simulate_flight
 
-DURATION_S = 60.0  # the queue of an Inbox holds all poses of this long
+DURATION_S = 60.0  # all poses wait in DDS until the end, and SENSOR_QOS holds 80 s of them
 SETTLE_S = 2.5  # for DDS to connect, and for the last diagnostics to come
 
 
@@ -34,7 +34,9 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
             ros.node.create_publisher(Odometry, "/odometry", 100),
             ros.node.create_publisher(Tdoa, "/tdoa", 100),
         ]
-        poses = Inbox(ros.node, "/localizer/odometry", ODOMETRY_TYPE, OdometryDecoder(), print)
+        poses = ros.node.create_subscription(
+            Odometry, "/localizer/odometry", print, SENSOR_QOS, callback_group=Gate(), raw=True
+        )
         models = ros.record(NoiseModel, "/localizer/noise_model")
         diagnostics = ros.record(DiagnosticArray, "/diagnostics")
         ros.node.create_subscription(Path, "/localizer/path", lambda _: None, 1, raw=True)
@@ -46,24 +48,28 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
         ros.wait(lambda: all(p.get_subscription_count() == len(nodes) for p in publishers))
         ros.spin(SETTLE_S)
 
-        poses.take(time.time())
         cpu_before = _cpu_s(nodes)
         stamps, sent = _send(schedule, publishers[0])
         cpu = 100 * (_cpu_s(nodes) - cpu_before) / DURATION_S
         ros.spin(SETTLE_S)
-        heard = poses.take(time.time())
+        heard = OdometryDecoder().decode(*drain(poses))
 
     # A pose has the stamp of the newest odometry in it. After the last, it rests on UWB alone.
     heard = heard[heard.t <= stamps[-1] + 1e-6]
     latency_ms = 1e3 * (heard.received - sent[np.searchsorted(stamps, heard.t + 1e-6) - 1])
+    # Most odometry is superseded before a pose is due, so it also waits for that.
+    covering = np.searchsorted(heard.t, stamps - 1e-6)
+    covered = (covering > 0) & (covering < len(heard))
+    wait_ms = 1e3 * (heard.received[covering[covered]] - sent[covered])
     values = [value for entry in diagnostics[-1].status for value in entry.values]
     counted = sum(int(value.value) for value in values if value.key.endswith(" count"))
     return {
         "CPU of localizer_node (% of a core)": f"{cpu[0]:.1f}",
         "CPU of empty callbacks (% of a core)": f"{cpu[1]:.1f}",
-        "odometry in to pose out, median (ms)": f"{np.median(latency_ms):.1f}",
-        "99th percentile (ms)": f"{np.percentile(latency_ms, 99):.1f}",
-        "longest (ms)": f"{latency_ms.max():.1f}",
+        "newest odometry in to pose out, median (ms)": f"{np.median(latency_ms):.1f}",
+        "  99% (ms)": f"{np.percentile(latency_ms, 99):.1f}",
+        "  longest (ms)": f"{latency_ms.max():.1f}",
+        "any odometry in to the next pose, 99% (ms)": f"{np.percentile(wait_ms, 99):.1f}",
         "longest time between poses (ms)": f"{1e3 * np.diff(heard.received).max():.1f}",
         "poses a second": f"{(len(heard) - 1) / np.ptp(heard.received):.1f}",
         "noise models published": str(len(models)),

@@ -15,6 +15,7 @@ import numpy as np
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 from ugmm_ros.measurements import Floats
 from ugmm_ros.recordings.decoders import Decoder
@@ -32,6 +33,18 @@ class Gate(ReentrantCallbackGroup):
 
     def can_execute(self, entity: object) -> bool:
         return self.is_open
+
+
+def drain(subscription: Subscription) -> tuple[list[bytes], list[float]]:
+    """The messages that wait, and when each arrived on the wall clock: infinity if unknown."""
+    raw: list[bytes] = []
+    arrivals = []
+    handle, kind = subscription.handle, subscription.msg_type
+    with handle:
+        while len(raw) < QUEUE_DEPTH and (taken := handle.take_message(kind, True)):
+            raw.append(taken[0])
+            arrivals.append(taken[1]["received_timestamp"] * 1e-9 or np.inf)
+    return raw, arrivals
 
 
 class Inbox:
@@ -60,15 +73,11 @@ class Inbox:
 
     def take(self, now: float) -> Any:
         """The rows of all messages that wait, or None."""
-        raw, self._delivered = self._delivered, []
-        arrivals = [np.inf] * len(raw)
-        handle, message_type = self._subscription.handle, self._subscription.msg_type
-        with handle:
-            while len(raw) < QUEUE_DEPTH and (taken := handle.take_message(message_type, True)):
-                raw.append(taken[0])
-                # Not every DDS notes the time of arrival.
-                arrivals.append(taken[1]["received_timestamp"] * 1e-9 or np.inf)
-        received = self._on_node_clock(arrivals, now)
+        wall = time.time()
+        delivered, self._delivered = self._delivered, []
+        waiting, arrivals = drain(self._subscription)
+        raw = delivered + waiting
+        received = self._on_node_clock([np.inf] * len(delivered) + arrivals, wall, now)
         if not raw:
             return None
         self._count += len(raw)
@@ -87,9 +96,9 @@ class Inbox:
         self._delivered.append(raw)
         self._wake()
 
-    def _on_node_clock(self, arrivals: list[float], now: float) -> Floats:
+    def _on_node_clock(self, arrivals: list[float], wall: float, now: float) -> Floats:
         """DDS notes arrivals on the wall clock; the node's may be simulated, or have jumped."""
-        wall, (last_wall, then) = time.time(), self._last_take
+        last_wall, then = self._last_take
         self._last_take = (wall, now)
         if not 0 <= now - then <= FASTEST_CLOCK * (wall - last_wall):
             return np.full(len(arrivals), now)
