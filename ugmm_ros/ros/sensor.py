@@ -9,6 +9,7 @@ from typing import Any
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.decoders import (
     LOG_TYPES,
+    ODOMETRY_TYPE,
     POSE_TYPES,
     UWB_TYPES,
     Decoder,
@@ -38,7 +39,7 @@ class Sensor:
         self.problems: list[str] = []
         self._node = node
         self._wake = wake
-        self._log_variables = {
+        self._named = {  # with the log variables of each
             node.full_topic_name(name, self.parameter): variables
             for name, variables in named.items()
         }
@@ -51,10 +52,10 @@ class Sensor:
             for name, types in sorted(graph.items())
             for type_name in types
             if type_name in self.types
-            and (name in self._log_variables or not _is_estimate(name, graph))
+            and (name in self._named or not _is_estimate(name, graph))
             and self._node.count_publishers(name)
         }
-        wanted = self._by_name(offered, graph) if self._log_variables else self._by_type(offered)
+        wanted = self._by_name(offered, graph) if self._named else self._by_type(offered)
         for name in wanted:
             if name not in self.inboxes:
                 self._subscribe(name, offered[name])
@@ -74,17 +75,21 @@ class Sensor:
         raise NotImplementedError
 
     def _by_name(self, offered: dict[str, str], graph: Graph) -> list[str]:
-        for name in self._log_variables:
+        others = ", ".join(
+            name
+            for name, kind in offered.items()
+            if name not in self._named and kind in (ODOMETRY_TYPE, *UWB_TYPES)
+        )
+        hint = f" (there is {others})" if others else ""
+        for name in self._named:
             if name in offered:
                 continue
             if name in graph and self._node.count_publishers(name):
                 cause = f"{name} carries {graph[name][0]}, not {' or '.join(self.types)}"
             else:
                 cause = f"nothing publishes {name}"
-            others = ", ".join(other for other in offered if other not in self._log_variables)
-            hint = f" (there is {others})" if others else ""
             self.problems.append(f"{cause}; start its driver or change {self.parameter}{hint}")
-        return [name for name in self._log_variables if name in offered]
+        return [name for name in self._named if name in offered]
 
     def _by_type(self, offered: dict[str, str]) -> list[str]:
         namespace = self._node.get_namespace().rstrip("/") + "/"
@@ -104,7 +109,7 @@ class Sensor:
         return found
 
     def _subscribe(self, name: str, type_name: str) -> None:
-        variables = self._log_variables.get(name, "")
+        variables = self._named.get(name, "")
         try:
             decoder = self._decoder(type_name, variables)
             self.inboxes[name] = Inbox(self._node, name, type_name, decoder, self._wake)
