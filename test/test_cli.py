@@ -134,6 +134,7 @@ def test_a_wrong_truth_fails_but_keeps_the_solution(ugmm):
         (f"batch {ONE} --out out --jobs 0", 2, "--jobs"),
         (f"replay {ONE}", 2, "--out"),
         ("eval a/truth.tum --truth b/truth.tum --start 99", 1, "--start"),
+        ("eval a/truth.tum --truth /truth", 1, "--recording"),
         ("simulate --out out --duration -1", 1, "duration"),
         ("solve", 2, "batch"),
     ],

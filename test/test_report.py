@@ -10,9 +10,9 @@ import pytest
 
 from ugmm_ros.estimation.batch import solve_batch
 from ugmm_ros.estimation.replay import replay
-from ugmm_ros.measurements import Anchors, Odometry
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Odometry
 from ugmm_ros.report import write_report
-from ugmm_ros.report.blame import find_suspects
+from ugmm_ros.report.blame import find_suspects, map_delays
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.verdict import Trust, judge
 from ugmm_ros.results import Event, Residuals, Status
@@ -94,6 +94,13 @@ def test_mixed_up_anchors_are_not_trusted():
     assert judge(Run(solve(mixed), mixed.anchors)).trust == Trust.BAD
 
 
+def test_a_flipped_sign_is_not_trusted():
+    flight = fly(duration_s=25)
+    uwb = replace(flight.recording.uwb, value=-flight.recording.uwb.value)
+    solution = solve(replace(flight, recording=replace(flight.recording, uwb=uwb)), replay)
+    assert judge(Run(solution, flight.anchors)).trust == Trust.BAD
+
+
 def test_statuses_warnings_and_truth_lower_the_trust(clean):
     flight, solution = clean
 
@@ -157,3 +164,14 @@ def test_a_long_wait_in_one_place_does_not_condemn_the_survey(clean):
     wait = replace(moment, bias=moment.bias + 0.5 * (moment.id_a == 3) - 0.5 * (moment.id_b == 3))
     waited = replace(solution, residuals=Residuals.concatenate([residuals, *[wait] * 400]))
     assert not find_suspects(Run(waited, flight.anchors).delays, flight.anchors)
+
+
+def test_wild_noise_that_is_the_same_everywhere_blames_no_anchor():
+    rng, count, anchors = np.random.default_rng(0), 8000, ROOMS["arena"].anchors
+    skewed = rng.normal(0, 0.3, count) + (rng.random(count) < 0.5) * rng.normal(5, 2, count)
+    t, ids = np.arange(count, dtype=float), rng.choice(anchors.ids, count)
+    places = rng.uniform(-2, 2, (count, 3))
+    delays = map_delays(
+        Residuals(t, np.full(count, NO_ANCHOR), ids, skewed, 0 * t, places), anchors
+    )
+    assert np.mean(delays.delay_m > 1) > 0.1 and not find_suspects(delays, anchors)

@@ -46,6 +46,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     path = args.trajectory
+    if not (args.recording or Path(args.truth).exists()):
+        raise InputError(
+            f"{args.truth}: no such file; check it, or add --recording if it is a topic"
+        )
     trajectory, truth = read_trajectory(path), read_truth(args.truth, args.recording)
     length = trajectory.t[-1] - trajectory.t[0]
     if not 0 <= args.start <= length:

@@ -122,10 +122,12 @@ def _collect(receiver: Any, process: multiprocessing.Process) -> Any:
 def _run_on_cluster(tasks: dict[int, Callable[[], Any]], address: str) -> _Finished:
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError("--scheduler needs Dask; run `pip install distributed`") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we report failures ourselves
     try:
+        get_address_host_port(address)  # a `Client` that fails on a malformed one hangs at exit
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(

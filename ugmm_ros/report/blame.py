@@ -20,10 +20,9 @@ OFTEN, MOSTLY = 0.1, 0.5  # of the run
 MAX_DWELL = 2.0  # times that of the median square
 MIN_SQUARE_M = 0.5
 MAX_SQUARES_ACROSS = 24
-MIN_SAMPLES = 5  # of an anchor in a square
+MIN_SAMPLES = 3  # of a pair in a square; the median of fewer may be an outlier
+SAMPLES_PER_ANCHOR = 15  # in the average square
 FLOOR_LAYER_M = 0.25
-MAD_TO_SIGMA = 1.4826
-MEDIAN_INEFFICIENCY = 1.2533
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +90,17 @@ def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
     a = np.where(residuals.id_a == NO_ANCHOR, nodes - 1, anchors.index(residuals.id_a))
     keys = (square * nodes + a) * nodes + anchors.index(residuals.id_b)
     keys, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    error = residuals.value + residuals.bias
-    medians = _medians(error, group, counts)
-    scatter = np.abs(error - medians[group])[counts[group] >= MIN_SAMPLES]
-    sigma = MAD_TO_SIGMA * np.median(scatter if len(scatter) else np.abs(error))
+    medians, standard_errors = _medians(residuals.value + residuals.bias, group, counts)
 
-    delay, variance = np.full((2, len(centres), nodes), np.nan)
+    delay, doubt = np.full((2, len(centres), nodes), np.nan)
     squares, a, b = keys // nodes**2, keys // nodes % nodes, keys % nodes
     for row in range(len(centres)):
-        here = squares == row
-        delay[row], variance[row] = _solve(a[here], b[here], medians[here], counts[here], nodes)
-    standard_error = MEDIAN_INEFFICIENCY * sigma * np.sqrt(variance)
+        here = (squares == row) & (counts >= MIN_SAMPLES)
+        delay[row], doubt[row] = _solve(
+            a[here], b[here], medians[here], standard_errors[here], nodes
+        )
     samples = np.bincount(square).astype(float)
-    return DelayMap(square_m, centres, samples, delay[:, :-1], standard_error[:, :-1])
+    return DelayMap(square_m, centres, samples, delay[:, :-1], doubt[:, :-1])
 
 
 def _worst_place(centres: Floats, harm: Floats, square_m: float) -> tuple[float, ...]:
@@ -120,28 +117,35 @@ def _squares(xy: Floats, anchor_count: int) -> tuple[float, Floats, Ints]:
     while True:
         steps = np.round(xy / size)
         visited, square = np.unique(steps[:, 0] + 1j * steps[:, 1], return_inverse=True)
-        if len(visited) <= 4 or len(xy) / len(visited) >= 3 * MIN_SAMPLES * anchor_count:
+        if len(visited) <= 4 or len(xy) / len(visited) >= SAMPLES_PER_ANCHOR * anchor_count:
             return size, size * np.column_stack([visited.real, visited.imag]), square
         size *= 2
 
 
-def _medians(values: Floats, group: Ints, counts: Ints) -> Floats:
+def _medians(values: Floats, group: Ints, counts: Ints) -> tuple[Floats, Floats]:
+    """Each group's median and its standard error.
+
+    That comes from the order statistics which bound the median, so it holds for skewed and
+    two-peaked noise too. A group that is tight by luck gets the typical group's scatter.
+    """
     ordered = values[np.lexsort((values, group))]
     starts = np.cumsum(counts) - counts
-    return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+    medians = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+    outside = np.maximum(counts - SIGNIFICANCE * np.sqrt(counts), 0).astype(int) // 2
+    low, high = ordered[starts + outside], ordered[starts + counts - 1 - outside]
+    scatter = np.maximum(medians - low, high - medians) / SIGNIFICANCE * np.sqrt(counts)
+    return medians, np.maximum(scatter, max(np.median(scatter[group]), 1e-3)) / np.sqrt(counts)
 
 
-def _solve(a: Ints, b: Ints, errors: Floats, counts: Ints, nodes: int) -> tuple[Floats, Floats]:
-    """Each node's delay in one square, and its variance for samples of unit variance."""
-    delay, variance = np.full((2, nodes), np.nan)
-    enough = counts >= 3  # the median of fewer may be an outlier
-    a, b, errors, counts = a[enough], b[enough], errors[enough], counts[enough]
+def _solve(a: Ints, b: Ints, errors: Floats, sigmas: Floats, nodes: int) -> tuple[Floats, Floats]:
+    """Each node's delay in one square, and its standard error, from those of the pairs."""
+    delay, doubt = np.full((2, nodes), np.nan)
     heard = np.union1d(a, b)
-    incidence = (b[:, None] == heard).astype(float) - (a[:, None] == heard)
-    known = (counts @ np.abs(incidence) >= MIN_SAMPLES) & (heard < nodes - 1)
-    if known.sum() >= 3:  # of two anchors that disagree, either may be at fault
-        covariance = np.linalg.pinv(incidence.T * counts @ incidence, 1e-9, hermitian=True)
-        solved = (covariance @ (incidence.T @ (counts * errors)))[known]
-        delay[heard[known]] = solved - np.median(solved)
-        variance[heard[known]] = np.diag(covariance)[known]
-    return delay, variance
+    is_anchor = heard < nodes - 1
+    if is_anchor.sum() >= 3:  # of two anchors that disagree, either may be at fault
+        incidence = (b[:, None] == heard).astype(float) - (a[:, None] == heard)
+        gain = np.linalg.pinv(incidence / sigmas[:, None], 1e-9)[is_anchor]
+        solved = gain @ (errors / sigmas)
+        delay[heard[is_anchor]] = solved - np.median(solved)
+        doubt[heard[is_anchor]] = np.linalg.norm(gain, axis=1)
+    return delay, doubt

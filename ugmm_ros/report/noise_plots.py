@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ugmm_ros.report import drawing
-from ugmm_ros.report.blame import LARGE_DELAY_M
+from ugmm_ros.report.blame import LARGE_DELAY_M, SIGNIFICANCE
 from ugmm_ros.report.drawing import FONT_SIZE, label, legend, new_figure, panels
 from ugmm_ros.report.run import Pair, Run, pair_name
 from ugmm_ros.report.track_plots import room_limits
@@ -18,7 +18,6 @@ from ugmm_ros.report.track_plots import room_limits
 MAX_MAPS = 24
 MAX_HISTOGRAMS = 48
 COLUMNS = 4
-FULL_COLOUR_M = 3 * LARGE_DELAY_M
 UNIT_SQUARE = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 
@@ -46,11 +45,13 @@ def plot_delay_maps(run: Run) -> Figure:
 def draw_delay_map(axes: Axes, run: Run, column: int) -> PolyCollection:
     """The delay of the anchor in this column of `run.delays`, from above."""
     delays = run.delays
+    noise_m = SIGNIFICANCE * float(np.nanmedian(delays.standard_error_m))
+    full_colour_m = 3 * max(LARGE_DELAY_M, noise_m)
     squares = PolyCollection(
         list(delays.centres[:, None] + delays.square_m * UNIT_SQUARE),
         array=delays.delay_m[:, column],
         cmap="RdBu_r",
-        norm=Normalize(-FULL_COLOUR_M, FULL_COLOUR_M),
+        norm=Normalize(-full_colour_m, full_colour_m),
         edgecolors="#00000020",
         linewidths=0.3,
     )

@@ -48,12 +48,13 @@ def plot_track(run: Run) -> Figure:
 
 def draw_view(axes: Axes, run: Run, vertical: int) -> None:
     """Tracks and anchors, with x across and this axis (1 for y, 2 for z) upwards."""
-    for name, colour, t, position in _tracks(run):
-        line_width = np.clip(9 / np.sqrt(max(np.ptp(t), 1)), 0.15, 1.2)
+    low, high = room_limits(run)
+    travel = np.abs(np.diff(run.solution.trajectory.position, axis=0)).sum()
+    line_width = np.clip(3 / np.sqrt(1 + travel / max(high - low)), 0.15, 1.2)  # thin for many laps
+    for name, colour, _, position in _tracks(run):
         axes.plot(*position[:, [0, vertical]].T, color=colour, lw=line_width, label=name)
     start = run.solution.trajectory.position[0]
     axes.plot(start[0], start[vertical], "o", color=drawing.ESTIMATE, mec="white", label="start")
-    low, high = room_limits(run)
     _draw_anchors(axes, run.anchors, vertical, (high - low)[[0, vertical]])
     axes.set(xlim=(low[0], high[0]), ylim=(low[vertical], high[vertical]))
     if vertical == 1:

@@ -19,6 +19,7 @@ FAR_OFF_M = 1.0
 LOW_COVERAGE = 0.8
 MAX_DESCRIBED = 3  # anchors
 MAX_LISTED = 12
+GRAVE_WARNINGS = ("sign flipped", "wrong unit")  # the track may fit well, in a mirror or to scale
 
 
 class Trust(IntEnum):
@@ -54,12 +55,14 @@ class Verdict:
 def judge(run: Run) -> Verdict:
     """The worst finding sets the trust. The solution's own warnings count, but are not repeated."""
     findings = [*_accuracy(run), *_agreement(run), *_statuses(run)]
-    trust = max(level for level, _ in findings)
+    trust = max([*(level for level, _ in findings), *map(_trust_after, run.solution.warnings)])
     if trust < Trust.BAD:  # along a wrong track, the residuals blame the innocent
         findings += [(Trust.GOOD, text) for text in (*_anchors(run), *_surroundings(run))]
-    if run.solution.warnings:
-        trust = max(trust, Trust.CARE)
     return Verdict(trust, tuple(text for _, text in sorted(findings, key=lambda f: -f[0])))
+
+
+def _trust_after(warning: str) -> Trust:
+    return Trust.BAD if any(words in warning for words in GRAVE_WARNINGS) else Trust.CARE
 
 
 def _accuracy(run: Run) -> Iterator[Finding]:
@@ -89,6 +92,8 @@ def _once_started(run: Run) -> str:
     if run.errors is None or not run.errors.t[0] < started < run.errors.t[-1]:
         return ""
     rmse = np.sqrt(np.mean(run.errors.distance_m[run.errors.t >= started] ** 2))
+    if rmse > 0.8 * run.errors.rmse_m:
+        return ""
     return f" ({length_text(rmse)} after the {started - run.start:.1f} s that it took to start)"
 
 
@@ -99,10 +104,9 @@ def _agreement(run: Run) -> Iterator[Finding]:
         return
     miss = float(np.median(np.abs(residuals.value + residuals.bias)[~run.on_floor]))
     extent = float(np.linalg.norm(np.ptp(run.anchors.positions, axis=0)))
-    large = max(2 * LARGE_DELAY_M, LARGE_MISS * extent)
-    if miss > large:
+    if miss > max(2 * LARGE_DELAY_M, LARGE_MISS * extent):
         yield (
-            Trust.BAD if miss > 2 * large else Trust.CARE,
+            Trust.BAD,
             f"Half of the UWB measurements miss the track by more than {length_text(miss)}. "
             "Check the anchors' ids and positions, and the measurements' sign and unit.",
         )
@@ -113,9 +117,8 @@ def _statuses(run: Run) -> Iterator[Finding]:
         share = run.share(status)
         if share < NOTICEABLE:
             continue
-        trust = (
-            Trust.CARE if share > (MOSTLY if status == Status.STARTING else OFTEN) else Trust.GOOD
-        )
+        tolerated = MOSTLY if status == Status.STARTING else OFTEN
+        trust = Trust.CARE if share > tolerated else Trust.GOOD
         if status in (Status.LOST, Status.DEAD_RECKONING) and share > MOSTLY:
             trust = Trust.BAD
         yield trust, f"For {share:.0%} of the run, {meaning}."
