@@ -105,18 +105,20 @@ class Localizer:
         recording = self.flight.recording
         sent = [each for message in self.tf for each in message.transforms]
         sent = [each for each in sent if each.child_frame_id == recording.odom_frame]
-        assert len(sent) > len(poses) / 2
         assert {each.header.frame_id for each in sent} == {self.odometry[-1].header.frame_id}
-        for each in sent[len(sent) // 10 : -len(sent) // 10 : 10]:
-            t, shift, q = (
-                messages.seconds(each.header.stamp),
-                each.transform.translation,
-                each.transform.rotation,
-            )
-            body = recording.odometry.position[np.abs(recording.odometry.t - t).argmin()]
-            placed = Rotation.from_quat([q.x, q.y, q.z, q.w]).apply(body)
-            placed += (shift.x, shift.y, shift.z)
-            assert np.allclose(placed, poses.position[np.abs(poses.t - t).argmin()], atol=0.02)
+        checked = 0
+        for each in sent:
+            t = messages.seconds(each.header.stamp)
+            inputs = np.abs(recording.odometry.t - t) < 1e-5
+            outputs = np.abs(poses.t - t) < 1e-5
+            if inputs.any() and outputs.any():  # not so where a pose bridges a gap in the odometry
+                shift, q = each.transform.translation, each.transform.rotation
+                turn = Rotation.from_quat([q.x, q.y, q.z, q.w])
+                placed = turn.apply(recording.odometry.position[inputs])
+                placed += (shift.x, shift.y, shift.z)
+                assert np.allclose(placed, poses.position[outputs], atol=1e-3)
+                checked += 1
+        assert checked > len(poses) / 2
 
 
 def play_with_player(ros, parameters):

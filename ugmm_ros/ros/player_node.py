@@ -18,7 +18,7 @@ from ugmm_ros.simulation.flight import SimulatedFlight, simulate_flight
 
 TICK_S = 0.01  # of the recording's time
 SHORTEST_TICK_S = 0.002  # of wall time
-LONGEST_STEP_S = 0.05  # of the recording's time: a busy computer plays slowly, not in bursts
+LONGEST_STEP_S = 0.05  # of the recording's time
 RUN_OUT_S = 0.1  # of clock after the last message, for nodes that read on a timer
 SUBSCRIBER_WAIT_S = 10.0
 SETTLE_S = 0.5  # for DDS to connect both ends before the first message, and to deliver the last
@@ -90,7 +90,9 @@ class PlayerNode(BaseNode):
         elif wall < self._resume_at:
             return
         elif self._t < self._end:
-            self._advance(min(elapsed * player.speed, LONGEST_STEP_S))
+            step_s = elapsed * player.speed
+            # With its own clock, a busy computer can play slowly and need not play in bursts.
+            self._advance(min(step_s, LONGEST_STEP_S) if player.publish_clock else step_s)
             if self._t >= self._end:
                 self._resume_at = wall + SETTLE_S
         elif player.loop:
