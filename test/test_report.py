@@ -171,7 +171,12 @@ def test_wild_noise_that_is_the_same_everywhere_blames_no_anchor():
     skewed = rng.normal(0, 0.3, count) + (rng.random(count) < 0.5) * rng.normal(5, 2, count)
     t, ids = np.arange(count, dtype=float), rng.choice(anchors.ids, count)
     places = rng.uniform(-2, 2, (count, 3))
-    delays = map_delays(
-        Residuals(t, np.full(count, NO_ANCHOR), ids, skewed, 0 * t, places), anchors
-    )
+    residuals = Residuals(t, np.full(count, NO_ANCHOR), ids, skewed, np.zeros(count), places)
+    delays = map_delays(residuals, np.zeros(count), anchors)
     assert np.mean(delays.delay_m > 1) > 0.1 and not find_suspects(delays, anchors)
+
+
+def test_the_error_of_an_uncertain_track_blames_no_anchor():
+    room = replace(ROOMS["corridor"], obstacles=())
+    flight = simulate_flight(31, 30, room=room, motion="slow", uwb_mode="tdoa3")
+    assert not find_suspects(Run(solve(flight, replay), flight.anchors).delays, flight.anchors)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Ints
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints
 from ugmm_ros.results import Residuals
 
 LARGE_DELAY_M = 0.2  # more than antenna patterns and the track's own error explain
@@ -22,7 +22,6 @@ MIN_SQUARE_M = 0.5
 MAX_SQUARES_ACROSS = 24
 MIN_SAMPLES = 3  # of a pair in a square; the median of fewer may be an outlier
 SAMPLES_PER_ANCHOR = 15  # in the average square
-FLOOR_LAYER_M = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +69,11 @@ def find_suspects(delays: DelayMap, anchors: Anchors) -> list[Suspect]:
     return [suspect for _, suspect in sorted(ranked, key=lambda entry: -entry[0])]
 
 
-def near_floor(height: Floats) -> Bools:
-    """The samples of a flight from before take-off and after landing. A ground robot has none.
+def map_delays(residuals: Residuals, radius_m: Floats, anchors: Anchors) -> DelayMap:
+    """From the whole error of each measurement, so the same for every noise model.
 
-    The floor reflects every anchor's signal, so these say nothing about any one anchor.
+    `radius_m` is how far off the track may be at each; a smaller delay may be the track's error.
     """
-    low, high = np.percentile(height, (2, 98)) if len(height) else (0.0, 0.0)
-    return (height < low + FLOOR_LAYER_M) & (high - low > 3 * FLOOR_LAYER_M)
-
-
-def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
-    """From the whole error of each measurement, so the same for every noise model."""
     if not len(residuals):
         nothing = np.empty((0, len(anchors)))
         return DelayMap(MIN_SQUARE_M, np.empty((0, 2)), np.empty(0), nothing, nothing)
@@ -100,6 +93,7 @@ def map_delays(residuals: Residuals, anchors: Anchors) -> DelayMap:
             a[here], b[here], medians[here], standard_errors[here], nodes
         )
     samples = np.bincount(square).astype(float)
+    doubt = np.hypot(doubt, (np.bincount(square, radius_m) / samples / SIGNIFICANCE)[:, None])
     return DelayMap(square_m, centres, samples, delay[:, :-1], doubt[:, :-1])
 
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moving_axes
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats
-from ugmm_ros.report.blame import LARGE_DELAY_M, DelayMap, map_delays, near_floor
+from ugmm_ros.report.blame import LARGE_DELAY_M, DelayMap, map_delays
 from ugmm_ros.results import Residuals, Solution, Status, Trajectory
 
 Pair = tuple[int, int]
 
-UNSETTLED = 2.0  # times the median uncertainty
+FLOOR_LAYER_M = 0.25
+UNUSUAL = 2.0  # times the median uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +46,22 @@ class Run:
 
     @cached_property
     def on_floor(self) -> Bools:
-        """Of each residual."""
-        settled = self._is_settled
-        on_floor = np.zeros_like(settled)
-        on_floor[settled] = near_floor(self.solution.residuals.position[settled, 2])
-        return on_floor
+        """Of each residual: whether it is from before take-off or after landing.
+
+        The floor reflects every anchor's signal, so these say nothing about any one anchor.
+        A ground robot has none.
+        """
+        height = self.solution.residuals.position[:, 2]
+        low, high = np.percentile(height, (2, 98)) if len(height) else (0.0, 0.0)
+        return (height < low + FLOOR_LAYER_M) & (high - low > 3 * FLOOR_LAYER_M)
 
     @cached_property
     def delays(self) -> DelayMap:
-        return map_delays(self.solution.residuals[self._is_settled & ~self.on_floor], self.anchors)
-
-    @cached_property
-    def _is_settled(self) -> Bools:
-        """Of each residual. An unusually uncertain track has its own error in the residuals."""
-        radius = np.interp(self.solution.residuals.t, self.solution.trajectory.t, self.radius_m)
-        return radius <= max(UNSETTLED * np.median(self.radius_m), LARGE_DELAY_M)
+        """Without the time on the floor, and the times when the track is unusually uncertain."""
+        residuals = self.solution.residuals
+        radius = np.interp(residuals.t, self.solution.trajectory.t, self.radius_m)
+        kept = ~self.on_floor & (radius <= max(UNUSUAL * np.median(self.radius_m), LARGE_DELAY_M))
+        return map_delays(residuals[kept], radius[kept], self.anchors)
 
     @property
     def start(self) -> float:
