@@ -7,7 +7,8 @@ import numpy as np
 from ugmm_ros.estimation.uwb_factor import Linearization, Sightings
 from ugmm_ros.measurements import Anchors
 
-MEMORY = 150.0  # in independent looks at the anchors
+MOVED = "moved"  # starts the key of that warning
+MEMORY = 400.0  # in independent looks at the anchors
 MIN_LOOKS = 12.0
 SILENT_S = 5.0
 
@@ -53,7 +54,7 @@ class AnchorAudit:
         if self._looks >= MIN_LOOKS and suspect.any():
             # Its neighbours share its pairs, so only the worst is named.
             row = int(np.where(suspect, own, np.inf).argmin())
-            found[f"moved {self._ids[row]}"] = (
+            found[f"{MOVED} {self._ids[row]}"] = (
                 f"anchor {self._ids[row]} is off by about {error[row] / weight[row]:.1f} m nearly "
                 "everywhere: it was moved or mistyped, or is always blocked; survey it again"
             )

@@ -65,7 +65,14 @@ def solve_batch(
         step.frame.sightings(drive is not Drive.COAST, step.novelty, settings)
         for step, drive in zip(steps, problem.drives, strict=True)
     ]
-    graph = BatchGraph(factor, seen, problem.links, problem.priors, run.tracker.first_calibration)
+    graph = BatchGraph(
+        factor,
+        seen,
+        problem.links,
+        problem.priors,
+        run.tracker.first_calibration,
+        settings.motion.planar,
+    )
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
@@ -140,9 +147,9 @@ def _first_guess(
     """The states and covariances that the first round learns from, and whether the floor helps."""
     states, tracker = problem.states, run.tracker
     if run.settings.solver.start_from == "odometry":
-        point = graph.linearize(states, tracker.first_calibration, states.position, with_uwb=False)
+        point = graph.linearize(states, tracker.first_calibration, states, with_uwb=False)
         return graph.laplace(point, ChainFactorization(point.system)), {}
-    start: Point = graph.linearize(states, tracker.calibration, states.position)
+    start: Point = graph.linearize(states, tracker.calibration, states)
     posterior = graph.solve(start, INNER_ITERATIONS, widening=run.settings.noise.sigma**2 / 2)
     row = next(
         (k for k, step in enumerate(run.journal.steps) if step.frame.position is not None), 0
@@ -161,14 +168,14 @@ def _first_guess(
 
 def _review(run: Replay, graph: BatchGraph, posterior: Posterior, problem: Problem) -> Residuals:
     """Judge the anchors by the final trajectory rather than the online one; gather residuals."""
-    anchors, warnings = run.tracker.factor.anchors, run.journal.warnings
+    anchors = run.tracker.factor.anchors
     audit, residuals = AnchorAudit(anchors, 3 * run.settings.noise.sigma), []
-    for key in [key for key in warnings if key.startswith("moved")]:
-        del warnings[key]
     for rows, seen, fitted in zip(graph.blocks, graph.seen, posterior.fitted, strict=True):
         audit.add(seen, fitted)
-        warnings |= audit.warnings()
         residuals.append(reported(anchors, seen, posterior.states[rows], fitted))
+    run.journal.note(audit.warnings())
     if problem.start_was_wrong:
-        warnings["start"] = "UWB contradicts the initial pose, so it was not used; check it"
+        run.journal.warnings["start"] = (
+            "UWB contradicts the initial pose, so it was not used; check it"
+        )
     return Residuals.concatenate(residuals)

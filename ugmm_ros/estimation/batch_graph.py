@@ -48,7 +48,9 @@ class BatchGraph:
         links: Links,
         priors: list[tuple[int, PosePrior]],
         calibration: Calibration,
+        planar: bool = False,
     ) -> None:
+        self._axes = 2 if planar else 3
         self.blocks = blocks(len(seen), len(factor.anchors))
         self.seen = [Sightings.stack(seen[rows]) for rows in self.blocks]
         self.priors = priors
@@ -60,13 +62,15 @@ class BatchGraph:
 
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, halving a step that does not lower the cost."""
-        places = start.states.position.copy()  # where the bias map is read; it is smooth
-        point = self.linearize(start.states, start.calibration, places, widening, start.fitted)
+        places = start.states  # where the bias map is read; it is smooth
+        point = self.linearize(
+            start.states, start.calibration, places, widening, start.fitted, realign=True
+        )
         solved = ChainFactorization(point.system)
         for _ in range(iterations):
             for share in (1.0, 0.4, 0.1):
                 mean = point.calibration.mean + share * solved.shared_step
-                states = point.states.retracted(share * solved.step, point.states.values[:, SHARED])
+                states = point.states.retracted(share * solved.step)
                 calibration = replace(point.calibration, mean=mean)
                 trial = self.linearize(states, calibration, places, widening, point.fitted)
                 if trial.cost < point.cost:
@@ -83,9 +87,10 @@ class BatchGraph:
         self,
         states: States,
         calibration: Calibration,
-        places: Floats,
+        places: States,
         widening: float = 0.0,
         warm: list[Linearization] | None = None,
+        realign: bool = False,
         with_uwb: bool = True,
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
@@ -96,10 +101,11 @@ class BatchGraph:
         cost, fitted = error @ error / 2, []
         states = States(states.rotation, states.values.copy())
         for index, (rows, seen) in enumerate(zip(self.blocks, self.seen, strict=True)):
-            design = calibration.design(places[rows])
+            design = calibration.design(places[rows], seen.odom_R_body)
             states.values[rows, SHARED] = design @ calibration.mean
             ranges = warm[index].ranges if warm else None
-            fitted.append(self._factor.linearize(seen, states[rows], widening, ranges))
+            aligned = warm[index].aligned if warm and not realign else None
+            fitted.append(self._factor.linearize(seen, states[rows], widening, ranges, aligned))
             if with_uwb:
                 cost += _add_uwb(system, rows, fitted[-1], design)
         cost += self._add_links(system, states)
@@ -116,8 +122,8 @@ class BatchGraph:
         shared = solved.shared_covariance
         covariance = np.empty(point.states.values.shape + point.states.values.shape[1:])
         covariance[:, OWN, OWN] = own
-        for rows in self.blocks:
-            design = point.calibration.design(point.states.position[rows])
+        for rows, seen in zip(self.blocks, self.seen, strict=True):
+            design = point.calibration.design(point.states[rows], seen.odom_R_body)
             transposed = design.swapaxes(1, 2)
             covariance[rows, OWN, SHARED] = with_shared[rows] @ transposed
             covariance[rows, SHARED, SHARED] = design @ shared @ transposed
@@ -158,14 +164,21 @@ class BatchGraph:
     def _fitting_noise_factor(self, states: States, covariance: Floats, with_next: Floats) -> float:
         """MacKay's update: the odometry's squared residuals over their degrees of freedom."""
         error, jacobian = self._linearize_links(states)
-        error, before, after = error[:, :3], jacobian[:, :3, OWN], jacobian[:, :3, OWN_SIZE:]
+        axes = self._axes
+        error, before, after = (
+            error[:, :axes],
+            jacobian[:, :axes, OWN],
+            jacobian[:, :axes, OWN_SIZE:],
+        )
         own = np.s_[: OWN_SIZE + 2]
         across = np.concatenate([with_next[:-1], covariance[:-1, OWN_SIZE : own.stop, OWN]], axis=1)
         leverage = ((before @ covariance[:-1, OWN, OWN] + 2 * after @ across) * before).sum((1, 2))
         leverage += (after @ covariance[1:, own, own] * after).sum((1, 2))
         used = self._links.coast_s == 0
         squares = self.noise_factor**2 * (error[used] ** 2).sum() + NOISE_PRIOR_DEGREES
-        return float(np.sqrt(squares / (max((3 - leverage[used]).sum(), 0) + NOISE_PRIOR_DEGREES)))
+        return float(
+            np.sqrt(squares / (max((axes - leverage[used]).sum(), 0) + NOISE_PRIOR_DEGREES))
+        )
 
 
 def _add_uwb(system: ChainSystem, rows: slice, fitted: Linearization, design: Floats) -> float:

@@ -42,6 +42,7 @@ class Locator:
         self.tolerance = 3 * settings.noise.sigma
         self._free = np.array([1.0, 1.0, not settings.motion.planar])
         low, high = anchors.positions.min(axis=0), anchors.positions.max(axis=0)
+        self._lowest = np.inf if settings.motion.planar else low[2]
         if high[2] - low[2] < 1.0:
             # Anchors in one plane cannot tell above from below: look towards the floor.
             low[2], high[2] = (low[2] - 2.5, low[2] - 0.3) if low[2] > 1 else (high[2], high[2] + 2)
@@ -53,6 +54,10 @@ class Locator:
         self._span = max(float(np.linalg.norm(high - low)), 1.0)
         margin = np.array([self._span, self._span, 1.0 + 0.3 * (high[2] - low[2])])
         self._box = (low - margin, high + margin) if self._free[2] else (-np.inf, np.inf)
+
+    def is_near_floor(self, position: Floats) -> bool:
+        """Whether the body is as low as the lowest anchor, where most signals arrive by reflection."""
+        return bool(abs(position[2] - self._lowest) < 0.45)
 
     def has_geometry(self, snapshot: Snapshot) -> bool:
         """Whether the pairs heard fix a position, with one to spare if the survey has one."""

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ugmm_ros.estimation.clocks import MAX_LATE_S, Timeline
+from ugmm_ros.estimation.geometry import matrix_of
 from ugmm_ros.estimation.odometry import POSITION, QUATERNION, Increment, OdometryTrack, T
 from ugmm_ros.estimation.uwb_factor import Sightings
 from ugmm_ros.estimation.uwb_screen import UwbScreen
@@ -16,6 +18,7 @@ from ugmm_ros.measurements import Anchors, Floats, Odometry, Uwb
 from ugmm_ros.settings import Settings
 
 COAST_PERIOD_S = 0.1  # keyframes come faster without odometry to carry the pose between them
+MAX_STEP_M = 0.7  # and faster when the odometry covers this much
 ODOMETRY_WAIT_S = 0.5  # how long the first UWB waits for the first odometry
 MAX_SILENCE_S = 15.0  # with neither sensor for this long, no more keyframes are made
 
@@ -27,10 +30,10 @@ class Keyframe:
     t: float
     dt: float
     uwb: Uwb  # screened: its ids are rows of `Anchors`
+    odom_R_body: Floats  # as last known
     epoch: int = 0
     restarted: bool = False
     position: Floats | None = None  # None without odometry at `t`
-    quaternion: Floats | None = None
     increment: Increment | None = None  # None without sound odometry all the way
     lever: Floats | None = None
     lever_rate: Floats | None = None
@@ -49,7 +52,10 @@ class Keyframe:
             pair = (uwb.id_a + 1) * (uwb.id_b.max() + 1) + uwb.id_b
             weight = novelty / np.bincount(pair)[pair]
         columns = (uwb.t, uwb.id_a, uwb.id_b, uwb.value, weight, lever, rate, coast_s)
-        return Sightings(*(c[None] for c in columns), np.array([[novelty]]))  # type: ignore
+        rows: list[Any] = [
+            column[None] for column in (*columns, np.array([novelty]), self.odom_R_body)
+        ]
+        return Sightings(*rows)
 
 
 class FrontEnd:
@@ -63,6 +69,7 @@ class FrontEnd:
         self._last = -math.inf
         self._epoch = 0
         self._heard = 0.0
+        self._position, self._odom_R_body = np.zeros(3), np.eye(3)
 
     def add_odometry(self, odometry: Odometry) -> None:
         clock = self.timeline.odometry
@@ -90,12 +97,13 @@ class FrontEnd:
             if track.epoch != self._epoch:
                 self._epoch = track.epoch
                 return self._cut_at_row(int(np.searchsorted(track.rows[:, T], self._last + 1e-3)))
-            if track.newest - self._last >= 0.99 * period or not self.has_odometry(now):
+            far = math.dist(track.rows[-1, POSITION], self._position) > MAX_STEP_M
+            if track.newest - self._last >= 0.99 * period or far or not self.has_odometry(now):
                 return self._cut_at_row(-1)
         due = now - self._last >= 0.75 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
         if self.has_odometry(now) or self.is_silent(now) or not due:
             return None
-        return Keyframe(now, *self._advance(now), track.epoch)
+        return Keyframe(now, *self._advance(now), self._odom_R_body, track.epoch)
 
     def discard_pending(self, cause: str) -> None:
         if count := sum(int(np.isfinite(uwb.t).sum()) for uwb in self._pending):
@@ -110,10 +118,19 @@ class FrontEnd:
         dt, uwb = self._advance(t)
         tag, rate = track.tag_at(uwb.t)
         track.forget_before(t)
-        position, quaternion = row[POSITION].copy(), row[QUATERNION].copy()
-        lever = tag - position
+        position, self._odom_R_body = row[POSITION].copy(), matrix_of(row[QUATERNION])
+        self._position, lever = position, tag - position
         return Keyframe(
-            t, dt, uwb, track.epoch, track.restarted, position, quaternion, increment, lever, rate
+            t,
+            dt,
+            uwb,
+            self._odom_R_body,
+            track.epoch,
+            track.restarted,
+            position,
+            increment,
+            lever,
+            rate,
         )
 
     def _advance(self, t: float) -> tuple[float, Uwb]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.estimation.anchor_audit import MOVED
 from ugmm_ros.estimation.carry import carry
 from ugmm_ros.estimation.clocks import MAX_LATE_S
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of, yaw_rotation
@@ -48,6 +49,12 @@ class Journal:
     steps: list[Step] = field(default_factory=list)
     ticks: list[Tick] = field(default_factory=list)
     warnings: dict[str, str] = field(default_factory=dict)
+
+    def note(self, warnings: dict[str, str]) -> None:
+        """Keep every warning, but for a verdict on an anchor that more data has overturned."""
+        self.warnings = {
+            k: v for k, v in self.warnings.items() if not k.startswith(MOVED)
+        } | warnings
 
 
 class OnlineEstimator:
@@ -220,7 +227,7 @@ class OnlineEstimator:
             messages += [text for key, text in warnings.items() if key not in self._warnings]
             self._warnings = warnings
             if self._journal is not None:
-                self._journal.warnings |= warnings
+                self._journal.note(warnings)
         while messages:
             self._events.append(Event(t - front.timeline.leader.shift, status, messages.pop(0)))
 

@@ -30,6 +30,7 @@ class Refitter:
         self._audit = audit
         self._settings = settings
         self._fresh: list[Node] = []
+        self._fresh_rows = self._rows = 0
         self._pairs: deque[Samples] = deque(maxlen=MAX_CHUNKS)
         self._delays: deque[Samples] = deque(maxlen=MAX_CHUNKS)
         self._due = settings.refit_period_s
@@ -38,17 +39,19 @@ class Refitter:
     def add(self, node: Node) -> None:
         if node.fitted is not None:
             self._fresh.append(node)
+            self._fresh_rows += node.seen.t.size
         if self._stages is None and self._fresh:
             # A few new samples cannot move a long history, so a slow sensor refits less often.
-            count = sum(fresh.seen.t.size for fresh in self._fresh)
-            worthwhile = count >= min(sum(map(len, self._pairs)), self._settings.history) / 20
-            if (node.t >= self._due and worthwhile) or len(self._fresh) >= MAX_FRESH:
+            if (node.t >= self._due and self._fresh_rows >= self._rows / 20) or len(
+                self._fresh
+            ) >= MAX_FRESH:
                 self._due = node.t + self._settings.refit_period_s
-                self._stages, self._fresh = self._refit(self._fresh), []
+                self._rows = min(self._rows + self._fresh_rows, self._settings.history)
+                self._stages, self._fresh, self._fresh_rows = self._refit(self._fresh), [], 0
 
     def forget_recent(self) -> None:
         """Drop what was learned while the estimate was going wrong."""
-        self._fresh, self._stages = [], None
+        self._fresh, self._fresh_rows, self._stages = [], 0, None
         for history in (self._pairs, self._delays):
             if history:
                 history.pop()
@@ -63,8 +66,8 @@ class Refitter:
     def _refit(self, nodes: list[Node]) -> Iterator[None]:
         seen = Sightings.stack([node.seen for node in nodes])
         states = States.concatenate([node.state for node in nodes])
-        ranges = np.concatenate([node.fitted.ranges for node in nodes if node.fitted])
-        fitted = self._factor.linearize(seen, states, ranges=ranges)
+        warm = [n.fitted.ranges for n in nodes if n.fitted and n.fitted.ranges is not None]
+        fitted = self._factor.linearize(seen, states, ranges=np.concatenate(warm) if warm else None)
         self._audit.add(seen, fitted)
         yield
         covariance = np.array([node.covariance for node in nodes])
@@ -77,6 +80,8 @@ class Refitter:
 
     def _extended(self, history: deque[Samples], samples: Samples) -> Samples:
         history.append(samples)
+        while sum(map(len, history)) - len(history[0]) >= self._settings.history:
+            history.popleft()
         return Samples.concatenate(list(history))[-self._settings.history :]
 
 
@@ -87,7 +92,8 @@ class OdometryNoise:
     """
 
     STRETCH_S = 3.0
-    INERTIA = 4.0  # in stretches
+    GAIN = 0.08
+    MEMORY = 0.95  # where UWB cannot tell, the factor returns to 1
 
     def __init__(self) -> None:
         self.factor = 1.0
@@ -102,7 +108,7 @@ class OdometryNoise:
         self._correction += node.state.position[0] - predict(link, before).position[0]
         self._duration += float(link.dt[0])
         if self._duration >= self.STRETCH_S and self._expected > 0:
-            surprise = min(self._correction @ self._correction / self._expected, 20.0)
-            change = np.sqrt((surprise + self.INERTIA) / (1 + self.INERTIA))
-            self.factor = float(np.clip(self.factor * change, *NOISE_FACTOR_RANGE))
+            surprise = min(self._correction @ self._correction / self._expected, 8.0)
+            factor = self.factor**self.MEMORY * np.exp(self.GAIN * (surprise - 1))
+            self.factor = float(np.clip(factor, *NOISE_FACTOR_RANGE))
             self._correction, self._expected, self._duration = np.zeros(3), 0.0, 0.0

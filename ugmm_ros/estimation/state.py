@@ -39,9 +39,9 @@ class States(Rows):
     values: Floats
 
     @classmethod
-    def at(cls, rotation: Floats, position: Floats, shared: Floats) -> States:
+    def at(cls, rotation: Floats, position: Floats, anchors: int) -> States:
         """One keyframe at rest."""
-        values = np.concatenate([np.zeros(OWN_SIZE), shared])
+        values = np.zeros(BIAS.start + anchors)
         values[TRANSLATION] = position
         return cls(rotation[None], values[None])
 
@@ -49,10 +49,10 @@ class States(Rows):
     def position(self) -> Floats:
         return self.values[:, TRANSLATION]
 
-    def retracted(self, step: Floats, shared: Floats) -> States:
-        """Moved by `step` (n, OWN_SIZE), and with new calibration values."""
-        values = np.concatenate([self.values[:, OWN] + step, shared], axis=1)
-        values[:, ROTATION] = 0.0
+    def retracted(self, step: Floats) -> States:
+        """Moved by `step` (n, OWN_SIZE)."""
+        values = self.values.copy()
+        values[:, MOTION] += step[:, MOTION]
         values[:, TRANSLATION] = self.position + apply(self.rotation, step[:, TRANSLATION])
         return States(self.rotation @ exp_rotations(step[:, ROTATION]), values)
 
@@ -77,10 +77,10 @@ class Calibration:
         covariance[SENSOR_TERMS:, SENSOR_TERMS:] = bias_map.covariance
         return cls(np.array(sigmas), bias_map, mean, covariance)
 
-    def design(self, positions: Floats) -> Floats:
-        """The matrices that take this vector to the `SHARED` part of keyframes at `positions`."""
-        bias = self.basis.design(positions)
-        design = np.zeros((len(positions), SENSOR_TERMS + bias.shape[1], len(self.mean)))
+    def design(self, states: States, odom_R_body: Floats) -> Floats:
+        """The matrices that take this vector to the `SHARED` part of keyframes."""
+        bias = self.basis.design(states.position, states.rotation @ odom_R_body)
+        design = np.zeros((len(states), SENSOR_TERMS + bias.shape[1], len(self.mean)))
         design[:, :SENSOR_TERMS, :SENSOR_TERMS] = np.diag(self.sensor_sigmas)
         design[:, SENSOR_TERMS:, SENSOR_TERMS:] = bias
         return design

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ugmm_ros.estimation.anchor_audit import AnchorAudit
+from ugmm_ros.estimation.delay_factor import DelayFactor
 from ugmm_ros.estimation.fix import Locator
 from ugmm_ros.estimation.floor import REST_SIGMA_M, FloorClue
-from ugmm_ros.estimation.geometry import matrix_of, yaw_of, yaw_rotation
+from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
 from ugmm_ros.estimation.keyframes import Keyframe
 from ugmm_ros.estimation.motion_factor import Drive, Plan, loosened, make_link
 from ugmm_ros.estimation.odometry_use import OdometryUse
@@ -73,7 +74,7 @@ class Tracker:
             bias_map = saved.bias_map.aged()
         noise = NoiseLearner(anchors, settings, saved)
         self._locator = locator = Locator(anchors, settings)
-        self.factor = UwbFactor(anchors, noise, settings.noise.anchor_delays)
+        self.factor = (DelayFactor if settings.noise.anchor_delays else UwbFactor)(anchors, noise)
         self.first_calibration = Calibration.prior(settings.odometry, bias_map)
         self.watchdog = Watchdog(locator)
         self.audit = AnchorAudit(anchors, locator.tolerance)
@@ -93,7 +94,7 @@ class Tracker:
         self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
         self._looks = 0
         self._agreed_m = 0.0
-        self._overruled_at = -math.inf
+        self._overruled_at: deque[float] = deque(maxlen=2)
         self._noise_model: NoiseModel | None = None
 
     @property
@@ -121,7 +122,7 @@ class Tracker:
         self.audit = AnchorAudit(self.factor.anchors, self._locator.tolerance)
         self._refitter = Refitter(self.factor, self.audit, self._settings.noise)
         self._checkpoints = deque([(-math.inf, self.calibration)], CHECKPOINTS)
-        self._overruled_at = -math.inf
+        self._overruled_at.clear()
 
     def doubt(self) -> float:
         """A position variance to add where UWB gives reason to, beyond what the graph knows."""
@@ -253,14 +254,14 @@ class Tracker:
         """Start again at `position`, with the calibration from before things went wrong."""
         assert self.node is not None
         moved = math.dist(position, self.node.state.position[0])
-        moving = _distance(frame) > 0.3 * frame.dt
-        again = moving and frame.t - self._overruled_at < 3.0
+        if frame.increment and math.hypot(*frame.increment.step[:2]) > 0.3 * frame.dt:
+            self._overruled_at.append(frame.t)  # moving sideways, so not misled by the floor
+        again = sum(frame.t - t < 5.0 for t in self._overruled_at) >= 2
         if self.use.trusted and frame.increment and (self.watchdog.confirmed or again):
             self.use.blame()
             self.notices.append(
                 f"UWB contradicts the odometry by {moved:.1f} m; going on without it"
             )
-        self._overruled_at = frame.t
         self._checkpoints = deque([self._checkpoints[0]], CHECKPOINTS)
         self._refitter.forget_recent()
         step = self._open_at_fix(frame, position, self.node.state.rotation[0])
@@ -289,8 +290,8 @@ class Tracker:
         """Open a window at the user's pose or at a fix, or wait for one."""
         drive = self.use.drive(frame.position is not None)
         hint, rotation = self.hint, np.eye(3)
-        if hint is not None and frame.quaternion is not None:
-            rotation = yaw_rotation(float(yaw_of(hint.rotation @ matrix_of(frame.quaternion).T)))
+        if hint is not None and frame.position is not None:
+            rotation = yaw_rotation(float(yaw_of(hint.rotation @ frame.odom_R_body.T)))
             if np.isfinite(hint.position).all():
                 self.hint, self.use.yaw_known, self.watchdog.confirmed = None, True, True
                 step = self._open(
@@ -307,7 +308,7 @@ class Tracker:
         if position is None:
             return Step(frame, drive, novelty, False, None)
         if hint is not None:
-            self.hint, self.use.yaw_known = None, frame.quaternion is not None
+            self.hint, self.use.yaw_known = None, frame.position is not None
             position = np.where(np.isfinite(hint.position), hint.position, position)
             return self._open(frame, rotation, position, 0.5, hint.yaw_sigma)
         return self._open_at_fix(frame, position, rotation)
@@ -331,8 +332,7 @@ class Tracker:
         return Step(frame, drive, novelty, self.use.yaw_known, self.node.state)
 
     def _at(self, rotation: Floats, position: Floats) -> States:
-        shared = self.calibration.design(position[None])[0] @ self.calibration.mean
-        return States.at(rotation, position, shared)
+        return States.at(rotation, position, len(self.factor.anchors))
 
 
 def _distance(frame: Keyframe) -> float:

@@ -15,7 +15,7 @@ from ugmm_ros.measurements import Floats
 
 SNAPSHOT_ROWS, SNAPSHOT_S = 40, 4.0  # a snapshot goes back until it has this many, or this far
 GOOD, DOUBTFUL, HOPELESS = 0.5, 0.35, 0.08  # shares of measurements that agree
-SIGN_CHECK_PERIOD_S, SIGN_CHECKS = 2.5, 12
+SIGN_CHECK_PERIOD_S, SIGN_CHECKS = 1.5, 12
 
 
 class _Entry(NamedTuple):
@@ -79,13 +79,15 @@ class Watchdog:
         """Whether the estimate should now give way to `rival`."""
         if not self._recent or self._recent[-1].t != t:
             return False
-        if t >= self._next_sign_check:
+        if t >= self._next_sign_check and not at_rest:
             self._check_sign(t, position)
         agreement = sum(entry.agreeing for entry in self._recent) / self._rows()
-        self._hopeless_since = min(self._hopeless_since, t) if agreement < HOPELESS else math.inf
+        on_floor = self._locator.is_near_floor(position)
+        hopeless = agreement < HOPELESS and not on_floor
+        self._hopeless_since = min(self._hopeless_since, t) if hopeless else math.inf
         self.rival, self.misfit = None, 0.0
         if agreement < (DOUBTFUL if self.confirmed else GOOD):
-            self._challenge(position, at_rest)
+            self._challenge(position, on_floor)
         if self.rival is None:
             self._strikes = self._strikes[:-1]
             return False
@@ -102,7 +104,7 @@ class Watchdog:
     @property
     def sign_is_flipped(self) -> bool:
         gains = np.array(self._flip_gains)
-        return len(gains) >= 4 and gains.mean() > 0.1 and (gains > 0).mean() > 0.7
+        return len(gains) >= 6 and gains.mean() > 0.15 and (gains > 0).mean() > 0.6
 
     def _rows(self) -> int:
         return sum(len(entry.rows) for entry in self._recent)
@@ -111,17 +113,14 @@ class Watchdog:
         rows = Snapshot.of([entry.rows for entry in self._recent])
         return replace(rows, offset=rows.offset - position)
 
-    def _challenge(self, position: Floats, at_rest: bool) -> None:
+    def _challenge(self, position: Floats, on_floor: bool) -> None:
         locator, snapshot = self._locator, self._snapshot(position)
         if not locator.has_geometry(snapshot):
             return
         self.misfit = locator.misfit(snapshot, position)
         found = locator.locate(snapshot)
         here, there = locator.agreement(snapshot, position), locator.agreement(snapshot, found)
-        if not self.confirmed:
-            needed = here + 0.2
-        else:
-            needed = max(0.85 if at_rest else 0.55, 2 * here + 0.15)
+        needed = max(0.75 if on_floor else 0.45, 2 * here + 0.2) if self.confirmed else here + 0.2
         if there >= needed and math.dist(found, position) > 1.5 * locator.tolerance:
             self.rival = found
 
@@ -130,9 +129,10 @@ class Watchdog:
         self._next_sign_check = t + SIGN_CHECK_PERIOD_S
         if len(self._flip_gains) == SIGN_CHECKS and self.agrees():
             return
+        if (self._recent[-1].rows.a < 0).any():
+            return
         snapshot = self._snapshot(position)
-        if (snapshot.a < 0).any() or not self._locator.has_geometry(snapshot):
-            self._next_sign_check += 5 * SIGN_CHECK_PERIOD_S * (snapshot.a < 0).any()
+        if not self._locator.has_geometry(snapshot):
             return
         as_sent, flipped = (
             self._locator.cost(rows, self._locator.locate(rows)[None])[0]

@@ -25,7 +25,7 @@ from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
-PROBE_SIGMA = 1e-3
+PROBE_SIGMA = 0.3  # loose, for good conditioning; its variance is taken off again
 _CALIBRATION = 0  # the key of the one shared variable
 
 _Linearize = Callable[[gtsam.Values], tuple[Floats, Sequence[Floats]]]
@@ -77,7 +77,7 @@ class Window:
         else:
             key, guess = self.nodes[-1].key + 3, motion_factor.predict(origin, self.nodes[-1].state)
             graph.add(self._link_factor(self.nodes[-1].key, key, origin))
-        design = self._prior.design(guess.position)[0]
+        design = self._prior.design(guess, seen.odom_R_body)[0]
         size = OWN_SIZE + len(design)
         node = Node(key, t, seen, design, widening, guess, np.eye(size))
         values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
@@ -121,7 +121,8 @@ class Window:
         node, estimate = self.nodes[-1], self._smoother.calculateEstimate()
         mean = estimate.atVector(_CALIBRATION)
         node.state = _state(estimate, node.key, node.design @ mean)
-        node.covariance = self._smoother.marginalCovariance(node.key + 2)
+        probe = self._smoother.marginalCovariance(node.key + 2)
+        node.covariance = probe - (PROBE_SIGMA**2 - 1e-9) * np.eye(len(probe))
         if not np.isfinite(node.state.values.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
         self._mean = mean
@@ -159,7 +160,7 @@ class Window:
         shared, size = node.design @ mean, len(node.covariance)
 
         def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
-            warm = node.fitted and node.fitted.ranges
+            warm = node.fitted.ranges if node.fitted else None
             state = _state(values, node.key, shared)
             node.fitted = factor.linearize(node.seen, state, node.widening, warm)
             root = np.linalg.cholesky(node.fitted.hessian[0] + 1e-5 * np.eye(size))
@@ -184,8 +185,18 @@ def _probe_factor(node: Node) -> gtsam.CustomFactor:
 
 
 def _factor(rows: int, keys: list[int], linearize: _Linearize) -> gtsam.CustomFactor:
+    """A whitened factor. iSAM2 asks for the same linearisation several times, so it is kept."""
+    kept: dict[bytes, tuple[Floats, Sequence[Floats]]] = {}
+
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        error, blocks = linearize(values)
+        point = b"".join(
+            (values.atPose3(key).matrix() if key % 3 == 1 else values.atVector(key)).tobytes()
+            for key in keys
+        )
+        if point not in kept:
+            kept.clear()
+            kept[point] = linearize(values)
+        error, blocks = kept[point]
         if jacobians is not None:
             for index, block in enumerate(blocks):
                 jacobians[index] = block

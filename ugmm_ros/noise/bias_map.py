@@ -11,6 +11,7 @@ from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.settings.estimator import BiasSettings
 
 RANGE_OFFSET_SIGMA_M = 0.3  # the tag's own antenna delay, which TDOA cancels
+TAG_TERMS = 4
 ROOM_CHANGE = 0.1  # share of the prior variance that returns between two flights
 
 
@@ -18,14 +19,15 @@ ROOM_CHANGE = 0.1  # share of the prior variance that returns between two flight
 class BiasMap:
     """A low-rank Gaussian process: cosine waves over the anchors' box, with Gaussian weights.
 
-    The weights are one offset common to all anchors, then each anchor's terms in turn. They are
-    scaled so that their prior is a standard normal; `mean` and `covariance` are what is known now.
+    The weights are the tag's own four (its delay, and where in the body its antenna seems to be),
+    then each anchor's terms in turn. They are scaled so that their prior is a standard normal;
+    `mean` and `covariance` are what is known now.
     """
 
-    corner: Floats  # (3,)
+    anchors: Anchors
     wave_vectors: Floats  # (terms, 3), in rad/m
     amplitudes: Floats  # (terms,), in m
-    common_amplitude: float
+    tag_amplitudes: Floats  # (TAG_TERMS,), in m
     mean: Floats
     covariance: Floats
 
@@ -40,20 +42,23 @@ class BiasMap:
         power = np.exp(-squares / squares.max(initial=1e-9))
         power *= 2.0 ** (waves[1:] > 0).sum(axis=1) / power.sum()
         amplitudes = np.r_[settings.offset_sigma, settings.map_sigma * np.sqrt(power)]
-        common = RANGE_OFFSET_SIGMA_M if settings.offset_sigma else 0.0
-        size = 1 + len(anchors) * len(waves)
-        corner = anchors.positions.min(axis=0)
-        return cls(corner, waves, amplitudes, common, np.zeros(size), np.eye(size))
+        delay = RANGE_OFFSET_SIGMA_M if settings.offset_sigma else 0.0
+        tag = np.array([delay, *[settings.tag_sigma] * 3])
+        size = TAG_TERMS + len(anchors) * len(waves)
+        return cls(anchors, waves, amplitudes, tag, np.zeros(size), np.eye(size))
 
-    def design(self, positions: Floats) -> Floats:
-        """(n, anchors, weights): times the weights, each anchor's bias at each position."""
-        phases = (positions - self.corner)[:, None] * self.wave_vectors
+    def design(self, positions: Floats, world_R_body: Floats) -> Floats:
+        """(n, anchors, weights): times the weights, each anchor's bias at each pose."""
+        n, points = len(positions), self.anchors.positions
+        phases = (positions - points.min(axis=0))[:, None] * self.wave_vectors
         terms = np.cos(phases).prod(axis=2) * self.amplitudes
-        count = (len(self.mean) - 1) // len(self.amplitudes)
-        design = np.empty((len(positions), count, len(self.mean)))
-        design[..., 0] = self.common_amplitude
-        own_terms = np.eye(count)[:, :, None] * terms[:, None, None]
-        design[..., 1:] = own_terms.reshape(len(positions), count, -1)
+        away = positions[:, None] - points
+        away /= np.sqrt((away * away).sum(axis=2, keepdims=True) + 1e-9)
+        design = np.ones((n, len(points), len(self.mean)))
+        design[..., 1:TAG_TERMS] = away @ world_R_body
+        design[..., :TAG_TERMS] *= self.tag_amplitudes
+        own_terms = np.eye(len(points))[:, :, None] * terms[:, None, None]
+        design[..., TAG_TERMS:] = own_terms.reshape(n, len(points), -1)
         return design
 
     def aged(self) -> BiasMap:

@@ -10,19 +10,20 @@ from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints
 from ugmm_ros.noise.bias_map import BiasMap
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.noise.variational import Belief, Samples, fit
+from ugmm_ros.noise.variational import Belief, Samples, fit, revive
 from ugmm_ros.settings import Settings
 
 PAIR_SIGMAS = (0.7, 2.0, 10.0)  # the K = 3 components at first, in units of noise.sigma
 PAIR_WEIGHTS = (0.7, 0.25, 0.05)
 DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever adds delay
-    np.array([0.6, 0.2, 0.2]), np.array([0.0, 0.22, 0.6]), np.array([0.045, 0.13, 0.3])
+    np.array([0.5, 0.27, 0.23]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
 )
 PAIR_PRIOR_SAMPLES = 5.0
 DELAY_PRIOR_SAMPLES = 40.0
 POOLED_SAMPLES = 20.0  # what the pooled model is worth to a pair
 SAVED_SAMPLES = 60.0  # what a saved mixture is worth
 MAX_POOLED = 2000
+REVIVAL_PERIOD = 3  # in refits
 OUTLIER_SIGMAS = 30.0  # width of the fixed component, in units of noise.sigma
 PINNED = 1e6  # a beta that holds a mean where the prior put it
 
@@ -48,6 +49,7 @@ class NoiseLearner:
         self._beliefs = self._pair_prior[np.zeros((count + 1) * count, int)]
         self._beliefs.put(self.delay_slots, self._delay_prior)
         self._counts = np.zeros(len(self._beliefs), int)
+        self._refits = 0
         self._saved: dict[int, Mixture] = {}
         if saved is not None:
             self._load(saved)
@@ -58,6 +60,7 @@ class NoiseLearner:
 
     def refit(self, pairs: Samples, delays: Samples | None, iterations: int) -> Iterator[None]:
         """Learn from samples grouped by slot. Yields between stages, so a caller can spread them."""
+        self._refits += 1
         if len(pairs):
             pairs = self._as_method_sees(pairs)
             self._refit_pooled(pairs, iterations)
@@ -65,11 +68,12 @@ class NoiseLearner:
             slots = np.flatnonzero(np.bincount(pairs.group))
             pooled = self._pooled[self._is_range(slots)].expectation()
             prior = self._pair_prior.after_draws(pooled, POOLED_SAMPLES)
-            self._refit_slots(pairs, slots, prior, iterations)
-            yield
+            yield from self._refit_slots(pairs, slots, prior, iterations)
         if delays is not None:
             prior = self._delay_prior[np.zeros(len(self.delay_slots), int)]
-            self._refit_slots(self._as_method_sees(delays), self.delay_slots, prior, iterations)
+            yield from self._refit_slots(
+                self._as_method_sees(delays), self.delay_slots, prior, iterations
+            )
         self.table = self._tabulate()
 
     def model(self, bias_map: BiasMap) -> NoiseModel:
@@ -132,13 +136,20 @@ class NoiseLearner:
         unheard = unheard[~np.isin(unheard, self.delay_slots)]
         self._beliefs.put(unheard, self._pooled[self._is_range(unheard)])
 
-    def _refit_slots(self, samples: Samples, slots: Ints, prior: Belief, iterations: int) -> None:
+    def _refit_slots(
+        self, samples: Samples, slots: Ints, prior: Belief, iterations: int
+    ) -> Iterator[None]:
         for row, slot in enumerate(slots.tolist()):
             if slot in self._saved:
                 prior.put([row], prior[[row]].after_draws(self._saved[slot], SAVED_SAMPLES))
         group = np.searchsorted(slots, samples.group)
         samples = Samples(group, samples.residual, samples.uncertainty, samples.weight)
-        self._beliefs.put(slots, fit(samples, prior, self._beliefs[slots], iterations))
+        belief = fit(samples, prior, self._beliefs[slots], iterations)
+        yield
+        if self._refits % REVIVAL_PERIOD == 1:
+            belief = revive(samples, prior, belief, iterations)
+            yield
+        self._beliefs.put(slots, belief)
         self._counts[slots] = np.bincount(group, minlength=len(slots))
 
     def _tabulate(self) -> Floats:

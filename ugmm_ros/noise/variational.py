@@ -79,6 +79,30 @@ def fit(samples: Samples, prior: Belief, start: Belief, iterations: int) -> Beli
     return belief
 
 
+def revive(samples: Samples, prior: Belief, belief: Belief, iterations: int) -> Belief:
+    """Escape the local optimum in which one component has died and another covers two modes.
+
+    Splits that other one between the two, and keeps the result for the groups whose ELBO rises.
+    The first component, the mixture's core, is left alone.
+    """
+    counts = belief.alpha - prior.alpha
+    groups = np.flatnonzero(counts[:, 1:].min(axis=1, initial=np.inf) < 0.01 * counts.sum(axis=1))
+    if not len(groups):
+        return belief
+    dead, wide = 1 + counts[groups, 1:].argmin(axis=1), 1 + counts[groups, 1:].argmax(axis=1)
+    split = belief[np.arange(len(belief))]
+    shift = 0.8 * belief.expectation().sigmas[groups, wide]
+    for component, sign in ((dead, -1), (wide, 1)):
+        for name in ("alpha", "beta", "nu"):
+            getattr(split, name)[groups, component] = getattr(belief, name)[groups, wide] / 2
+        split.inverse_w[groups, component] = belief.inverse_w[groups, wide] / 5
+        split.m[groups, component] = belief.m[groups, wide] + sign * shift
+    split = fit(samples, prior, split, iterations)
+    worse = elbo(samples, prior, split) <= elbo(samples, prior, belief)
+    split.put(worse, belief[worse])
+    return split
+
+
 def elbo(samples: Samples, prior: Belief, belief: Belief) -> Floats:
     """Each group's evidence lower bound, with q(E, Z) at its optimum for `belief`."""
     log_evidence = np.logaddexp.reduce(_e_step(samples, belief)[0], axis=0)

@@ -12,7 +12,7 @@ import yaml
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_NOISE_MODEL_BYTES
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
-from ugmm_ros.noise.bias_map import BiasMap
+from ugmm_ros.noise.bias_map import TAG_TERMS, BiasMap
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.atomic import write_atomically
@@ -70,10 +70,9 @@ def _mixture_entry(mixture: Mixture) -> dict[str, list[float]]:
 def _bias_map_entry(bias_map: BiasMap) -> dict[str, Any]:
     root = np.linalg.cholesky(bias_map.covariance)[np.tril_indices(len(bias_map.mean))]
     return {
-        "corner": bias_map.corner.tolist(),
         "wave_vectors": bias_map.wave_vectors.tolist(),
         "amplitudes": bias_map.amplitudes.tolist(),
-        "common_amplitude": bias_map.common_amplitude,
+        "tag_amplitudes": bias_map.tag_amplitudes.tolist(),
         "mean": bias_map.mean.tolist(),
         "covariance_root": base64.b64encode(root.astype("<f4").tobytes()).decode(),
     }
@@ -92,7 +91,7 @@ def _model(document: dict[str, Any]) -> NoiseModel:
     delays = {int(entry["id"]): _mixture(entry) for entry in document["delays"]}
     if not set(delays) <= ids:
         raise ValueError("a delay belongs to none of its anchors")
-    bias_map = _bias_map(document["bias_map"], len(anchors)) if document["bias_map"] else None
+    bias_map = _bias_map(document["bias_map"], anchors) if document["bias_map"] else None
     return NoiseModel(anchors, mixtures, samples, delays, bias_map)
 
 
@@ -111,9 +110,9 @@ def _mixture(entry: dict[str, Any]) -> Mixture:
     return mixture
 
 
-def _bias_map(entry: dict[str, Any], anchors: int) -> BiasMap:
+def _bias_map(entry: dict[str, Any], anchors: Anchors) -> BiasMap:
     terms = len(entry["amplitudes"])
-    size = 1 + anchors * terms
+    size = TAG_TERMS + len(anchors) * terms
     mean = _numbers(entry, "mean", size)
     packed = np.frombuffer(base64.b64decode(entry["covariance_root"]), "<f4")
     if len(packed) != size * (size + 1) // 2 or not (np.abs(packed) < 10).all():
@@ -121,10 +120,10 @@ def _bias_map(entry: dict[str, Any], anchors: int) -> BiasMap:
     root = np.zeros((size, size))
     root[np.tril_indices(size)] = packed
     return BiasMap(
-        _numbers(entry, "corner", 3),
+        anchors,
         _numbers(entry, "wave_vectors", terms, 3),
         _numbers(entry, "amplitudes", terms),
-        float(_numbers(entry, "common_amplitude")),
+        _numbers(entry, "tag_amplitudes", TAG_TERMS),
         mean,
         root @ root.T,
     )

@@ -42,7 +42,13 @@ class BiasSettings(Group):
         0.05, "Spread of each anchor's constant bias, in m. 0: none is learned.", 0.0, 10.0
     )
     map_sigma: float = setting(
-        0.05, "Spread of each anchor's bias over the room, in m. 0: none is learned.", 0.0, 10.0
+        0.1, "Spread of each anchor's bias over the room, in m. 0: none is learned.", 0.0, 10.0
+    )
+    tag_sigma: float = setting(
+        0.04,
+        "How far the tag's antenna may seem to be from the lever arm, in m. 0: not learned.",
+        0.0,
+        10.0,
     )
     map_terms: int = setting(
         96, "Terms of the bias map, shared among the anchors. More cost CPU.", 0, 512
@@ -56,7 +62,7 @@ class OdometrySettings(Group):
         "Whether the noise grows with distance, or is given by the twist covariance.",
         choices=("distance", "twist"),
     )
-    walk: float = setting(0.02, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
+    walk: float = setting(0.03, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
     yaw_walk: float = setting(0.004, "Yaw noise after 1 m of travel, in rad.", 1e-5, 1.0)
     learn_noise: bool = setting(True, "Learn a factor on the position noise.")
     scale_sigma: float = setting(0.03, "Spread of the scale error. 0: not learned.", 0.0, 0.5)
