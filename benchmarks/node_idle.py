@@ -6,6 +6,7 @@ import rclpy
 from nav_msgs.msg import Odometry
 from rclpy.executors import ExternalShutdownException
 from rclpy.qos import qos_profile_sensor_data
+
 from ugmm_ros.msg import Tdoa
 
 if __name__ == "__main__":

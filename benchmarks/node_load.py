@@ -12,9 +12,9 @@ import psutil
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import serialize_message
-from ugmm_ros.msg import NoiseModel, Tdoa
 
 from ugmm_ros.measurements import Floats, Recording
+from ugmm_ros.msg import NoiseModel, Tdoa
 from ugmm_ros.recordings.decoders import OdometryDecoder
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.inbox import SENSOR_QOS, Gate, drain

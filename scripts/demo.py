@@ -5,11 +5,10 @@ from __future__ import annotations
 from importlib.util import find_spec
 from pathlib import Path
 
-from ugmm_ros.estimation.batch import solve_batch
-from ugmm_ros.estimation.replay import replay
-
 from ugmm_ros.cli.compare import METHOD_LABELS
 from ugmm_ros.cli.output import centimetres, format_table
+from ugmm_ros.estimation.batch import solve_batch
+from ugmm_ros.estimation.replay import replay
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.report import REPORT_FILE, write_report
 from ugmm_ros.results import Trajectory

@@ -9,9 +9,9 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
-from ugmm_ros.msg import NoiseModel, Status
 
 from ugmm_ros.evaluation import evaluate
+from ugmm_ros.msg import NoiseModel, Status
 from ugmm_ros.recordings.anchors import read_anchors
 from ugmm_ros.recordings.read import read_recording
 from ugmm_ros.recordings.tum import read_tum

@@ -3,10 +3,10 @@
 import numpy as np
 from nav_msgs.msg import Path
 from ros_helpers import HISTORY
-from ugmm_ros.msg import NoiseModel
 from visualization_msgs.msg import MarkerArray
 
 from ugmm_ros.evaluation import evaluate
+from ugmm_ros.msg import NoiseModel
 from ugmm_ros.recordings.bag_writer import write_recording
 from ugmm_ros.recordings.result_files import RESULT_FILES
 from ugmm_ros.recordings.tum import read_tum

@@ -13,10 +13,10 @@ from nav_msgs.msg import Path as PathMessage
 from ros_helpers import HISTORY, Localizer, from_true_start, play_with_player, real_flight
 from scipy.spatial.transform import Rotation
 from std_srvs.srv import Trigger
-from ugmm_ros.msg import Status
 from visualization_msgs.msg import MarkerArray
 
 from ugmm_ros.evaluation import evaluate
+from ugmm_ros.msg import Status
 from ugmm_ros.recordings.noise_file import read_noise_model
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.sandbox import sandbox, trajectory_of

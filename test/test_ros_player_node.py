@@ -4,8 +4,8 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from ros_helpers import play_with_player
 from rosgraph_msgs.msg import Clock
-from ugmm_ros.msg import Range
 
+from ugmm_ros.msg import Range
 from ugmm_ros.recordings.bag_writer import write_recording
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.sandbox import trajectory_of
