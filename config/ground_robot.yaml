@@ -6,12 +6,16 @@
     odometry:
       noise_from: twist
       learn_noise: false
-      yaw_drift_sigma: 0.01
+      # Wheels: a well-known radius, but never quite the same left and right.
+      scale_sigma: 0.01
+      yaw_drift_sigma: 0.003
+      time_offset_sigma_s: 0.0
     noise:
-      # Ranges come too rarely to tell an anchor's delay from noise, or to repeat each other.
+      # Ranges come too rarely to tell an anchor's delay from noise.
       anchor_delays: false
-      correlation_length: 0.0
-      sigma: 0.3
-      refit_period_s: 10.0
+      sigma: 0.4
+      history: 20000
+      refit_period_s: 5.0
     bias:
+      map_sigma: 0.03
       map_terms: 32

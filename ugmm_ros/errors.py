@@ -6,7 +6,7 @@ class UgmmError(Exception):
 
 
 class InputError(UgmmError):
-    """A file, parameter or argument cannot be used. The message names it, the cause and the cure."""
+    """A file, parameter or argument is unusable. The message names it, the cause and the cure."""
 
 
 class EstimationError(UgmmError):

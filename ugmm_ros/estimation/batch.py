@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ugmm_ros.errors import EstimationError
-from ugmm_ros.estimation.anchor_audit import AnchorAudit
-from ugmm_ros.estimation.batch_graph import BatchGraph, Point, Posterior
-from ugmm_ros.estimation.chain import ChainFactorization
-from ugmm_ros.estimation.floor import REST_SIGMA_M
-from ugmm_ros.estimation.hindsight import FREE_SIGMA, Problem, with_hindsight
-from ugmm_ros.estimation.interpolation import trajectory_at
-from ugmm_ros.estimation.motion_factor import Drive
-from ugmm_ros.estimation.refitter import NOISE_FACTOR_RANGE
+from ugmm_ros.estimation.graph.motion_factor import NOISE_FACTOR_RANGE, Drive
+from ugmm_ros.estimation.graph.residuals import learning_samples, reported
+from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, PosePrior
+from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
 from ugmm_ros.estimation.replay import Progress, Replay
-from ugmm_ros.estimation.residuals import learning_samples, reported
-from ugmm_ros.estimation.state import PosePrior
-from ugmm_ros.estimation.uwb_factor import UwbFactor
+from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior
+from ugmm_ros.estimation.smoothing.chain import ChainFactorization
+from ugmm_ros.estimation.smoothing.hindsight import Problem, with_hindsight
+from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
+from ugmm_ros.estimation.tracking.anchor_audit import AnchorAudit
+from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M
 from ugmm_ros.measurements import Anchors, Recording
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
@@ -76,7 +75,7 @@ def solve_batch(
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
-            start, learned = _first_guess(run, graph, problem)
+            start = _first_guess(run, graph, problem)
             for found in _rounds(graph, factor, start, settings):
                 losses.append(found.loss)
                 if len(losses) > 1 and not found.loss < losses[-2]:
@@ -91,7 +90,7 @@ def solve_batch(
                 f"{recording.name or 'the recording'}: the batch problem is singular ({error}); "
                 "try `ugmm replay`"
             ) from error
-    learned |= best.posterior.calibration.summary()
+    learned = best.posterior.calibration.summary() | run.tracker.floor.summary()
     if settings.odometry.learn_noise:
         learned["odometry_noise_ratio"] = best.noise_factor
     residuals = _review(run, graph, best.posterior, problem)
@@ -141,29 +140,22 @@ def _refit(graph: BatchGraph, factor: UwbFactor, posterior: Posterior, settings:
         pass
 
 
-def _first_guess(
-    run: Replay, graph: BatchGraph, problem: Problem
-) -> tuple[Posterior, dict[str, float]]:
-    """The states and covariances that the first round learns from, and whether the floor helps."""
+def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
+    """The states and covariances that the first round learns from. Adds the floor's clue."""
     states, tracker = problem.states, run.tracker
     if run.settings.solver.start_from == "odometry":
         point = graph.linearize(states, tracker.first_calibration, states, with_uwb=False)
-        return graph.laplace(point, ChainFactorization(point.system)), {}
-    start: Point = graph.linearize(states, tracker.calibration, states)
+        return graph.laplace(point, ChainFactorization(point.system))
+    start = graph.linearize(states, tracker.calibration, states)
     posterior = graph.solve(start, INNER_ITERATIONS, widening=run.settings.noise.sigma**2 / 2)
-    row = next(
-        (k for k, step in enumerate(run.journal.steps) if step.frame.position is not None), 0
-    )
-    floor = tracker.floor
-    if not (floor.took_off and floor.agrees(posterior.states.position[row, 2])):
-        return posterior, {}
-    resting = posterior.states[[row]]
-    resting.position[0, 2] = floor.rest_height
-    prior = PosePrior.around(resting, FREE_SIGMA, FREE_SIGMA)
-    graph.priors.append(
-        (row, replace(prior, sigmas=np.where(np.arange(11) == 5, REST_SIGMA_M, np.inf)))
-    )
-    return posterior, {"start_on_floor_height_m": floor.rest_height}
+    steps, floor = run.journal.steps, tracker.floor
+    row = next((k for k, step in enumerate(steps) if step.frame.position is not None), 0)
+    floor.was_used = floor.took_off and floor.agrees(posterior.states.position[row, 2])
+    if floor.was_used:
+        resting, sigmas = posterior.states[[row]], np.full(OWN_SIZE, np.inf)
+        resting.position[0, 2], sigmas[HEIGHT] = floor.rest_height, REST_SIGMA_M
+        graph.priors.append((row, PosePrior(resting, sigmas)))
+    return posterior
 
 
 def _review(run: Replay, graph: BatchGraph, posterior: Posterior, problem: Problem) -> Residuals:

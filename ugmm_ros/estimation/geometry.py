@@ -22,6 +22,10 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def inverse(matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.inv(matrices), dtype=float)
+
+
 def rotate(quaternions: Floats, vector: Floats) -> Floats:
     """One vector turned by each of many unit quaternions (x, y, z, w)."""
     twice_cross = 2 * quaternions[:, :3] @ skew(vector)

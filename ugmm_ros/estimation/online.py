@@ -5,56 +5,27 @@ from __future__ import annotations
 import math
 from collections import Counter, deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from ugmm_ros.errors import InputError
-from ugmm_ros.estimation.anchor_audit import MOVED
-from ugmm_ros.estimation.carry import carry
-from ugmm_ros.estimation.clocks import MAX_LATE_S
-from ugmm_ros.estimation.geometry import matrix_of, quaternion_of, yaw_rotation
-from ugmm_ros.estimation.keyframes import FrontEnd
-from ugmm_ros.estimation.motion_factor import Drive, planar_height
-from ugmm_ros.estimation.odometry import POSITION, QUATERNION
-from ugmm_ros.estimation.state import VELOCITY
-from ugmm_ros.estimation.status import InputMeter, status_of
-from ugmm_ros.estimation.tracker import Hint, Step, Tracker
-from ugmm_ros.estimation.window import Node
-from ugmm_ros.limits import MAX_COORDINATE_M
+from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
+from ugmm_ros.estimation.frontend.keyframes import FrontEnd
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
+from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
+from ugmm_ros.estimation.graph.carry import carry
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.graph.state import VELOCITY
+from ugmm_ros.estimation.tracking.hint import Hint
+from ugmm_ros.estimation.tracking.journal import Journal, Tick
+from ugmm_ros.estimation.tracking.status import InputMeter, status_of
+from ugmm_ros.estimation.tracking.tracker import Tracker
+from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Anchors, Floats, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Estimate, Event, Health, Status
+from ugmm_ros.results import Estimate, Event, Health
 from ugmm_ros.settings import Settings
 
-ROUGH_HINT = (0.5, 0.3)  # sigmas of a pose clicked in RViz, in m and rad
 _IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
-
-
-class Tick(NamedTuple):
-    """A time at which a pose was due, and the newest odometry then."""
-
-    t: float
-    shift: float  # timeline time minus stamp
-    odometry_t: float
-    odometry: Floats | None  # a row of the track
-    estimate: Estimate | None
-
-
-@dataclass
-class Journal:
-    """Everything that happened, for whoever solves a whole recording."""
-
-    steps: list[Step] = field(default_factory=list)
-    ticks: list[Tick] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)
-
-    def note(self, warnings: dict[str, str]) -> None:
-        """Keep every warning, but for a verdict on an anchor that more data has overturned."""
-        self.warnings = {
-            k: v for k, v in self.warnings.items() if not k.startswith(MOVED)
-        } | warnings
 
 
 class OnlineEstimator:
@@ -74,7 +45,7 @@ class OnlineEstimator:
         self._dropped: Counter[str] = Counter()
         self._front = FrontEnd(anchors, settings, self._dropped)
         self._tracker = Tracker(anchors, settings, noise_model)
-        self._start = self._hint(settings.initial_pose) if settings.initial_pose else None
+        self._start = Hint.exact(settings.initial_pose, settings) if settings.initial_pose else None
         self._tracker.hint = self._start
         self._first_odometry_stamp: float | None = None
         self._odometry_meter, self._uwb_meter = InputMeter(), InputMeter()
@@ -134,7 +105,7 @@ class OnlineEstimator:
             uwb,
             self._dropped.copy(),
             warnings,
-            self._learned(),
+            self._tracker.learned(),
         )
 
     def take_events(self) -> list[Event]:
@@ -149,40 +120,13 @@ class OnlineEstimator:
 
     def reset(self, pose: Sequence[float] | None = None) -> None:
         """Start again at `pose` (x, y, z, qx, qy, qz, qw), or find it. What was learned stays."""
-        self._tracker.reset(None if pose is None else self._hint(pose))
+        self._tracker.reset(None if pose is None else Hint.exact(pose, self._settings))
         self._start = None
 
     def reset_planar(self, x: float, y: float, yaw: float) -> None:
         """Start again near a place on the floor plan; UWB finds the height."""
-        hint = self._hint([x, y, 0.0, 0.0, 0.0, np.sin(yaw / 2), np.cos(yaw / 2)])
-        hint.position[2] = planar_height(self._settings) if self._settings.motion.planar else np.nan
-        self._tracker.reset(Hint(hint.position, yaw_rotation(yaw), *ROUGH_HINT))
+        self._tracker.reset(Hint.rough(x, y, yaw, self._settings))
         self._start = None
-
-    def _hint(self, pose: Sequence[float]) -> Hint:
-        numbers, start = np.array(pose, dtype=float), self._settings.start
-        norm = math.hypot(*numbers[3:])
-        if (
-            len(numbers) != 7
-            or not (np.abs(numbers) < MAX_COORDINATE_M).all()
-            or abs(norm - 1) > 0.1
-        ):
-            raise InputError(
-                f"the initial pose {numbers.tolist()} is invalid; "
-                "give x y z in metres, then a unit quaternion qx qy qz qw"
-            )
-        return Hint(
-            numbers[:3], matrix_of(numbers[3:] / norm), start.position_sigma, start.yaw_sigma
-        )
-
-    def _learned(self) -> dict[str, float]:
-        tracker = self._tracker
-        learned = tracker.calibration.summary()
-        if self._settings.odometry.learn_noise:
-            learned["odometry_noise_ratio"] = tracker.odometry_noise.factor
-        if tracker.started_on_floor:
-            learned["start_on_floor_height_m"] = tracker.floor.rest_height
-        return learned
 
     def _follow_clock(self, now: float) -> None:
         """Start again if the receiver's clock went back, as it does when a bag loops."""

@@ -9,14 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.errors import EstimationError, InputError
+from ugmm_ros.estimation.frontend.keyframes import MAX_SILENCE_S
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
 from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, yaw_rotation
-from ugmm_ros.estimation.keyframes import MAX_SILENCE_S
-from ugmm_ros.estimation.motion_factor import Drive
-from ugmm_ros.estimation.odometry import POSITION, QUATERNION
-from ugmm_ros.estimation.online import Journal, OnlineEstimator, Tick
-from ugmm_ros.estimation.residuals import reported
-from ugmm_ros.estimation.state import States
-from ugmm_ros.estimation.uwb_factor import Sightings, blocks
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.graph.residuals import reported
+from ugmm_ros.estimation.graph.state import States
+from ugmm_ros.estimation.graph.uwb_factor import Sightings, blocks
+from ugmm_ros.estimation.online import OnlineEstimator
+from ugmm_ros.estimation.tracking.journal import Journal, Tick
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.model import NoiseModel
@@ -141,7 +142,7 @@ def replay(
         residuals=Residuals.concatenate(list(_residuals(run))),
         rounds=(),
         best_round=None,
-        calibration=run.health(0.0).calibration,
+        calibration=run.tracker.learned(),
     )
 
 

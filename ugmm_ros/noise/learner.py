@@ -20,7 +20,7 @@ DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever ad
 )
 PAIR_PRIOR_SAMPLES = 5.0
 DELAY_PRIOR_SAMPLES = 40.0
-POOLED_SAMPLES = 20.0  # what the pooled model is worth to a pair
+POOLED_SAMPLES = 50.0  # what the pooled model is worth to a pair
 SAVED_SAMPLES = 60.0  # what a saved mixture is worth
 MAX_POOLED = 2000
 REVIVAL_PERIOD = 3  # in refits
@@ -59,7 +59,7 @@ class NoiseLearner:
         return (a + 1) * len(self._anchors) + b
 
     def refit(self, pairs: Samples, delays: Samples | None, iterations: int) -> Iterator[None]:
-        """Learn from samples grouped by slot. Yields between stages, so a caller can spread them."""
+        """Learn from samples grouped by slot. Yields often, so a caller can spread the work."""
         self._refits += 1
         if len(pairs):
             pairs = self._as_method_sees(pairs)
@@ -76,7 +76,7 @@ class NoiseLearner:
             )
         self.table = self._tabulate()
 
-    def model(self, bias_map: BiasMap) -> NoiseModel:
+    def model(self, bias_map: BiasMap | None) -> NoiseModel:
         ids = [*self._anchors.ids.tolist(), NO_ANCHOR]
         known = self._beliefs.expectation()
         mixtures, samples, delays = {}, {}, {}

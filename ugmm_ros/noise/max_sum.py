@@ -36,9 +36,7 @@ class MaxSumMixture:
 
     def rho(self, r: Floats) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
         """The paper's two-row residual rho(r), and its derivative by r."""
-        offset = r - self._means
-        pull = offset * self._precisions
-        log_terms = self._log_s - 0.5 * offset * pull
+        offset, pull, log_terms = self._terms(r)
         dominant = log_terms.argmax(axis=0).ravel() * r.size + np.arange(r.size)
         log_largest, dominant_offset, dominant_precision = (
             x.take(dominant).reshape(r.shape) for x in (log_terms, offset, self._precisions)
@@ -51,6 +49,19 @@ class MaxSumMixture:
         second = np.sqrt(2 * (self._log_zeta - log_dominant_s - np.log(total)))
         mean_pull = (terms * pull).sum(axis=0) / total
         return (first, second), (slope, (mean_pull - first * slope) / second)
+
+    def second_derivative(self, r: Floats) -> Floats:
+        """The true curvature of the cost. It is negative where components vie for a residual."""
+        _, pull, log_terms = self._terms(r)
+        shares = np.exp(log_terms - log_terms.max(axis=0))
+        shares /= shares.sum(axis=0)
+        spread = (pull - (shares * pull).sum(axis=0)) ** 2
+        return (shares * (self._precisions - spread)).sum(axis=0)
+
+    def _terms(self, r: Floats) -> tuple[Floats, Floats, Floats]:
+        offset = r - self._means
+        pull = offset * self._precisions
+        return offset, pull, self._log_s - 0.5 * offset * pull
 
     def cost(self, r: Floats) -> Cost:
         """|rho|^2 / 2, shifted to equal -ln p(r) so that different mixtures compare."""

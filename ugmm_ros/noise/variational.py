@@ -64,7 +64,8 @@ def fit(samples: Samples, prior: Belief, start: Belief, iterations: int) -> Beli
     cell = (samples.group * components + np.arange(components)[:, None]).ravel()
 
     def total(values: Floats) -> Floats:
-        return np.bincount(cell, values.ravel(), groups * components).reshape(groups, components)
+        sums = np.bincount(cell, values.ravel(), groups * components)
+        return sums.astype(float).reshape(groups, components)
 
     belief = start
     for _ in range(iterations):

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ugmm_ros.estimation.clocks import MAX_LATE_S, Timeline
+from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S, Timeline
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, Increment, OdometryTrack, T
+from ugmm_ros.estimation.frontend.uwb_screen import UwbScreen
 from ugmm_ros.estimation.geometry import matrix_of
-from ugmm_ros.estimation.odometry import POSITION, QUATERNION, Increment, OdometryTrack, T
-from ugmm_ros.estimation.uwb_factor import Sightings
-from ugmm_ros.estimation.uwb_screen import UwbScreen
+from ugmm_ros.estimation.graph.uwb_factor import Sightings
 from ugmm_ros.measurements import Anchors, Floats, Odometry, Uwb
 from ugmm_ros.settings import Settings
 
@@ -25,7 +25,7 @@ MAX_SILENCE_S = 15.0  # with neither sensor for this long, no more keyframes are
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """What the sensors said since the previous keyframe. Poses are in the odometry track's frame."""
+    """What the sensors said since the previous keyframe, in the odometry track's frame."""
 
     t: float
     dt: float
@@ -37,6 +37,11 @@ class Keyframe:
     increment: Increment | None = None  # None without sound odometry all the way
     lever: Floats | None = None
     lever_rate: Floats | None = None
+
+    @property
+    def distance(self) -> float:
+        """How far the odometry has come since the previous keyframe."""
+        return 0.0 if self.increment is None else math.hypot(*self.increment.step.tolist())
 
     def sightings(self, use_odometry: bool, novelty: float, settings: Settings) -> Sightings:
         """The measurements as the UWB factor takes them."""
@@ -69,9 +74,21 @@ class FrontEnd:
         self._last = -math.inf
         self._epoch = 0
         self._heard = 0.0
+        self._odometry_stamp = np.zeros(1)
         self._position, self._odom_R_body = np.zeros(3), np.eye(3)
 
     def add_odometry(self, odometry: Odometry) -> None:
+        # A driver that repeats one stamp for ever must not stop the timeline.
+        stamps = np.concatenate([self._odometry_stamp, odometry.t])
+        repeated, self._odometry_stamp = (
+            (stamps[1:] == stamps[:-1]) & (odometry.t != 0),
+            stamps[-1:],
+        )
+        if repeated.any():
+            self._dropped["odometry duplicate"] += int(repeated.sum())
+            odometry = odometry[~repeated]
+            if not len(odometry):
+                return
         clock = self.timeline.odometry
         jumps, t = clock.jumps, self.timeline.place(clock, odometry.t, odometry.received)
         if clock.jumps != jumps:

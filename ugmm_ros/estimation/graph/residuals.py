@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from gtsam import Pose3
 
-from ugmm_ros.estimation.geometry import apply
-from ugmm_ros.estimation.state import BIAS, POSE, States
-from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.estimation.geometry import apply, inverse
+from ugmm_ros.estimation.graph.state import BIAS, POSE, TRANSLATION, States
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
 from ugmm_ros.noise.sigma_points import transformed_covariance
 from ugmm_ros.noise.variational import Samples
@@ -32,6 +32,20 @@ def range_covariance(anchors: Anchors, states: States, covariance: Floats, lever
     return transformed_covariance(covariance[:, kept[:, None], kept], POSE.stop, ranges)
 
 
+def mean_range_variance(
+    anchors: Anchors, seen: Sightings, state: States, covariance: Floats
+) -> float:
+    """The mean diagonal of one keyframe's `range_covariance`, to first order and quickly."""
+    away = state.position - anchors.positions
+    jacobian = np.zeros((len(away), len(covariance)))
+    jacobian[:, TRANSLATION] = away @ state.rotation[0]
+    jacobian /= np.sqrt((away * away).sum(axis=1, keepdims=True) + 1e-9)
+    jacobian[:, BIAS] = np.eye(len(away))
+    if not (seen.a < 0).any():
+        jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all anchors
+    return float(((jacobian @ covariance) * jacobian).sum()) / len(away)
+
+
 def learning_samples(
     factor: UwbFactor,
     seen: Sightings,
@@ -49,7 +63,7 @@ def learning_samples(
         delays = _delay_samples(factor, seen, fitted, fitted.delay_hessian, shared, leave_one_out)
         # The delays take up the state's error, so a residual is as uncertain as they are.
         prior = seen.novelty * fitted.terms.curvature[:, m:]
-        shared = np.linalg.inv(fitted.delay_hessian + prior[..., None] * np.eye(prior.shape[1]))
+        shared = inverse(fitted.delay_hessian + prior[..., None] * np.eye(prior.shape[1]))
     residual = fitted.residual[:, :m]
     uncertainty = np.einsum("...i,...i", fitted.incidence @ shared, fitted.incidence)
     if leave_one_out:
@@ -65,15 +79,15 @@ def _delay_samples(
     seen: Sightings,
     fitted: Linearization,
     measured: Floats,
-    range_covariance: Floats,
+    of_ranges: Floats,
     leave_one_out: bool,
 ) -> Samples:
     """Each delay as the measurements, the state and the other anchors' mixtures see it."""
     m, identity = seen.t.shape[1], np.eye(len(factor.anchors))
     delay = fitted.residual[:, m:]
     slope, curvature = fitted.terms.gradient[:, m:], fitted.terms.curvature[:, m:]
-    blur = np.linalg.inv(identity + measured @ range_covariance)
-    covariance = np.linalg.inv(blur @ measured + curvature[..., None] * identity)
+    blur = inverse(identity + measured @ of_ranges)
+    covariance = inverse(blur @ measured + curvature[..., None] * identity)
     uncertainty = np.einsum("nii->ni", covariance)
     if leave_one_out:
         shift = apply(covariance, apply(blur, seen.novelty * slope) - slope)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import deque
 
-from ugmm_ros.estimation.motion_factor import Drive
-from ugmm_ros.estimation.tracker import Tracker
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import InputHealth, Status
 

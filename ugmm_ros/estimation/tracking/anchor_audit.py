@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.uwb_factor import Linearization, Sightings
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings
 from ugmm_ros.measurements import Anchors
 
 MOVED = "moved"  # starts the key of that warning
@@ -46,7 +46,9 @@ class AnchorAudit:
         found = {}
         silence = self._last_heard.max() - np.maximum(self._last_heard, self._first_heard)
         for anchor in self._ids[silence > SILENT_S].tolist():
-            found[f"silent {anchor}"] = f"anchor {anchor} is not heard; check its power and its id"
+            found[f"silent {anchor}"] = (
+                f"anchor {anchor} has been silent for seconds; check its power and its id"
+            )
         weight, agreeing, error = self._pairs
         own = agreeing / np.maximum(weight, 1e-9)
         others = (self._all[1] - agreeing) / np.maximum(self._all[0] - weight, 1e-9)

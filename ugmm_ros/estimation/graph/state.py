@@ -19,7 +19,7 @@ from ugmm_ros.settings.estimator import OdometrySettings
 # The tangent space of one keyframe. Rotation and translation are in its own axes, as in GTSAM.
 ROTATION, TRANSLATION, VELOCITY, HEADING = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 11)
 POSE, MOTION, OWN = slice(0, 6), slice(6, 11), slice(0, 11)
-OWN_SIZE = 11
+HEIGHT, OWN_SIZE = 5, 11
 # It goes on with the calibration as it applies at that keyframe.
 SCALE, YAW_DRIFT, TIME_OFFSET, BIAS = 11, 12, 13, slice(14, None)
 SHARED = slice(11, None)

@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
-from ugmm_ros.estimation.keyframes import Keyframe
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.state import HEIGHT
+from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.settings import Settings
 
@@ -14,6 +16,7 @@ REST_SIGMA_M = 0.07  # how well start.rest_height is known
 REST_S, REST_M = 0.5, 0.03
 CLIMB_M = 0.8  # clear of the floor's multipath
 MAX_DISAGREEMENT_M = 0.35
+CHECKING_SIGMA_M = 0.25
 
 
 class FloorClue:
@@ -28,7 +31,8 @@ class FloorClue:
             and anchors.positions[:, 2].min() > self.rest_height
         )
         self.climb = 0.0
-        self.took_off = False
+        self.took_off = self.was_used = False
+        self._odometry = settings.odometry
         self._first: Keyframe | None = None
 
     def observe(self, frame: Keyframe) -> bool:
@@ -47,6 +51,19 @@ class FloorClue:
         airborne = self.is_open and self.climb > CLIMB_M
         self.took_off |= airborne
         return airborne
+
+    def height(self, frame: Keyframe, last: Node) -> tuple[float, float] | None:
+        """The height at `frame` and its sigma: given once, when UWB is able to check it."""
+        if frame.increment is None or last.covariance[HEIGHT, HEIGHT] > CHECKING_SIGMA_M**2:
+            return None
+        if not self.agrees(last.state.position[0, 2] + frame.increment.step[2] - self.climb):
+            return None
+        self.is_open, self.was_used = False, True
+        drift = (self._odometry.scale_sigma * self.climb) ** 2 + self._odometry.walk**2 * self.climb
+        return self.rest_height + self.climb, math.sqrt(REST_SIGMA_M**2 + drift)
+
+    def summary(self) -> dict[str, float]:
+        return {"start_on_floor_height_m": self.rest_height} if self.was_used else {}
 
     def agrees(self, height_at_rest: float) -> bool:
         """Whether UWB's own idea of the starting height allows for the floor."""

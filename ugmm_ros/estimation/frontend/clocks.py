@@ -31,7 +31,7 @@ class StreamClock:
         self.zero_stamps = 0
         self.last_arrival = -math.inf
         self._dropped = dropped
-        self._strays: list[tuple[float, float]] = []
+        self.strays: list[tuple[float, float]] = []
         self._bucket_start, self._bucket_lag = -math.inf, math.inf
 
     @property
@@ -44,17 +44,18 @@ class StreamClock:
         lags = received - t
         low, high = float(lags.min()), float(lags.max())
         if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S:
-            self._strays.clear()
+            self.strays.clear()
             self._follow(float(received[-1]), low)
             return t
         placed = [self._place(*row) for row in zip(t.tolist(), received.tolist(), strict=True)]
-        return np.array(placed) - (0.0 if math.isnan(self.shift) else self.shift)
+        return np.array(placed) - _or_zero(self.shift)
 
     def _place(self, stamp: float, arrival: float) -> float:
         """One stamp on the timeline, or as it is while there is no timeline yet."""
-        if stamp == 0 and abs(arrival - (0.0 if math.isnan(self.lag) else self.lag)) > MAX_LATE_S:
+        expected = arrival - _or_zero(self.lag)
+        if stamp == 0 and abs(expected) > MAX_LATE_S:  # a clock may also start at zero
             self.zero_stamps += 1
-            stamp = arrival - (0.0 if math.isnan(self.lag) else self.lag)
+            stamp = expected
         lag = arrival - stamp
         if not abs(lag) < 1e11:
             return self._drop("stamp out of line")
@@ -63,20 +64,20 @@ class StreamClock:
             if not 0 < excess < MAX_LATE_S:
                 return self._drop("too late" if 0 < excess < 10 else "stamp out of line")
         else:
-            self._strays.clear()
+            self.strays.clear()
             self._follow(arrival, lag)
-        return stamp + (0.0 if math.isnan(self.shift) else self.shift)
+        return stamp + _or_zero(self.shift)
 
     def _drop(self, cause: str) -> float:
         self._dropped[f"{self.name} {cause}"] += 1
         return math.nan
 
     def _jumped(self, arrival: float, lag: float) -> bool:
-        self._strays = [s for s in self._strays[-500:] if abs(s[1] - lag) < SAME_CLOCK_S]
-        self._strays.append((arrival, lag))
-        if len(self._strays) < JUMP_MESSAGES or arrival - self._strays[0][0] < JUMP_S:
+        self.strays = [s for s in self.strays[-500:] if abs(s[1] - lag) < SAME_CLOCK_S]
+        self.strays.append((arrival, lag))
+        if len(self.strays) < JUMP_MESSAGES or arrival - self.strays[0][0] < JUMP_S:
             return False
-        lag = min(stray_lag for _, stray_lag in self._strays)
+        lag = min(stray_lag for _, stray_lag in self.strays)
         self.jumps += 1
         self.last_jump_s = self.lag - lag
         self.shift += lag - self.lag
@@ -90,6 +91,10 @@ class StreamClock:
             self._bucket_start, self._bucket_lag = arrival, math.inf
         self._bucket_lag = min(self._bucket_lag, lag)
         self.lag = min(self.lag, lag)
+
+
+def _or_zero(value: float) -> float:
+    return 0.0 if math.isnan(value) else value
 
 
 class Timeline:
@@ -107,10 +112,17 @@ class Timeline:
             delay = clock.last_arrival if math.isnan(other.shift) else other.delay
             clock.shift = clock.lag - delay
         elif clock.jumps == jumps:
+            if clock is self.uwb and self._have_drifted_apart():
+                clock.shift = clock.lag - other.delay
             return stamps + clock.shift
         if abs(clock.shift - other.shift) < SAME_CLOCK_S:
             clock.shift = other.shift  # one clock: the stamps know better than the arrivals
         return stamps + clock.shift
+
+    def _have_drifted_apart(self) -> bool:
+        odometry, uwb = self.odometry, self.uwb
+        both_live = abs(odometry.last_arrival - uwb.last_arrival) < 0.1
+        return both_live and abs(odometry.delay - uwb.delay) > 1.5 * SAME_CLOCK_S
 
     @property
     def leader(self) -> StreamClock:
@@ -119,10 +131,6 @@ class Timeline:
     def now(self, arrival: float) -> float:
         """The timeline's time when the receiver's clock shows `arrival`; NaN before any message."""
         return arrival - self.leader.delay
-
-    def stamp(self, t: Floats | float) -> Floats | float:
-        """Timeline time as the leading sensor would stamp it."""
-        return t - self.leader.shift
 
     def warnings(self) -> dict[str, str]:
         found = {}
@@ -137,7 +145,7 @@ class Timeline:
                     f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
                 )
         apart = self.odometry.shift - self.uwb.shift
-        if abs(apart) >= SAME_CLOCK_S and not (self.odometry._strays or self.uwb._strays):
+        if abs(apart) >= SAME_CLOCK_S and not (self.odometry.strays or self.uwb.strays):
             found["clocks"] = (
                 f"the UWB clock is {apart:+.2f} s from the odometry clock, so the two are matched "
                 "by arrival time; stamp both from one clock"

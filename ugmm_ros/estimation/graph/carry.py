@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply, skew
-from ugmm_ros.estimation.motion_factor import Drive
-from ugmm_ros.estimation.state import HEADING, ROTATION, SCALE, TRANSLATION, VELOCITY, States
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.graph.state import HEADING, ROTATION, SCALE, TRANSLATION, VELOCITY, States
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE
 from ugmm_ros.settings import Settings

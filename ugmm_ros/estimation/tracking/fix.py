@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.motion_factor import planar_height
+from ugmm_ros.estimation.graph.motion_factor import planar_height
 from ugmm_ros.measurements import Anchors, Floats, Ints, Rows
 from ugmm_ros.settings import Settings
 
@@ -56,7 +56,7 @@ class Locator:
         self._box = (low - margin, high + margin) if self._free[2] else (-np.inf, np.inf)
 
     def is_near_floor(self, position: Floats) -> bool:
-        """Whether the body is as low as the lowest anchor, where most signals arrive by reflection."""
+        """Whether the body is as low as the lowest anchor, where reflections take over."""
         return bool(abs(position[2] - self._lowest) < 0.45)
 
     def has_geometry(self, snapshot: Snapshot) -> bool:

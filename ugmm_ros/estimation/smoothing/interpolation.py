@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.batch_graph import Posterior
-from ugmm_ros.estimation.carry import carry
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
-from ugmm_ros.estimation.motion_factor import Drive
-from ugmm_ros.estimation.odometry import POSITION, QUATERNION
-from ugmm_ros.estimation.online import Journal, Tick
+from ugmm_ros.estimation.graph.carry import carry
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.smoothing.batch_graph import Posterior
+from ugmm_ros.estimation.tracking.journal import Journal, Tick
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.results import Status, Trajectory
 from ugmm_ros.settings import Settings

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.anchor_audit import AnchorAudit
-from ugmm_ros.estimation.delay_factor import DelayFactor
-from ugmm_ros.estimation.fix import Locator
-from ugmm_ros.estimation.floor import REST_SIGMA_M, FloorClue
-from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
-from ugmm_ros.estimation.keyframes import Keyframe
-from ugmm_ros.estimation.motion_factor import Drive, Plan, loosened, make_link
-from ugmm_ros.estimation.odometry_use import OdometryUse
-from ugmm_ros.estimation.refitter import OdometryNoise, Refitter
-from ugmm_ros.estimation.state import (
-    BIAS,
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.delay_factor import DelayFactor
+from ugmm_ros.estimation.graph.motion_factor import Drive, Plan, loosened, make_link
+from ugmm_ros.estimation.graph.residuals import mean_range_variance
+from ugmm_ros.estimation.graph.state import (
     HEADING,
-    TRANSLATION,
     VELOCITY,
     Calibration,
     PosePrior,
     States,
 )
-from ugmm_ros.estimation.uwb_factor import UwbFactor
-from ugmm_ros.estimation.watchdog import Watchdog
-from ugmm_ros.estimation.window import Node, Window
+from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
+from ugmm_ros.estimation.tracking.anchor_audit import AnchorAudit
+from ugmm_ros.estimation.tracking.fix import Locator
+from ugmm_ros.estimation.tracking.floor import FloorClue
+from ugmm_ros.estimation.tracking.hint import Hint
+from ugmm_ros.estimation.tracking.journal import Step
+from ugmm_ros.estimation.tracking.odometry_noise import OdometryNoise
+from ugmm_ros.estimation.tracking.odometry_use import OdometryUse
+from ugmm_ros.estimation.tracking.refitter import Refitter
+from ugmm_ros.estimation.tracking.watchdog import Watchdog
+from ugmm_ros.estimation.tracking.window import Node, Window
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import BiasMap
 from ugmm_ros.noise.learner import NoiseLearner
@@ -43,34 +44,17 @@ CONFIRMING_M = 1.5  # travel in agreement with UWB that confirms an estimate
 BLIND_SIGMA_M = 2.0  # beyond this a fresh fix is better than the estimate
 
 
-@dataclass(frozen=True)
-class Hint:
-    """A pose from the user. Without a height, UWB finds it."""
-
-    position: Floats
-    rotation: Floats
-    position_sigma: float
-    yaw_sigma: float
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """What became of one keyframe."""
-
-    frame: Keyframe
-    drive: Drive
-    novelty: float
-    yaw_known: bool
-    state: States | None  # None while there is no estimate
-    prior: PosePrior | None = None  # set where a window began at the user's pose
-    overruled: bool = False  # whether UWB moved the estimate here
-    ever_agreed: bool = False  # if so, whether it had agreed with the estimate before
-
-
 class Tracker:
+    """Solves keyframes one by one. `node` is the newest, or None while there is no position."""
+
     def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
         bias_map = BiasMap.unknown(anchors, settings.bias)
-        if saved is not None and saved.bias_map is not None and settings.bias.offset_sigma:
+        if (
+            saved is not None
+            and saved.bias_map
+            and saved.bias_map.amplitudes[0]
+            and settings.bias.offset_sigma
+        ):
             bias_map = saved.bias_map.aged()
         noise = NoiseLearner(anchors, settings, saved)
         self._locator = locator = Locator(anchors, settings)
@@ -81,7 +65,6 @@ class Tracker:
         self.floor = FloorClue(anchors, settings)
         self.use = OdometryUse(yaw_known=False)
         self.odometry_noise = OdometryNoise()
-        self.started_on_floor = False
         self.notices: list[str] = []
         self.solver_failures = 0
         self.is_lost = False
@@ -92,6 +75,7 @@ class Tracker:
         self._window: Window | None = None
         self._refitter = Refitter(self.factor, self.audit, settings.noise)
         self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
+        self._tilt_is_wrong = False
         self._looks = 0
         self._agreed_m = 0.0
         self._overruled_at: deque[float] = deque(maxlen=2)
@@ -112,6 +96,8 @@ class Tracker:
         self.hint, self.node, self._window = hint, None, None
         self.use = OdometryUse(yaw_known=False)
         self.floor.is_open &= self.step is None
+        if hint is not None:  # the biases were learned against a pose that the user now corrects
+            self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
         self.watchdog.forget()
         self.watchdog.confirmed, self._agreed_m = False, 0.0
 
@@ -138,9 +124,20 @@ class Tracker:
                 "TDOA fits better with its sign flipped; "
                 "send the distance to anchor B minus the distance to anchor A"
             )
+        if self._tilt_is_wrong:
+            found["tilt"] = (
+                "the initial pose and the odometry disagree on which way is up; check the "
+                "quaternion's order (x y z w), and that the odometry frame has z up"
+            )
         if self.solver_failures:
             found["solver"] = f"the solver failed {self.solver_failures} times, and was rebuilt"
         return found
+
+    def learned(self) -> dict[str, float]:
+        learned = self.calibration.summary()
+        if self._settings.odometry.learn_noise:
+            learned["odometry_noise_ratio"] = self.odometry_noise.factor
+        return learned | self.floor.summary()
 
     def add(self, frame: Keyframe) -> Step:
         airborne = self.floor.observe(frame)
@@ -167,8 +164,8 @@ class Tracker:
             return self._begin(frame)
         before = self.node
         plan = self.use.plan(frame, before)
-        if airborne and plan.drive is not Drive.COAST:
-            plan = self._with_floor(plan, frame, before)
+        if airborne and plan.drive is not Drive.COAST and self.watchdog.agrees():
+            plan = replace(plan, height=self.floor.height(frame, before))
         node, novelty = self._extend(self._window, frame, plan, before)
         self.use.observe(frame, node)
         position = node.state.position[0]
@@ -197,13 +194,16 @@ class Tracker:
             + link.whitening[0, 0, 0] ** -2
         )
         before = last.state
-        self.node = node = window.add(frame.t, link, seen, self._residual_variance(last) + guessed)
+        self.node = node = window.add(frame.t, link, seen, self._variance(last) + guessed)
         if node.widening > (2 * self._settings.noise.sigma) ** 2:
-            window.refresh(newest_only=True, widening=self._residual_variance(node))
+            window.refresh(newest_only=True, widening=self._variance(node))
         learning = self._settings.odometry.learn_noise and self.watchdog.confirmed
         if learning and plan.drive is Drive.ODOMETRY:
             self.odometry_noise.add(link, before, node)
         return node, novelty
+
+    def _variance(self, node: Node) -> float:
+        return mean_range_variance(self.factor.anchors, node.seen, node.state, node.covariance)
 
     def _novelty(self, frame: Keyframe, drive: Drive) -> float:
         """The share of a correlation length that the robot has covered since the last keyframe."""
@@ -212,42 +212,19 @@ class Tracker:
             return 1.0
         travel = COASTING_M_S * frame.dt
         if drive is not Drive.COAST:
-            travel = RESTING_M_S * frame.dt + _distance(frame)
+            travel = RESTING_M_S * frame.dt + frame.distance
         self._looks += bool(len(frame.uwb))
         return min(max(travel / length, 0.5**self._looks), 1.0)
-
-    def _residual_variance(self, node: Node) -> float:
-        """How uncertain an anchor's predicted range is, on average, to first order."""
-        away = node.state.position - self.factor.anchors.positions
-        jacobian = np.zeros((len(away), len(node.covariance)))
-        jacobian[:, TRANSLATION] = away @ node.state.rotation[0]
-        jacobian /= np.sqrt((away * away).sum(axis=1, keepdims=True) + 1e-9)
-        jacobian[:, BIAS] = np.eye(len(away))
-        if not (node.seen.a < 0).any():
-            jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all anchors
-        return float(((jacobian @ node.covariance) * jacobian).sum()) / len(away)
-
-    def _with_floor(self, plan: Plan, frame: Keyframe, last: Node) -> Plan:
-        """`plan` with the floor's word on the height, once, when UWB is able to check it."""
-        if last.covariance[5, 5] > 0.25**2 or not self.watchdog.agrees() or not frame.increment:
-            return plan
-        climb = self.floor.climb
-        if not self.floor.agrees(last.state.position[0, 2] + frame.increment.step[2] - climb):
-            return plan
-        self.floor.is_open, self.started_on_floor = False, True
-        odometry = self._settings.odometry
-        variance = REST_SIGMA_M**2 + (odometry.scale_sigma * climb) ** 2 + odometry.walk**2 * climb
-        return replace(plan, height=(self.floor.rest_height + climb, math.sqrt(variance)))
 
     def _better_place(self, frame: Keyframe, plan: Plan) -> Floats | None:
         assert self.node is not None
         watchdog, position = self.watchdog, self.node.state.position[0]
         if plan.drive is Drive.ODOMETRY and watchdog.agrees():
-            self._agreed_m += _distance(frame)
+            self._agreed_m += frame.distance
             watchdog.confirmed |= self._agreed_m > CONFIRMING_M
         if self.node.fitted and self.node.covariance[3, 3] > BLIND_SIGMA_M**2:
             return watchdog.fix(position)
-        at_rest = plan.drive is not Drive.COAST and _distance(frame) < 0.1 * frame.dt
+        at_rest = plan.drive is not Drive.COAST and frame.distance < 0.1 * frame.dt
         return watchdog.rival if watchdog.overrules(frame.t, position, at_rest) else None
 
     def _overrule(self, frame: Keyframe, position: Floats) -> Step:
@@ -291,16 +268,9 @@ class Tracker:
         drive = self.use.drive(frame.position is not None)
         hint, rotation = self.hint, np.eye(3)
         if hint is not None and frame.position is not None:
-            rotation = yaw_rotation(float(yaw_of(hint.rotation @ frame.odom_R_body.T)))
+            rotation = hint.world_R_odom(frame.odom_R_body)
             if np.isfinite(hint.position).all():
-                self.hint, self.use.yaw_known, self.watchdog.confirmed = None, True, True
-                step = self._open(
-                    frame, rotation, hint.position, hint.position_sigma, hint.yaw_sigma
-                )
-                state = self._at(rotation, hint.position)
-                return replace(
-                    step, prior=PosePrior.around(state, hint.position_sigma, hint.yaw_sigma)
-                )
+                return self._open_at_hint(frame, hint, rotation)
         novelty = self._novelty(frame, drive)
         seen = frame.sightings(False, novelty, self._settings)
         self.watchdog.remember(frame.t, seen, rotation, np.zeros(3), None)
@@ -312,6 +282,13 @@ class Tracker:
             position = np.where(np.isfinite(hint.position), hint.position, position)
             return self._open(frame, rotation, position, 0.5, hint.yaw_sigma)
         return self._open_at_fix(frame, position, rotation)
+
+    def _open_at_hint(self, frame: Keyframe, hint: Hint, rotation: Floats) -> Step:
+        self.hint, self.use.yaw_known, self.watchdog.confirmed = None, True, True
+        self._tilt_is_wrong = hint.contradicts_gravity(frame.odom_R_body)
+        pose, sigmas = (rotation, hint.position), (hint.position_sigma, hint.yaw_sigma)
+        step = self._open(frame, *pose, *sigmas)
+        return replace(step, prior=PosePrior.around(self._at(*pose), *sigmas))
 
     def _open_at_fix(self, frame: Keyframe, position: Floats, rotation: Floats) -> Step:
         sigma = 1.5 * max(3 * self._settings.noise.sigma, 2 * self.watchdog.misfit)
@@ -333,7 +310,3 @@ class Tracker:
 
     def _at(self, rotation: Floats, position: Floats) -> States:
         return States.at(rotation, position, len(self.factor.anchors))
-
-
-def _distance(frame: Keyframe) -> float:
-    return 0.0 if frame.increment is None else math.hypot(*frame.increment.step.tolist())

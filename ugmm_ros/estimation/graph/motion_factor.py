@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import apply, skew, wrap, yaw_of, yaw_rotation
-from ugmm_ros.estimation.keyframes import Keyframe
-from ugmm_ros.estimation.state import (
+from ugmm_ros.estimation.graph.state import (
     HEADING,
     OWN_SIZE,
     ROTATION,
@@ -29,6 +29,7 @@ VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays 
 SEARCH_WALK_M = 0.03  # while yaw is unknown, for the lever arms that it turns wrongly
 HEADING_SIGMA = math.sqrt(0.5)  # of the cosine and the sine of an unknown angle
 PLANAR_SIGMA_M = 0.003
+NOISE_FACTOR_RANGE = (0.3, 10.0)  # of what may be learned about the odometry's noise
 
 # The factor's rows.
 _POSITION, _VELOCITY, _HEADING, _TILT = slice(0, 3), slice(3, 6), slice(6, 8), slice(8, 10)
@@ -48,16 +49,16 @@ class Drive(Enum):
 class Links(Rows):
     """Motion factors. Every drive has the same rows, and differs only in these numbers."""
 
-    dt: Floats
+    whitening: Floats  # (n, ROWS, ROWS)
     step: Floats  # (n, 3) odometry that the keyframe's rotation turns
     search_step: Floats  # (n, 3, 2) odometry that the heading turns
+    dt: Floats
     coast_s: Floats  # how long the velocity moves the body
     keep_velocity: Floats
     keep_heading: Floats
     keep_yaw: Floats  # 1: yaw follows the previous keyframe's; 0: it is `yaw`
     yaw: Floats
     height: Floats
-    whitening: Floats  # (n, ROWS, ROWS)
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def make_link(frame: Keyframe, plan: Plan, settings: Settings) -> Links:
     whitening[3:, 3:] = np.diag(1 / np.array([*sigmas, height_sigma]))
     whitening[_POSITION, _POSITION] = np.linalg.inv(np.linalg.cholesky(position_covariance))
     numbers = np.array([dt, coast_s, keep_velocity, keep_heading, not plan.yaw, yaw, height])
-    return Links(numbers[:1], step[None], search_step[None], *numbers[1:, None], whitening[None])
+    return Links(whitening[None], step[None], search_step[None], *numbers[:, None])
 
 
 def planar_height(settings: Settings) -> float:
@@ -112,7 +113,7 @@ def loosened(links: Links, noise_factor: float) -> Links:
     """`links` with the odometry's position noise multiplied by `noise_factor`."""
     whitening = links.whitening.copy()
     whitening[links.coast_s == 0, _POSITION] /= noise_factor
-    return Links(*list(vars(links).values())[:-1], whitening)
+    return replace(links, whitening=whitening)
 
 
 def predict(link: Links, before: States) -> States:

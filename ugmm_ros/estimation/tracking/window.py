@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation import motion_factor
-from ugmm_ros.estimation.motion_factor import Links
-from ugmm_ros.estimation.state import (
+from ugmm_ros.estimation.graph import motion_factor
+from ugmm_ros.estimation.graph.motion_factor import Links
+from ugmm_ros.estimation.graph.state import (
     MOTION,
     OWN,
     OWN_SIZE,
@@ -21,7 +21,7 @@ from ugmm_ros.estimation.state import (
     PosePrior,
     States,
 )
-from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply, skew
-from ugmm_ros.estimation.state import BIAS, ROTATION, TIME_OFFSET, TRANSLATION, VELOCITY, States
+from ugmm_ros.estimation.graph.state import (
+    BIAS,
+    ROTATION,
+    TIME_OFFSET,
+    TRANSLATION,
+    VELOCITY,
+    States,
+)
 from ugmm_ros.measurements import Anchors, Floats, Ints, Rows
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
@@ -114,7 +121,11 @@ class UwbFactor:
         slots = self.noise.pair_slot(seen.a, seen.b)
         weights, means, variances = self.noise.table.take(slots, axis=2)
         variances += widening * (1 + (seen.a >= 0))
-        terms = MaxSumMixture(weights, means, variances).cost(residual)
+        mixture = MaxSumMixture(weights, means, variances)
+        terms = mixture.cost(residual)
+        # Gauss-Newton would count a residual between two components as a sure member of one.
+        curvature = np.maximum(mixture.second_derivative(residual), 0.1 * terms.curvature)
+        terms = terms._replace(curvature=curvature)
         transposed = jacobian.swapaxes(1, 2) * seen.weight[:, None]
         return Linearization(
             cost=(seen.weight * terms.value).sum(axis=1),

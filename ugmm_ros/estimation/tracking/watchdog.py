@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ugmm_ros.estimation.fix import Locator, Snapshot
-from ugmm_ros.estimation.uwb_factor import Sightings
+from ugmm_ros.estimation.graph.uwb_factor import Sightings
+from ugmm_ros.estimation.tracking.fix import Locator, Snapshot
 from ugmm_ros.measurements import Floats
 
 SNAPSHOT_ROWS, SNAPSHOT_S = 40, 4.0  # a snapshot goes back until it has this many, or this far

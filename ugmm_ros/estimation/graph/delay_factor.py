@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply
-from ugmm_ros.estimation.state import BIAS, States
-from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.estimation.graph.state import BIAS, States
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 

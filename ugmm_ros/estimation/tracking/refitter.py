@@ -7,19 +7,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ugmm_ros.estimation.anchor_audit import AnchorAudit
-from ugmm_ros.estimation.motion_factor import Links, predict
-from ugmm_ros.estimation.residuals import learning_samples
-from ugmm_ros.estimation.state import TRANSLATION, States
-from ugmm_ros.estimation.uwb_factor import Sightings, UwbFactor
-from ugmm_ros.estimation.window import Node
+from ugmm_ros.estimation.graph.residuals import learning_samples
+from ugmm_ros.estimation.graph.state import States
+from ugmm_ros.estimation.graph.uwb_factor import Sightings, UwbFactor
+from ugmm_ros.estimation.tracking.anchor_audit import AnchorAudit
+from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.noise.variational import Samples
 from ugmm_ros.settings.estimator import NoiseSettings
 
 ITERATIONS = 4  # each refit starts where the last one ended
-MAX_FRESH = 64  # keyframes; a refit comes early rather than be long
+MAX_FRESH = 128  # keyframes; a refit comes early rather than be long
 MAX_CHUNKS = 200
-NOISE_FACTOR_RANGE = (0.4, 10.0)
 
 
 class Refitter:
@@ -40,14 +38,12 @@ class Refitter:
         if node.fitted is not None:
             self._fresh.append(node)
             self._fresh_rows += node.seen.t.size
-        if self._stages is None and self._fresh:
-            # A few new samples cannot move a long history, so a slow sensor refits less often.
-            if (node.t >= self._due and self._fresh_rows >= self._rows / 20) or len(
-                self._fresh
-            ) >= MAX_FRESH:
-                self._due = node.t + self._settings.refit_period_s
-                self._rows = min(self._rows + self._fresh_rows, self._settings.history)
-                self._stages, self._fresh, self._fresh_rows = self._refit(self._fresh), [], 0
+        # A few new samples cannot move a long history, so a slow sensor refits less often.
+        due = node.t >= self._due and self._fresh_rows > self._rows / 20
+        if self._stages is None and (due or len(self._fresh) >= MAX_FRESH):
+            self._due = node.t + self._settings.refit_period_s
+            self._rows = min(self._rows + self._fresh_rows, self._settings.history)
+            self._stages, self._fresh, self._fresh_rows = self._refit(self._fresh), [], 0
 
     def forget_recent(self) -> None:
         """Drop what was learned while the estimate was going wrong."""
@@ -83,32 +79,3 @@ class Refitter:
         while sum(map(len, history)) - len(history[0]) >= self._settings.history:
             history.popleft()
         return Samples.concatenate(list(history))[-self._settings.history :]
-
-
-class OdometryNoise:
-    """Learns a factor on the odometry's noise from the corrections that UWB makes.
-
-    Over a stretch of flight they should add up to the variance that they removed.
-    """
-
-    STRETCH_S = 3.0
-    GAIN = 0.08
-    MEMORY = 0.95  # where UWB cannot tell, the factor returns to 1
-
-    def __init__(self) -> None:
-        self.factor = 1.0
-        self._correction, self._expected, self._duration = np.zeros(3), 0.0, 0.0
-
-    def add(self, link: Links, before: States, node: Node) -> None:
-        if node.fitted is None:
-            return
-        after = node.covariance
-        prior = np.linalg.solve(np.eye(len(after)) - after @ node.fitted.hessian[0], after)
-        self._expected += float(np.trace((prior - after)[TRANSLATION, TRANSLATION]))
-        self._correction += node.state.position[0] - predict(link, before).position[0]
-        self._duration += float(link.dt[0])
-        if self._duration >= self.STRETCH_S and self._expected > 0:
-            surprise = min(self._correction @ self._correction / self._expected, 8.0)
-            factor = self.factor**self.MEMORY * np.exp(self.GAIN * (surprise - 1))
-            self.factor = float(np.clip(factor, *NOISE_FACTOR_RANGE))
-            self._correction, self._expected, self._duration = np.zeros(3), 0.0, 0.0

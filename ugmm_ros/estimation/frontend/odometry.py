@@ -10,7 +10,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, rotate, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.limits import MAX_COORDINATE_M
-from ugmm_ros.measurements import Floats, Odometry
+from ugmm_ros.measurements import Bools, Floats, Odometry
 from ugmm_ros.settings import Settings
 
 KEPT_S = 2.0
@@ -187,7 +187,7 @@ class OdometryTrack:
         self._splice(raw[0])
         return raw[1:]
 
-    def _jumps(self, before: Floats, after: Floats) -> Floats:
+    def _jumps(self, before: Floats, after: Floats) -> Bools:
         change = after - before
         dt, step = np.abs(change[:, T]), change[:, POSITION]
         farthest = JUMP_M + self._settings.motion.max_speed * dt

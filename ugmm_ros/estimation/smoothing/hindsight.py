@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.estimation.geometry import yaw_of
-from ugmm_ros.estimation.motion_factor import Drive, Links, Plan, make_link, predict
-from ugmm_ros.estimation.odometry_use import SEARCH_YAW_SIGMA
-from ugmm_ros.estimation.state import HEADING, SHARED, PosePrior, States
-from ugmm_ros.estimation.tracker import Step
+from ugmm_ros.estimation.graph.motion_factor import Drive, Links, Plan, make_link, predict
+from ugmm_ros.estimation.graph.state import HEADING, SHARED, PosePrior, States
+from ugmm_ros.estimation.tracking.journal import Step
+from ugmm_ros.estimation.tracking.odometry_use import SEARCH_YAW_SIGMA
 from ugmm_ros.settings import Settings
 
 SUSPECT_S = 3.0  # odometry that was blamed had been going wrong for up to this long

@@ -7,11 +7,11 @@ from collections import deque
 
 import numpy as np
 
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import yaw_of
-from ugmm_ros.estimation.keyframes import Keyframe
-from ugmm_ros.estimation.motion_factor import Drive, Plan
-from ugmm_ros.estimation.state import HEADING, TRANSLATION
-from ugmm_ros.estimation.window import Node
+from ugmm_ros.estimation.graph.motion_factor import Drive, Plan
+from ugmm_ros.estimation.graph.state import HEADING, TRANSLATION
+from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Floats
 
 YAW_FOUND_RAD = 0.15

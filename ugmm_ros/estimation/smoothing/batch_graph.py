@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation import motion_factor
-from ugmm_ros.estimation.chain import ChainFactorization, ChainSystem
 from ugmm_ros.estimation.geometry import apply
-from ugmm_ros.estimation.motion_factor import Links, loosened
-from ugmm_ros.estimation.state import OWN, OWN_SIZE, SHARED, Calibration, PosePrior, States
-from ugmm_ros.estimation.uwb_factor import Linearization, Sightings, UwbFactor, blocks
+from ugmm_ros.estimation.graph import motion_factor
+from ugmm_ros.estimation.graph.motion_factor import Links, loosened
+from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SHARED, Calibration, PosePrior, States
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor, blocks
+from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.measurements import Floats
 
 CONVERGED_M = 2e-3
@@ -120,7 +120,8 @@ class BatchGraph:
         """The covariance from the curvature at `point`."""
         own, with_next, with_shared = solved.marginals()
         shared = solved.shared_covariance
-        covariance = np.empty(point.states.values.shape + point.states.values.shape[1:])
+        count, size = point.states.values.shape
+        covariance = np.empty((count, size, size))
         covariance[:, OWN, OWN] = own
         for rows, seen in zip(self.blocks, self.seen, strict=True):
             design = point.calibration.design(point.states[rows], seen.odom_R_body)

@@ -1,0 +1,1 @@
+"""From raw messages to keyframes: clocks, screening, and the odometry track."""
