@@ -21,3 +21,4 @@
       on_floor: false
     solver:
       start_from: odometry
+      max_rounds: 8

@@ -7,6 +7,7 @@ docstring is its help. Only the module that is asked for is imported.
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import os
 import re
@@ -54,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, 1 for a failure, 2 for bad usage, or 130 for Ctrl-C."""
     for variable in BLAS_THREAD_VARIABLES:  # the matrices are small: threads only cost time
         os.environ.setdefault(variable, "1")
+    gc.set_threshold(50_000)  # a run makes many objects and few cycles
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         status = args.run(args)

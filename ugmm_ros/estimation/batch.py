@@ -165,7 +165,7 @@ def _review(run: Replay, graph: BatchGraph, posterior: Posterior, problem: Probl
     for rows, seen, fitted in zip(graph.blocks, graph.seen, posterior.fitted, strict=True):
         audit.add(seen, fitted)
         residuals.append(reported(anchors, seen, posterior.states[rows], fitted))
-    run.journal.note(audit.warnings())
+    run.journal.note(audit.warnings)
     if problem.start_was_wrong:
         run.journal.warnings["start"] = (
             "UWB contradicts the initial pose, so it was not used; check it"

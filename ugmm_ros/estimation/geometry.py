@@ -1,4 +1,4 @@
-"""Rotations for stacks of poses. Exp, Log and conversions are GTSAM's."""
+"""Stacks of rotations. Conversions are GTSAM's; the rest is what it cannot do for many at once."""
 
 from __future__ import annotations
 
@@ -40,6 +40,15 @@ def turned_quaternions(yaw_turn: Floats, quaternions: Floats) -> Floats:
 
 def exp_rotations(vectors: Floats) -> Floats:
     return np.array([Rot3.Expmap(vector).matrix() for vector in vectors])
+
+
+def exp_applied(twists: Floats, points: Floats) -> Floats:
+    """`Pose3.Expmap(twist).transformFrom(point)`, for the thousands of sigma points of a refit."""
+    cross, shift = skew(twists[..., :3]), twists[..., 3:]
+    angle = np.sqrt((twists[..., :3] ** 2).sum(axis=-1, keepdims=True) + 1e-10)
+    a, b = np.sin(angle) / angle, 2 * (np.sin(angle / 2) / angle) ** 2
+    twice = apply(cross, b * points + (1 - a) / angle**2 * shift)
+    return points + shift + apply(cross, a * points + b * shift + twice)
 
 
 def yaw_rotation(yaw: float) -> Floats:

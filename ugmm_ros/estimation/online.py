@@ -140,8 +140,8 @@ class OnlineEstimator:
         self._now = max(self._now, now)
 
     def _add_keyframes(self, t: float) -> bool:
-        added = False
-        while frame := self._front.next_keyframe(t, coasting=not self._tracker.use.trusted):
+        added, use = False, self._tracker.use
+        while frame := self._front.next_keyframe(t, not use.trusted, not use.yaw_known):
             step, added = self._tracker.add(frame), True
             if len(frame.uwb):
                 interval = min(frame.t - self._last_uwb, 2 * max(frame.dt, 0.2))

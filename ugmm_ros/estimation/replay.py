@@ -21,7 +21,7 @@ from ugmm_ros.estimation.tracking.journal import Journal, Tick
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Event, Residuals, Solution, Status, Trajectory
+from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Event, Residuals, Solution, Status, Trajectory
 from ugmm_ros.settings import Settings
 
 TICK_S = 0.08
@@ -179,7 +179,7 @@ def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | N
     if not rows:
         return None
     odometry, estimate = np.array([ticks[row].odometry for row in rows]), trajectory[rows]
-    at = int(np.isin(estimate.status, (Status.TRACKING, Status.DEAD_RECKONING)).argmax())
+    at = int((estimate.covariance[:, 5, 5] < UNKNOWN_ANGLE_VARIANCE).argmax())
     turn = matrix_of(estimate.quaternion[at]) @ matrix_of(odometry[at, QUATERNION]).T
     turn = yaw_rotation(float(yaw_of(turn)))
     position = (odometry[:, POSITION] - odometry[at, POSITION]) @ turn.T + estimate.position[at]

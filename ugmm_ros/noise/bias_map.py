@@ -54,9 +54,9 @@ class BiasMap:
         terms = np.cos(phases).prod(axis=2) * self.amplitudes
         away = positions[:, None] - points
         away /= np.sqrt((away * away).sum(axis=2, keepdims=True) + 1e-9)
-        design = np.ones((n, len(points), len(self.mean)))
-        design[..., 1:TAG_TERMS] = away @ world_R_body
-        design[..., :TAG_TERMS] *= self.tag_amplitudes
+        design = np.empty((n, len(points), len(self.mean)))
+        design[..., 0] = self.tag_amplitudes[0]
+        design[..., 1:TAG_TERMS] = away @ world_R_body * self.tag_amplitudes[1:]
         own_terms = np.eye(len(points))[:, :, None] * terms[:, None, None]
         design[..., TAG_TERMS:] = own_terms.reshape(n, len(points), -1)
         return design

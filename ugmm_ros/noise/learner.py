@@ -20,7 +20,7 @@ DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever ad
 )
 PAIR_PRIOR_SAMPLES = 5.0
 DELAY_PRIOR_SAMPLES = 40.0
-POOLED_SAMPLES = 50.0  # what the pooled model is worth to a pair
+POOLED_SAMPLES = 50.0  # what the pooled model is worth to a pair; less as that gets its own
 SAVED_SAMPLES = 60.0  # what a saved mixture is worth
 MAX_POOLED = 2000
 REVIVAL_PERIOD = 3  # in refits
@@ -65,9 +65,11 @@ class NoiseLearner:
             pairs = self._as_method_sees(pairs)
             self._refit_pooled(pairs, iterations)
             yield
-            slots = np.flatnonzero(np.bincount(pairs.group))
+            counts = np.bincount(pairs.group)
+            slots = np.flatnonzero(counts)
             pooled = self._pooled[self._is_range(slots)].expectation()
-            prior = self._pair_prior.after_draws(pooled, POOLED_SAMPLES)
+            worth = POOLED_SAMPLES**2 / (POOLED_SAMPLES + counts[slots, None])
+            prior = self._pair_prior.after_draws(pooled, worth)
             yield from self._refit_slots(pairs, slots, prior, iterations)
         if delays is not None:
             prior = self._delay_prior[np.zeros(len(self.delay_slots), int)]
@@ -132,8 +134,9 @@ class NoiseLearner:
         sign = np.where(kind | (np.arange(len(some)) % 2), 1.0, -1.0)
         pooled = Samples(kind, sign * some.residual, some.uncertainty, some.weight)
         self._pooled = fit(pooled, self._pair_prior[[0, 0]], self._pooled, iterations)
-        unheard = np.flatnonzero(self._counts == 0)
-        unheard = unheard[~np.isin(unheard, self.delay_slots)]
+        is_unheard = self._counts == 0
+        is_unheard[self.delay_slots] = False
+        unheard = np.flatnonzero(is_unheard)
         self._beliefs.put(unheard, self._pooled[self._is_range(unheard)])
 
     def _refit_slots(

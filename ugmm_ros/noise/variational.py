@@ -53,7 +53,7 @@ class Belief(Rows):
             self.inverse_w + spread,
         )
 
-    def after_draws(self, mixture: Mixture, count: float) -> Belief:
+    def after_draws(self, mixture: Mixture, count: Floats | float) -> Belief:
         """This prior, as if `count` samples of `mixture` had been seen."""
         return self.after(count * mixture.weights, mixture.means, mixture.sigmas**2)
 

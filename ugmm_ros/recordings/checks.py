@@ -29,7 +29,7 @@ def check_limits(recording: Recording) -> None:
                 f"limit of {MAX_RATE_HZ} Hz; check that stamps advance, and are in seconds"
             )
     low, high = np.sort([recording.uwb.id_a, recording.uwb.id_b], axis=0)
-    if (pairs := len(np.unique(low * 2**32 + high))) > MAX_PAIRS:
+    if (pairs := 1 + np.count_nonzero(np.diff(np.sort(low * 2**32 + high)))) > MAX_PAIRS:
         raise InputError(
             f"it has {pairs} anchor pairs, over the limit of {MAX_PAIRS}; check the anchor ids"
         )

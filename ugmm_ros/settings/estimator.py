@@ -32,7 +32,7 @@ class NoiseSettings(Group):
     leave_one_out: bool = setting(
         True, "Take a measurement's own pull out of its residual before learning from it."
     )
-    refit_period_s: float = setting(2.0, "Online: time between refits.", 0.1, 3600.0)
+    refit_period_s: float = setting(3.0, "Online: time between refits.", 0.1, 3600.0)
     history: int = setting(5000, "Online: most residuals that a refit uses.", 100, 100_000)
 
 
@@ -45,13 +45,13 @@ class BiasSettings(Group):
         0.1, "Spread of each anchor's bias over the room, in m. 0: none is learned.", 0.0, 10.0
     )
     tag_sigma: float = setting(
-        0.04,
+        0.025,
         "How far the tag's antenna may seem to be from the lever arm, in m. 0: not learned.",
         0.0,
         10.0,
     )
     map_terms: int = setting(
-        96, "Terms of the bias map, shared among the anchors. More cost CPU.", 0, 512
+        72, "Terms of the bias map, shared among the anchors. More cost CPU.", 0, 512
     )
 
 
@@ -62,7 +62,7 @@ class OdometrySettings(Group):
         "Whether the noise grows with distance, or is given by the twist covariance.",
         choices=("distance", "twist"),
     )
-    walk: float = setting(0.03, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
+    walk: float = setting(0.035, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
     yaw_walk: float = setting(0.004, "Yaw noise after 1 m of travel, in rad.", 1e-5, 1.0)
     learn_noise: bool = setting(True, "Learn a factor on the position noise.")
     scale_sigma: float = setting(0.03, "Spread of the scale error. 0: not learned.", 0.0, 0.5)
@@ -104,10 +104,10 @@ class StartSettings(Group):
 
 @dataclass(frozen=True)
 class SolverSettings(Group):
-    keyframe_period_s: float = setting(0.3, "Time between keyframes.", 0.02, 2.0)
-    window_s: float = setting(1.5, "Online: length of the sliding window.", 0.1, 30.0)
+    keyframe_period_s: float = setting(0.35, "Time between keyframes.", 0.02, 2.0)
+    window_s: float = setting(1.0, "Online: length of the sliding window.", 0.1, 30.0)
     watchdog: bool = setting(True, "Start again where UWB puts the robot, if the two part ways.")
-    max_rounds: int = setting(8, "Batch: most rounds of the bi-level loop.", 1, 1000)
+    max_rounds: int = setting(4, "Batch: most rounds of the bi-level loop.", 1, 1000)
     start_from: str = setting(
         "online",
         "Batch: the first trajectory is the online estimator's, or dead reckoning.",

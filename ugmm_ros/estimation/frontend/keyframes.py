@@ -19,6 +19,7 @@ from ugmm_ros.settings import Settings
 
 COAST_PERIOD_S = 0.1  # keyframes come faster without odometry to carry the pose between them
 MAX_STEP_M = 0.7  # and faster when the odometry covers this much
+MAX_SEARCH_STEP_M = 0.15  # or, while yaw is unknown, this much sideways
 ODOMETRY_WAIT_S = 0.5  # how long the first UWB waits for the first odometry
 MAX_SILENCE_S = 15.0  # with neither sensor for this long, no more keyframes are made
 
@@ -106,7 +107,7 @@ class FrontEnd:
     def is_silent(self, now: float) -> bool:
         return now - max(self._heard, self.track.newest) > MAX_SILENCE_S
 
-    def next_keyframe(self, now: float, coasting: bool) -> Keyframe | None:
+    def next_keyframe(self, now: float, coasting: bool, searching: bool) -> Keyframe | None:
         """The keyframe that is due at timeline time `now`, if one is."""
         track = self.track
         period = min(COAST_PERIOD_S, self._period) if coasting else self._period
@@ -114,7 +115,9 @@ class FrontEnd:
             if track.epoch != self._epoch:
                 self._epoch = track.epoch
                 return self._cut_at_row(int(np.searchsorted(track.rows[:, T], self._last + 1e-3)))
-            far = math.dist(track.rows[-1, POSITION], self._position) > MAX_STEP_M
+            moved = (track.rows[-1, POSITION] - self._position).tolist()
+            far = math.hypot(*moved) > MAX_STEP_M
+            far |= searching and math.hypot(*moved[:2]) > MAX_SEARCH_STEP_M
             if track.newest - self._last >= 0.99 * period or far or not self.has_odometry(now):
                 return self._cut_at_row(-1)
         due = now - self._last >= 0.75 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S

@@ -19,6 +19,8 @@ MAX_JUMPS = 4  # more than this between two keyframes is no longer odometry
 CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
 T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
 
+_LEVEL = np.eye(3)
+
 # The columns of a track.
 T, POSITION, QUATERNION, NOISE, TWIST_VARIANCE = 0, slice(1, 4), slice(4, 8), 8, slice(9, 15)
 
@@ -28,7 +30,8 @@ class Increment:
     """The odometry between two keyframes, in the odometry frame's axes."""
 
     step: Floats
-    covariance: Floats
+    axes: Floats  # columns along which the noise is independent
+    variances: Floats
     yaw_sigma: float
 
 
@@ -109,22 +112,24 @@ class OdometryTrack:
         variances = (
             travel * np.array([*[settings.odometry.walk] * 3, settings.odometry.yaw_walk]) ** 2
         )
-        covariance = np.diag(variances[:3])
+        axes = _LEVEL
         if settings.odometry.noise_from == "twist":
             intervals = rows[1:, T] - rows[:-1, T]
             given = (intervals**2 @ rows[1:, TWIST_VARIANCE])[[0, 1, 2, 5]]
-            variances = np.where(given > 0, np.clip(given, 1e-8, 1.0), variances)
+            variances = np.where(given > 0, np.minimum(given, 1.0) + 1e-8, variances)
             axes = yaw_rotation(float(yaw_of(matrix_of(rows[0, QUATERNION]))))
-            covariance = axes * variances[:3] @ axes.T
-        return Increment(step, covariance, math.sqrt(variances[3]))
+        return Increment(step, axes, variances[:3], math.sqrt(variances[3]))
 
     def tag_at(self, t: Floats) -> tuple[Floats, Floats]:
         """The tag's position and velocity at each time."""
         times = self.rows[:, T]
         tags = self.rows[:, POSITION] + rotate(self.rows[:, QUATERNION], self._lever_arm)
         half = max(0.05, self.period)
-        asked = np.clip(t + np.array([[0.0], [-half], [half]]), times[0], times[-1])
-        at, before, after = np.stack([np.interp(asked, times, axis) for axis in tags.T], axis=2)
+        asked = np.minimum(np.maximum(t + np.array([[0.0], [-half], [half]]), times[0]), times[-1])
+        found = np.empty((*asked.shape, 3))
+        for axis in range(3):
+            found[..., axis] = np.interp(asked, times, tags[:, axis])
+        at, before, after = found
         return at, (after - before) / np.maximum(asked[2] - asked[1], 1e-3)[:, None]
 
     def _screen(self, t: Floats, odometry: Odometry) -> Floats:

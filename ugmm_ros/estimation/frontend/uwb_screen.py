@@ -12,6 +12,7 @@ from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Uwb
 BASELINE_MARGIN_M = 1.0  # a true TDOA reaches the baseline, and noise carries it a little beyond
 RADIO_RANGE_M = 300.0
 MAX_PER_KEYFRAME = 2000
+SILENT_S = 5.0
 
 
 class UwbScreen:
@@ -29,15 +30,17 @@ class UwbScreen:
         self._pairs = np.zeros(self._scales.shape, bool)
         self._sizes = np.empty(0)
         self._unknown_ids: set[int] = set()
+        self._last_heard = np.full(len(anchors) + 1, np.nan)
 
     def screen(self, uwb: Uwb) -> Uwb:
         """The usable rows, with anchors as rows of `Anchors` and each pair in rising order."""
         a, b = self._anchors.index(uwb.id_a), self._anchors.index(uwb.id_b)
         is_range = uwb.id_a == NO_ANCHOR
+        size = np.abs(uwb.value)
         keep = np.ones(len(uwb), bool)
 
         def drop(cause: str, bad: Bools) -> None:
-            if count := int(np.count_nonzero(bad & keep)):
+            if bad.any() and (count := int(np.count_nonzero(bad & keep))):
                 self._dropped[f"uwb {cause}"] += count
                 keep[bad] = False
 
@@ -46,8 +49,7 @@ class UwbScreen:
         if not keep.all() and len(self._unknown_ids) < 20:
             self._unknown_ids.update(uwb.id_a[unknown_a].tolist(), uwb.id_b[unknown_b].tolist())
         drop("pair of an anchor with itself", a == b)
-        drop("not finite", ~np.isfinite(uwb.value))
-        size = np.abs(uwb.value)
+        drop("not finite", ~np.isfinite(size))
         self._sizes = np.concatenate([self._sizes, (size / self._scales[a, b])[keep]])[-500:]
         drop("impossible value", (size > self._limits[a, b]) | (is_range & (uwb.value <= 0)))
         a, b, value = np.minimum(a, b), np.maximum(a, b), np.where(a > b, -uwb.value, uwb.value)
@@ -58,10 +60,19 @@ class UwbScreen:
             drop("over the rate limit", np.cumsum(keep[::-1])[::-1] > MAX_PER_KEYFRAME)
         usable = Uwb(uwb.t, uwb.received, a, b, value)[keep]
         self._pairs[usable.id_a, usable.id_b] = True
+        if len(usable):
+            if np.isnan(self._last_heard[0]):
+                self._last_heard[:] = usable.t[0]
+            self._last_heard[usable.id_a] = self._last_heard[usable.id_b] = usable.t[-1]
         return usable
 
     def warnings(self) -> dict[str, str]:
         found = {}
+        heard = self._last_heard[:-1]
+        for anchor in self._anchors.ids[heard < heard.max() - SILENT_S].tolist():
+            found[f"silent {anchor}"] = (
+                f"anchor {anchor} has been silent for {SILENT_S:g} s or more; check its power and id"
+            )
         if self._unknown_ids:
             ids = ", ".join(map(str, sorted(self._unknown_ids)[:20]))
             found["unknown"] = f"anchor ids {ids} are heard but not surveyed; add them to use them"

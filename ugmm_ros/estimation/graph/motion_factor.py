@@ -73,23 +73,21 @@ class Plan:
 def make_link(frame: Keyframe, plan: Plan, settings: Settings) -> Links:
     dt = frame.dt
     step, search_step = np.zeros(3), np.zeros((3, 2))
-    whitening = np.zeros((ROWS, ROWS))
     acceleration = settings.motion.acceleration
     if plan.drive is Drive.COAST or frame.increment is None:
         coast_s, keep_velocity = dt, math.exp(-dt / VELOCITY_TIME_S)
-        position_covariance = _EYE * (acceleration**2 * dt**3 / 12 + 1e-6)
+        axes, variances = _EYE, np.full(3, acceleration**2 * dt**3 / 12 + 1e-6)
         yaw_sigma = 0.005 * math.sqrt(dt)
     else:
         coast_s = keep_velocity = 0.0
         step[:] = frame.increment.step
-        position_covariance, yaw_sigma = frame.increment.covariance, frame.increment.yaw_sigma
+        axes, variances = frame.increment.axes, frame.increment.variances
+        yaw_sigma = frame.increment.yaw_sigma
         if plan.drive is Drive.SEARCH:
             x, y = step[:2].tolist()
             search_step[:2] = [[x, -y], [y, x]]
             step[:2] = 0.0
-            position_covariance = position_covariance + np.diag([1, 1, 0]) * (
-                SEARCH_WALK_M**2 * math.hypot(x, y)
-            )
+            variances = variances + np.array([1, 1, 0]) * SEARCH_WALK_M**2 * math.hypot(x, y)
     keep_heading = plan.drive is Drive.SEARCH
     heading_sigma = yaw_sigma if keep_heading else HEADING_SIGMA
     yaw, yaw_sigma = plan.yaw or (0.0, yaw_sigma)
@@ -99,8 +97,8 @@ def make_link(frame: Keyframe, plan: Plan, settings: Settings) -> Links:
     tilt_sigma = TILT_SIGMA_RAD * math.sqrt(-math.expm1(-2 * dt / TILT_TIME_S))
     velocity_sigma = acceleration * math.sqrt(dt)
     sigmas = [*[velocity_sigma] * 3, *[heading_sigma] * 2, *[tilt_sigma] * 2, yaw_sigma]
-    whitening[3:, 3:] = np.diag(1 / np.array([*sigmas, height_sigma]))
-    whitening[_POSITION, _POSITION] = np.linalg.inv(np.linalg.cholesky(position_covariance))
+    whitening = np.diag(1 / np.array([1.0, 1.0, 1.0, *sigmas, height_sigma]))
+    whitening[_POSITION, _POSITION] = (axes / np.sqrt(variances)).T
     numbers = np.array([dt, coast_s, keep_velocity, keep_heading, not plan.yaw, yaw, height])
     return Links(whitening[None], step[None], search_step[None], *numbers[:, None])
 
@@ -111,6 +109,8 @@ def planar_height(settings: Settings) -> float:
 
 def loosened(links: Links, noise_factor: float) -> Links:
     """`links` with the odometry's position noise multiplied by `noise_factor`."""
+    if noise_factor == 1.0:
+        return links
     whitening = links.whitening.copy()
     whitening[links.coast_s == 0, _POSITION] /= noise_factor
     return replace(links, whitening=whitening)

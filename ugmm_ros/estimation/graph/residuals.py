@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from gtsam import Pose3
 
-from ugmm_ros.estimation.geometry import apply, inverse
+from ugmm_ros.estimation.geometry import apply, exp_applied, inverse
 from ugmm_ros.estimation.graph.state import BIAS, POSE, TRANSLATION, States
 from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
@@ -22,9 +21,7 @@ def range_covariance(anchors: Anchors, states: States, covariance: Floats, lever
     kept = np.r_[POSE, BIAS.start : covariance.shape[1]]
 
     def ranges(points: Floats) -> Floats:
-        tags = np.repeat(lever[:, None], points.shape[1], axis=1)
-        for row, column in np.argwhere(points[..., POSE].any(axis=2)).tolist():
-            tags[row, column] = Pose3.Expmap(points[row, column, POSE]).transformFrom(lever[row])
+        tags = exp_applied(points[..., POSE], lever[:, None])
         in_world = tags @ states.rotation.swapaxes(1, 2) + states.position[:, None]
         distances = np.linalg.norm(in_world[:, :, None] - anchors.positions, axis=3)
         return distances + points[..., POSE.stop :]

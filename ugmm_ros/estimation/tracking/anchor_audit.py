@@ -1,4 +1,4 @@
-"""Names the anchors that are silent, or that disagree with the others wherever the robot goes."""
+"""Names the anchors that disagree with the others wherever the robot goes."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from ugmm_ros.measurements import Anchors
 MOVED = "moved"  # starts the key of that warning
 MEMORY = 400.0  # in independent looks at the anchors
 MIN_LOOKS = 12.0
-SILENT_S = 5.0
 
 
 class AnchorAudit:
@@ -20,8 +19,7 @@ class AnchorAudit:
         self._looks = 0.0
         self._pairs = np.zeros((3, len(anchors)))  # weight, agreeing weight, weighted error
         self._all = np.zeros(2)
-        self._first_heard = np.inf
-        self._last_heard = np.full(len(anchors), -np.inf)
+        self.warnings: dict[str, str] = {}
 
     def add(self, seen: Sightings, fitted: Linearization) -> None:
         present = seen.weight > 0
@@ -38,17 +36,10 @@ class AnchorAudit:
             np.tensordot(agreeing, involved),
             np.tensordot(weight * np.minimum(np.abs(fitted.error), 100.0), involved),
         ]
-        heard = np.where(involved > 0, seen.t[..., None], -np.inf).max(axis=(0, 1))
-        self._last_heard = np.maximum(self._last_heard, heard)
-        self._first_heard = min(self._first_heard, seen.t[present].min())
+        self.warnings = self._judge()
 
-    def warnings(self) -> dict[str, str]:
+    def _judge(self) -> dict[str, str]:
         found = {}
-        silence = self._last_heard.max() - np.maximum(self._last_heard, self._first_heard)
-        for anchor in self._ids[silence > SILENT_S].tolist():
-            found[f"silent {anchor}"] = (
-                f"anchor {anchor} has been silent for seconds; check its power and its id"
-            )
         weight, agreeing, error = self._pairs
         own = agreeing / np.maximum(weight, 1e-9)
         others = (self._all[1] - agreeing) / np.maximum(self._all[0] - weight, 1e-9)

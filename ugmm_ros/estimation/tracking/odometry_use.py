@@ -15,6 +15,7 @@ from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Floats
 
 YAW_FOUND_RAD = 0.15
+PROVING_M = 5.0
 SEARCH_YAW_SIGMA = 0.01  # holds a keyframe's yaw at the best guess while the heading is sought
 PROBATION_S = 3.0  # how long blamed odometry must follow UWB before it is taken back
 PROBATION_RMS_M = 0.3
@@ -25,6 +26,7 @@ class OdometryUse:
     def __init__(self, yaw_known: bool) -> None:
         self.yaw_known = yaw_known
         self.trusted = True
+        self.unproven_m = 0.0  # travel in agreement with UWB that a newly found yaw still needs
         self._yaw_is_stale = False
         self._epoch: int | None = None
         self._odom_origin: Floats | None = None
@@ -73,7 +75,7 @@ class OdometryUse:
         sigma = math.sqrt(np.trace(last.covariance[HEADING, HEADING]) / 2)
         yaw = math.atan2(heading.imag, heading.real)
         if sigma < YAW_FOUND_RAD and abs(abs(heading) - 1) < 0.4:
-            self.yaw_known, self._yaw_is_stale = True, False
+            self.yaw_known, self._yaw_is_stale, self.unproven_m = True, False, PROVING_M
             return Plan(Drive.SEARCH, yaw=(yaw, 1.5 * sigma))
         if sigma < YAW_FOUND_RAD / 2:  # no turn makes this odometry fit
             self.blame()

@@ -71,7 +71,7 @@ class Tracker:
         self.hint: Hint | None = None
         self.node: Node | None = None
         self.step: Step | None = None
-        self._settings = settings
+        self._settings, self._saved = settings, saved
         self._window: Window | None = None
         self._refitter = Refitter(self.factor, self.audit, settings.noise)
         self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
@@ -118,7 +118,7 @@ class Tracker:
         return 0.0 if watchdog.confirmed else (2 * watchdog.misfit) ** 2
 
     def warnings(self) -> dict[str, str]:
-        found = self.audit.warnings()
+        found = dict(self.audit.warnings)
         if self.watchdog.sign_is_flipped:
             found["sign"] = (
                 "TDOA fits better with its sign flipped; "
@@ -191,7 +191,7 @@ class Tracker:
         guessed = (
             link.coast_s[0] ** 2 * np.trace(last.covariance[VELOCITY, VELOCITY]) / 3
             + (link.search_step**2).sum() * np.trace(last.covariance[HEADING, HEADING]) / 8
-            + link.whitening[0, 0, 0] ** -2
+            + 1 / (link.whitening[0, 0] @ link.whitening[0, 0])
         )
         before = last.state
         self.node = node = window.add(frame.t, link, seen, self._variance(last) + guessed)
@@ -221,6 +221,7 @@ class Tracker:
         watchdog, position = self.watchdog, self.node.state.position[0]
         if plan.drive is Drive.ODOMETRY and watchdog.agrees():
             self._agreed_m += frame.distance
+            self.use.unproven_m -= frame.distance
             watchdog.confirmed |= self._agreed_m > CONFIRMING_M
         if self.node.fitted and self.node.covariance[3, 3] > BLIND_SIGMA_M**2:
             return watchdog.fix(position)
@@ -234,7 +235,10 @@ class Tracker:
         if frame.increment and math.hypot(*frame.increment.step[:2]) > 0.3 * frame.dt:
             self._overruled_at.append(frame.t)  # moving sideways, so not misled by the floor
         again = sum(frame.t - t < 5.0 for t in self._overruled_at) >= 2
-        if self.use.trusted and frame.increment and (self.watchdog.confirmed or again):
+        proven = self.watchdog.confirmed and self.use.yaw_known and self.use.unproven_m <= 0
+        if self.use.trusted and frame.increment and not (proven or again):
+            self.use.yaw_known = False  # a wrong yaw is likelier than a fault of the odometry
+        elif self.use.trusted and frame.increment:
             self.use.blame()
             self.notices.append(
                 f"UWB contradicts the odometry by {moved:.1f} m; going on without it"
@@ -258,7 +262,8 @@ class Tracker:
                 position = position + rotation @ frame.increment.step
             try:
                 return self._open(frame, rotation, position, 0.2, 0.05)
-            except SOLVER_ERRORS:
+            except SOLVER_ERRORS:  # then what was learned is at fault
+                self.factor.noise = NoiseLearner(self.factor.anchors, self._settings, self._saved)
                 self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
         self.reset(None)
         return Step(frame, Drive.COAST, 1.0, False, None, overruled=True, ever_agreed=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import gtsam
 import numpy as np
@@ -83,7 +84,8 @@ class Window:
         values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
         values.insert(key + 1, guess.values[0, MOTION])
         values.insert(key + 2, np.zeros(size))
-        graph.add(_probe_factor(node))
+        for factor in _probe_factors(node):
+            graph.add(gtsam.LinearContainerFactor(factor))
         if seen.t.size:
             graph.add(self._uwb_factor(node))
         # The previous keyframe stays however long ago it was: the new link hangs on it.
@@ -172,27 +174,33 @@ class Window:
         return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
 
 
-def _probe_factor(node: Node) -> gtsam.CustomFactor:
+def _probe_factors(node: Node) -> tuple[gtsam.JacobianFactor, gtsam.JacobianFactor]:
     """Ties a spare variable to the keyframe's whole tangent space, without informing it.
 
     Its marginal is the joint covariance of pose, motion and bias, which GTSAM's Python module
     cannot give before 4.3.0.
     """
-    size = len(node.covariance)
-    tie = np.eye(size) / PROBE_SIGMA
-    result = np.zeros(size), (-tie, tie[:, POSE], tie[:, MOTION], tie[:, SHARED] @ node.design)
-    return _factor(size, [node.key + 2, node.key, node.key + 1, _CALIBRATION], lambda _: result)
+    tie, probe = np.eye(len(node.covariance)) / PROBE_SIGMA, node.key + 2
+    own = probe, -tie[OWN], node.key, tie[OWN, POSE], node.key + 1, tie[OWN, MOTION]
+    shared = probe, -tie[SHARED], _CALIBRATION, node.design / PROBE_SIGMA
+    return _linear(*own), _linear(*shared)
+
+
+def _linear(*keys_and_blocks: Any) -> gtsam.JacobianFactor:
+    rows = len(keys_and_blocks[1])
+    return gtsam.JacobianFactor(
+        *keys_and_blocks, np.zeros(rows), gtsam.noiseModel.Unit.Create(rows)
+    )
 
 
 def _factor(rows: int, keys: list[int], linearize: _Linearize) -> gtsam.CustomFactor:
     """A whitened factor. iSAM2 asks for the same linearisation several times, so it is kept."""
+    poses, vectors = [k for k in keys if k % 3 == 1], [k for k in keys if k % 3 != 1]
     kept: dict[bytes, tuple[Floats, Sequence[Floats]]] = {}
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        point = b"".join(
-            (values.atPose3(key).matrix() if key % 3 == 1 else values.atVector(key)).tobytes()
-            for key in keys
-        )
+        point = b"".join([values.atPose3(key).matrix().tobytes() for key in poses])
+        point += b"".join([values.atVector(key).tobytes() for key in vectors])
         if point not in kept:
             kept.clear()
             kept[point] = linearize(values)

@@ -1,0 +1,32 @@
+"""Prints the figures of docs/benchmarks.md. Name some parts to run only those."""
+
+import argparse
+import os
+from importlib import import_module
+
+PARTS = {
+    "flights": "accuracy:flights",
+    "ablation": "accuracy:ablation",
+    "next-flight": "accuracy:next_flight",
+    "rooms": "accuracy:rooms",
+    "ranging": "accuracy:ranging",
+    "logs": "accuracy:logs",
+    "paper": "paper:problems",
+    "sweep": "paper:sweep",
+    "process": "speed:whole_process",
+    "fit": "speed:fit",
+    "scaling": "speed:scaling",
+    "endurance": "endurance:main",
+    "node": "node:main",
+}
+
+if __name__ == "__main__":
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    for part in parts:
+        module, function = PARTS[part].split(":")
+        getattr(import_module(f"benchmarks.{module}"), function)()

@@ -1,0 +1,41 @@
+"""Simulated flights and their solutions, made once for all the estimator's tests."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ugmm_ros import Settings, evaluate, replay, simulate_flight, solve_batch
+
+CONFIG = Path(__file__).resolve().parents[1] / "config"
+SOLVERS = {"replay": replay, "batch": solve_batch}
+flight = cache(simulate_flight)
+
+
+def settings_for(simulated, true_start=True, **changes):
+    pose = simulated.initial_pose if true_start else ()
+    values = {name.replace("__", "."): value for name, value in changes.items()}
+    return Settings().updated({"lever_arm": simulated.lever_arm, "initial_pose": pose, **values})
+
+
+def rmse(solution, simulated, start_s=0.0):
+    return evaluate(solution.trajectory, simulated.truth, start_s=start_s).rmse_m
+
+
+def statuses(solution, simulated, start_s, end_s):
+    elapsed = solution.trajectory.t - simulated.truth.t[0]
+    return set(solution.trajectory.status[(elapsed > start_s) & (elapsed < end_s)].tolist())
+
+
+def until(recording, seconds):
+    end = recording.uwb.received[0] + seconds
+    uwb, odometry = (rows[rows.received < end] for rows in (recording.uwb, recording.odometry))
+    return replace(recording, uwb=uwb, odometry=odometry)
+
+
+def assert_sound(trajectory):
+    assert all(np.isfinite(column).all() for column in vars(trajectory).values())
+    assert (np.diff(trajectory.t) > 0).all()
+    assert np.linalg.eigvalsh(trajectory.covariance).min() > 0
+    np.testing.assert_allclose(np.linalg.norm(trajectory.quaternion, axis=1), 1)

@@ -1,0 +1,80 @@
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from runs import flight, settings_for, until
+
+import ugmm_ros as ugmm
+
+FLIGHT = flight(1, 25.0)
+VERSION_1 = Path(__file__).with_name("noise_model_v1.yaml")
+
+
+@cache
+def learned():
+    return ugmm.solve_batch(FLIGHT.recording, FLIGHT.anchors, settings_for(FLIGHT)).noise_model
+
+
+@pytest.fixture
+def saved(tmp_path):
+    ugmm.write_noise_model(tmp_path / "model.yaml", learned())
+    return tmp_path / "model.yaml"
+
+
+def test_a_model_comes_back_whole(saved):
+    model, back = learned(), ugmm.read_noise_model(saved, FLIGHT.anchors)
+    assert back.samples == model.samples and back.delays.keys() == model.delays.keys()
+    for ours, theirs in ((model.mixtures, back.mixtures), (model.delays, back.delays)):
+        assert all(ours[key].kl_divergence(theirs[key]) == 0 for key in ours)
+    np.testing.assert_array_equal(back.bias_map.mean, model.bias_map.mean)
+    np.testing.assert_allclose(back.bias_map.covariance, model.bias_map.covariance, atol=1e-6)
+
+
+def test_format_version_1_keeps_its_meaning():
+    model = ugmm.read_noise_model(VERSION_1)
+    assert model.samples == {(-1, 2): 7, (2, 5): 40}
+    assert model.mixtures[2, 5].mean == pytest.approx(0.05)
+    assert model.delays[5].sigmas.tolist() == [0.04, 0.1, 0.3]
+    design = model.bias_map.design(np.array([[4.0, 0, 0]]), np.eye(3)[None])[0]
+    np.testing.assert_allclose(
+        design @ model.bias_map.mean, [0.3 + 0.04 + 0.05 - 0.1, 0.3 - 0.04], atol=1e-6
+    )
+    np.testing.assert_allclose(model.bias_map.covariance, 0.25 * np.eye(8))
+
+
+@pytest.mark.parametrize("method", ["ugmm", "gauss"])
+def test_the_next_flight_starts_from_it_and_goes_on_adapting(saved, method):
+    model, recording = ugmm.read_noise_model(saved), until(FLIGHT.recording, 8)
+    settings = settings_for(FLIGHT, False, noise__method=method)
+    fresh, taught = (ugmm.replay(recording, FLIGHT.anchors, settings, m) for m in (None, model))
+    assert taught.trajectory.covariance[-1, 0, 0] < 0.9 * fresh.trajectory.covariance[-1, 0, 0]
+    assert taught.noise_model.mixtures[0, 1].kl_divergence(model.mixtures[0, 1]) > 0
+
+
+def test_a_model_from_other_anchors_is_refused_with_the_reason(saved):
+    ids, positions = FLIGHT.anchors.ids, FLIGHT.anchors.positions.copy()
+    with pytest.raises(ugmm.InputError, match="learned with anchors"):
+        ugmm.read_noise_model(saved, ugmm.Anchors(ids + 1, positions))
+    positions[4, 0] += 0.5
+    with pytest.raises(ugmm.InputError, match=r"anchor 4 is 0\.50 m from"):
+        ugmm.read_noise_model(saved, ugmm.Anchors(ids, positions))
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ("format_version: 1", "format_version: 2", "upgrade"),
+        ("format_version: 1", "", "no noise model"),
+        ("sigmas: [0.04,", "sigmas: [-0.04,", "damaged"),
+        ("means: [0.0,", "means: [.nan,", "damaged"),
+        ("id_b: 5", "id_b: 6", "damaged"),
+        ("covariance_root: AAAA", "covariance_root: ", "damaged"),
+        ("delays:", "other:", "'delays' is missing"),
+    ],
+)
+def test_a_damaged_file_gets_a_clear_error(tmp_path, old, new, message):
+    path = tmp_path / "model.yaml"
+    path.write_text(VERSION_1.read_text().replace(old, new))
+    with pytest.raises(ugmm.InputError, match=f"model.yaml: .*{message}"):
+        ugmm.read_noise_model(path)

@@ -1,0 +1,205 @@
+"""The faults that users of these sensors report, in replay and in batch."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from faults import FAULTS
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from runs import SOLVERS, assert_sound, flight, rmse, settings_for, statuses, until
+
+import ugmm_ros as ugmm
+from ugmm_ros import Status
+
+FLIGHT = flight(1, 36.0, odometry_hz=100.0, uwb_hz=200.0)
+START, END = 12.0, 17.0
+both = pytest.mark.parametrize("mode", SOLVERS)
+
+
+def solve(recording, mode="replay", true_start=True, anchors=FLIGHT.anchors, **changes):
+    return SOLVERS[mode](recording, anchors, settings_for(FLIGHT, true_start, **changes))
+
+
+@cache
+def solved(fault=None, mode="replay"):
+    return solve(FAULTS[fault](FLIGHT.recording, START, END) if fault else FLIGHT.recording, mode)
+
+
+def warned(solution, words):
+    return [warning for warning in solution.warnings if words in warning]
+
+
+def with_values(scale):
+    uwb = FLIGHT.recording.uwb
+    return replace(FLIGHT.recording, uwb=replace(uwb, value=scale * uwb.value))
+
+
+@both
+@pytest.mark.parametrize("fault", FAULTS)
+def test_ten_seconds_after_a_fault_the_error_is_back(fault, mode):
+    solution = solved(fault, mode)
+    assert_sound(solution.trajectory)
+    assert rmse(solution, FLIGHT, END + 10) < 1.5 * rmse(solved(None, mode), FLIGHT, END + 10)
+    assert statuses(solution, FLIGHT, END + 10, np.inf) == {Status.TRACKING}
+    assert np.diff(solution.trajectory.t).max() < 0.35
+    assert not warned(solution, "solver")
+
+
+def test_a_sound_flight_raises_no_alarm():
+    assert [event.message for event in solved().events] == ["tracking"]
+    assert not solved().warnings
+
+
+@both
+@pytest.mark.parametrize(
+    "fault", ["odometry_nan", "odometry_stops", "odometry_loses_confidence", "odometry_bolts"]
+)
+def test_without_sound_odometry_it_goes_on_with_uwb_and_says_so(fault, mode):
+    solution = solved(fault, mode)
+    assert statuses(solution, FLIGHT, START + 1, END) == {Status.UWB_ONLY}
+    alone = solution.trajectory[solution.trajectory.status == Status.UWB_ONLY]
+    assert ugmm.evaluate(alone, FLIGHT.truth).rmse_m < 0.35
+    assert (np.einsum("nii->ni", alone.covariance)[:, 3:] > 3).all()
+
+
+def test_each_change_of_state_is_one_event():
+    found = [event.status for event in solved("odometry_nan_then_restart").events]
+    assert found == [Status.TRACKING, Status.UWB_ONLY, Status.STARTING, Status.TRACKING]
+
+
+@pytest.mark.parametrize(
+    "fault", ["odometry_jumps", "odometry_restarts_at_once", "late_and_out_of_order"]
+)
+def test_a_jump_or_a_late_message_costs_nothing(fault):
+    assert rmse(solved(fault), FLIGHT) < 1.1 * rmse(solved(), FLIGHT)
+    assert "uwb too late" not in solved(fault).dropped
+
+
+def test_runaway_odometry_is_overruled():
+    assert statuses(solved("odometry_runs_away"), FLIGHT, START + 3, END) == {Status.UWB_ONLY}
+
+
+@both
+def test_in_a_blackout_the_covariance_grows_and_the_status_says_dead_reckoning(mode):
+    solution = solve(FAULTS["uwb_blackout"](FLIGHT.recording, 10, 20), mode)
+    assert statuses(solution, FLIGHT, 12, 18.5) == {Status.DEAD_RECKONING}
+    t = solution.trajectory.t - FLIGHT.truth.t[0]
+    before, within = np.interp([8, 16], t, solution.trajectory.covariance[:, 0, 0])
+    assert within > 1.5 * before
+
+
+@pytest.mark.parametrize(
+    "fault, counts",
+    [
+        ("odometry_nan", {"odometry not a valid pose": 500}),
+        ("odometry_loses_confidence", {"odometry without confidence": 500}),
+        ("uwb_duplicates", {"uwb duplicate": 1000}),
+        (
+            "uwb_garbage",
+            {
+                "uwb not finite": 182,
+                "uwb unknown anchor": 91,
+                "uwb pair of an anchor with itself": 91,
+            },
+        ),
+    ],
+)
+def test_what_is_dropped_is_counted_by_cause(fault, counts):
+    for cause, count in counts.items():
+        assert solved(fault).dropped[cause] == pytest.approx(count, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "fault, words",
+    [
+        ("zero_stamps", "zero stamps"),
+        ("uwb_clock_jumps_ahead", "+3600.00 s from the odometry clock"),
+        ("uwb_clock_jumps_back", "uwb clock jumped by -5.00"),
+        ("uwb_garbage", "ids 99"),
+    ],
+)
+def test_a_fault_is_named(fault, words):
+    assert warned(solved(fault), words)
+
+
+@both
+def test_anchors_that_start_late_are_waited_for(mode):
+    uwb = FLIGHT.recording.uwb
+    heard = (uwb.t > uwb.t[0] + 8) | (np.maximum(uwb.id_a, uwb.id_b) < 3)
+    solution = solve(replace(FLIGHT.recording, uwb=uwb[heard]), mode, true_start=False)
+    assert solution.trajectory.t[0] - uwb.t[0] == pytest.approx(
+        8.2 if mode == "replay" else 0, abs=0.4
+    )
+    assert rmse(solution, FLIGHT, 15 if mode == "replay" else 0) < 0.2
+    assert warned(solution, "anchor 5 has been silent")
+
+
+@both
+def test_a_recording_without_odometry_is_solved(mode):
+    solution = solve(
+        replace(until(FLIGHT.recording, 15), odometry=ugmm.Odometry.empty()), mode, False
+    )
+    assert statuses(solution, FLIGHT, 0, 15) == {Status.UWB_ONLY}
+    assert rmse(solution, FLIGHT) < 0.3
+
+
+@both
+@pytest.mark.parametrize(
+    "error", [[2, -1, 0.5, 0, 0, 0, 1], [0, 0, 0, 0, 0, 1, 0]], ids=["place", "yaw"]
+)
+def test_it_recovers_from_a_wrong_initial_pose(mode, error):
+    pose = np.r_[np.add(FLIGHT.initial_pose[:3], error[:3]), error[3:]]
+    assert rmse(solve(FLIGHT.recording, mode, initial_pose=pose), FLIGHT, 20) < 0.2
+
+
+@both
+def test_a_moved_anchor_is_named_and_survived(mode):
+    positions = FLIGHT.anchors.positions.copy()
+    positions[3] += [1.0, -1.0, 0.0]
+    solution = solve(FLIGHT.recording, mode, anchors=ugmm.Anchors(FLIGHT.anchors.ids, positions))
+    assert [warning[:9] for warning in warned(solution, "moved or mistyped")] == ["anchor 3 "]
+    assert rmse(solution, FLIGHT) < 0.2
+
+
+def test_a_flipped_sign_is_named():
+    assert warned(solve(with_values(-1), true_start=False), "sign flipped")
+
+
+@pytest.mark.parametrize("scale, unit", [(100, "centimetres"), (1000, "millimetres")])
+def test_a_wrong_unit_is_named(scale, unit):
+    assert warned(solve(until(with_values(scale), 6)), unit)
+
+
+def test_a_recording_that_gives_no_position_is_an_error_with_the_cause():
+    others = ugmm.Anchors(FLIGHT.anchors.ids + 50, FLIGHT.anchors.positions)
+    with pytest.raises(ugmm.EstimationError, match="heard but not surveyed"):
+        solve(until(FLIGHT.recording, 5), "batch", False, others)
+
+
+@both
+def test_an_absurd_arrival_time_makes_no_keyframes(mode):
+    recording = until(FLIGHT.recording, 6)
+    for row in (100, -1):
+        recording.uwb.t[row] = recording.uwb.received[row] = 4e9
+    assert len(solve(recording, mode).trajectory) < 300
+
+
+SCHEDULES = st.lists(
+    st.tuples(st.sampled_from(sorted(FAULTS)), st.floats(0, 9), st.floats(0.05, 5)), max_size=4
+)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(SCHEDULES, st.booleans(), st.sampled_from(sorted(SOLVERS)))
+def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
+    recording = until(FLIGHT.recording, 26)
+    for fault, start, length in schedule:
+        recording = FAULTS[fault](recording, start, start + length)
+    solution = solve(recording, mode, true_start)
+    assert_sound(solution.trajectory)
+    assert ugmm.evaluate(solution.trajectory[-20:], FLIGHT.truth).rmse_m < 0.5
+    uwb_drops = sum(n for cause, n in solution.dropped.items() if cause.startswith("uwb"))
+    if mode == "batch":
+        assert len(solution.residuals) + uwb_drops == len(recording.uwb)
