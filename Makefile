@@ -37,6 +37,7 @@ setup: .venv/ready
 .venv/ready: pyproject.toml setup.py requirements/dev.txt
 	$(PYTHON) -m venv $(if $(ROS_DISTRO),--system-site-packages) .venv
 	$(BIN)/pip install --quiet --requirement requirements/dev.txt
+	$(BIN)/python -m compileall -q ugmm_ros
 	@touch $@
 
 clean:

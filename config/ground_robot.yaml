@@ -7,7 +7,7 @@
       noise_from: twist
       learn_noise: false
       # Wheels: a well-known radius, but never quite the same left and right.
-      scale_sigma: 0.01
+      scale_sigma: 0.005
       yaw_drift_sigma: 0.003
       time_offset_sigma_s: 0.0
     noise:
@@ -15,7 +15,8 @@
       anchor_delays: false
       sigma: 0.4
       history: 20000
-      refit_period_s: 5.0
+      refit_period_s: 1.0
+      outlier_share: 0.001
     bias:
       map_sigma: 0.03
       map_terms: 32

@@ -1,5 +1,6 @@
 """What replay and batch give on sound data."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -170,3 +171,10 @@ def test_every_public_name_exists():
     assert all(getattr(ugmm, name) is not None for name in ugmm.__all__)
     with pytest.raises(AttributeError):
         _ = ugmm.Tracker
+
+
+def test_the_api_page_runs_and_lists_every_public_name(capsys):
+    page = (CONFIG.parent / "docs/api.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    assert "tracking" in capsys.readouterr().out
+    assert [name for name in ugmm.__all__ if f"`{name}`" not in page] == []

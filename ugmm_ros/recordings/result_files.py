@@ -78,6 +78,7 @@ def _summary(solution: Solution, settings: Settings) -> dict[str, Any]:
                 "samples": model.samples.get(pair, 0),
                 "mean_m": mixture.mean,
                 "std_m": mixture.std,
+                "total_std_m": solution.noise_model.total_std(pair),
             }
             for pair, mixture in sorted(model.mixtures.items())
         ],
