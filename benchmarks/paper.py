@@ -13,7 +13,7 @@ from ugmm_ros.simulation.paper import LEVER_ARM, STEPS, paper_problem
 
 SEEDS = 20
 ROUNDS = 30
-METHODS = [{"noise.method": "gauss"}, {"noise.method": "cgmm"}, {}, {"noise.leave_one_out": True}]
+METHODS = [{"noise.method": "gauss"}, {"noise.method": "cgmm"}, {}]
 REPORTED = {1: "41.1% / 34.8%", 2: "41.1% / 34.8%", 3: "32.0% / 19.9%"}
 DELTAS = (1.0, 0.1, 0.5, 1.5, 1.9)
 
@@ -44,7 +44,7 @@ def problems():
         columns = " / ".join(f"{x:.1f}" for x in rmse), " / ".join(f"{x:.2f}" for x in divergence)
         rows.append([f"{dimensions}-D", *columns, reductions, reported])
     header = ["problem", "RMSE in cm", "KL in nats", "our reductions", "the paper's"]
-    print_table(f"Gauss. / C-GMM / U-GMM / with leave-one-out, {SEEDS} seeds", header, rows)
+    print_table(f"Gauss. / C-GMM / U-GMM, mean of {SEEDS} seeds", header, rows)
 
 
 def _level(omega, seed):

@@ -203,3 +203,42 @@ def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
     uwb_drops = sum(n for cause, n in solution.dropped.items() if cause.startswith("uwb"))
     if mode == "batch":
         assert len(solution.residuals) + uwb_drops == len(recording.uwb)
+
+
+def test_without_odometry_the_mixtures_are_still_refitted():
+    recording = replace(until(FLIGHT.recording, 10), odometry=ugmm.Odometry.empty())
+    assert len(solve(recording, true_start=False).noise_model.mixtures) == 8
+
+
+def test_an_anchor_with_a_lost_decimal_point_is_named_and_not_used():
+    positions = FLIGHT.anchors.positions.copy()
+    positions[3, 0] *= 100
+    solution = solve(FLIGHT.recording, "replay", False, ugmm.Anchors(FLIGHT.anchors.ids, positions))
+    assert [warning[:17] for warning in solution.warnings] == ["anchor 3 lies far"]
+    assert rmse(solution, FLIGHT, 15) < 0.3
+
+
+def test_the_initial_pose_is_not_applied_to_odometry_that_turns_sound_later():
+    solution = solve(FAULTS["odometry_nan"](until(FLIGHT.recording, 16), -1, 12))
+    assert ugmm.evaluate(solution.trajectory, FLIGHT.truth).distance_m.max() < 0.8
+
+
+def test_zero_stamps_are_recognised_on_a_clock_that_starts_at_zero():
+    recording, t0 = until(FLIGHT.recording, 6), FLIGHT.truth.t[0]
+    uwb, odometry = (
+        replace(rows, t=0 * rows.t, received=rows.received - t0)
+        for rows in (recording.uwb, recording.odometry)
+    )
+    solution = solve(replace(recording, uwb=uwb, odometry=odometry))
+    assert len(warned(solution, "zero stamps")) == 2 and len(solution.trajectory) > 70
+
+
+def test_anchors_on_one_line_are_named():
+    in_line = ugmm.Anchors(FLIGHT.anchors.ids, FLIGHT.anchors.ids[:, None] * [1.0, 0.5, 0.2])
+    assert warned(solve(until(FLIGHT.recording, 3), anchors=in_line), "on one line")
+
+
+def test_a_noise_model_from_other_anchors_is_refused():
+    others = ugmm.Anchors(FLIGHT.anchors.ids[:5], FLIGHT.anchors.positions[:5])
+    with pytest.raises(ugmm.InputError, match="learned with anchors"):
+        ugmm.OnlineEstimator(others, noise_model=solved().noise_model)

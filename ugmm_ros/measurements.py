@@ -135,6 +135,15 @@ class Anchors:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def strays(self) -> Bools:
+        """The anchors so far from all the others that their position must be mistyped."""
+        points = self.positions
+        apart = np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)
+        if len(points) < 5:
+            return np.zeros(len(points), bool)
+        typical = np.sort(apart[:, len(points) // 2])[len(points) // 2]
+        return apart[:, 1] > max(3 * typical, 15.0)
+
     def index(self, ids: Ints) -> Ints:
         """The row of each id, or -1 where there is no such anchor."""
         rows = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)

@@ -61,8 +61,8 @@ def solve_batch(
     if settings.solver.start_from == "odometry":
         factor.noise = NoiseLearner(anchors, settings, noise_model)
     seen = [
-        step.frame.sightings(drive is not Drive.COAST, step.novelty, settings)
-        for step, drive in zip(steps, problem.drives, strict=True)
+        step.frame.sightings(drive is not Drive.COAST, novelty, settings)
+        for step, drive, novelty in zip(steps, problem.drives, problem.novelties, strict=True)
     ]
     graph = BatchGraph(
         factor,
@@ -111,8 +111,10 @@ def _rounds(
     graph: BatchGraph, factor: UwbFactor, posterior: Posterior, settings: Settings
 ) -> Iterator[Round]:
     """Outer loop, then inner loop, again and again."""
-    for _ in range(settings.solver.max_rounds):
-        _refit(graph, factor, posterior, settings)
+    for index in range(settings.solver.max_rounds):
+        # Dead reckoning has used no measurement, so there is none to leave out.
+        fitted = index > 0 or settings.solver.start_from != "odometry"
+        _refit(graph, factor, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
             graph.noise_factor = float(np.clip(posterior.noise_factor, *NOISE_FACTOR_RANGE))
         posterior = graph.solve(posterior, INNER_ITERATIONS)
@@ -122,12 +124,12 @@ def _rounds(
         yield Round(posterior, model, graph.noise_factor, loss)
 
 
-def _refit(graph: BatchGraph, factor: UwbFactor, posterior: Posterior, settings: Settings) -> None:
+def _refit(graph: BatchGraph, factor: UwbFactor, posterior: Posterior, leave_one_out: bool) -> None:
     pairs, delays = [], []
     for rows, seen, fitted in zip(graph.blocks, graph.seen, posterior.fitted, strict=True):
         states, covariance = posterior.states[rows], posterior.covariance[rows]
         of_pairs, of_delays = learning_samples(
-            factor, seen, states, covariance, fitted, settings.noise.leave_one_out
+            factor, seen, states, covariance, fitted, leave_one_out
         )
         pairs.append(of_pairs)
         delays += [] if of_delays is None else [of_delays]

@@ -54,7 +54,7 @@ class OnlineEstimator:
         self._warnings: dict[str, str] = {}
         self._journal: Journal | None = None
         self._now = self._published = self._last_uwb = self._warned = -math.inf
-        self._uwb_interval = 0.0
+        self._uwb_interval, self._busy = 0.0, False
         self._jumps = 0
         self._quaternion = _IDENTITY
 
@@ -63,14 +63,14 @@ class OnlineEstimator:
             return
         self._follow_clock(float(odometry.received[-1]))
         self._odometry_meter.add(odometry.received)
+        if self._first_odometry_stamp is None:
+            self._first_odometry_stamp = float(odometry.t[0])
         was_empty = self._front.track.epoch == 0
         with np.errstate(all="ignore"):
             self._front.add_odometry(odometry)
         if was_empty and self._front.track.epoch and self._start is not None:
             # The start pose belongs to the first odometry message, also when a bag loops.
             stamp = float(odometry.t[0])
-            if self._first_odometry_stamp is None:
-                self._first_odometry_stamp = stamp
             if abs(stamp - self._first_odometry_stamp) < MAX_LATE_S:
                 self._tracker.reset(self._start)
 
@@ -90,7 +90,9 @@ class OnlineEstimator:
         if math.isnan(t):
             return None
         with np.errstate(all="ignore"):
-            if not self._add_keyframes(t):
+            # The refit waits for an update with no keyframe, unless every update has one.
+            was_busy, self._busy = self._busy, self._add_keyframes(t)
+            if was_busy or not self._busy:
                 self._tracker.work()
             self._review(t)
             return self._tick(t)

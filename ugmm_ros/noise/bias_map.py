@@ -34,7 +34,7 @@ class BiasMap:
     @classmethod
     def unknown(cls, anchors: Anchors, settings: BiasSettings) -> BiasMap:
         """The prior: the longest waves that fit the box, the shorter ones weaker."""
-        extent = np.maximum(np.ptp(anchors.positions, axis=0), 0.01)
+        extent = np.maximum(np.ptp(anchors.positions[~anchors.strays()], axis=0), 0.01)
         waves = np.array(list(itertools.product(range(12), repeat=3))) * np.pi / extent
         terms = max(1, settings.map_terms // len(anchors)) if settings.map_sigma else 1
         waves = waves[np.argsort((waves**2).sum(axis=1), kind="stable")[:terms]]

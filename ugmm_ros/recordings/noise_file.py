@@ -20,8 +20,6 @@ from ugmm_ros.recordings.text import reading
 from ugmm_ros.recordings.yaml_file import read_yaml
 
 FORMAT_VERSION = 1
-SAME_PLACE_M = 0.05  # two surveys of one anchor differ by less
-_CURE = "learn a new model for these anchors"
 
 
 def write_noise_model(path: str | Path, model: NoiseModel) -> None:
@@ -59,7 +57,7 @@ def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseM
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
             raise InputError(f"the noise model is damaged ({cause:.80}); save it again") from error
         if anchors is not None:
-            _require_same(model.anchors, anchors)
+            model.require_anchors(anchors)
         return model
 
 
@@ -127,16 +125,3 @@ def _bias_map(entry: dict[str, Any], anchors: Anchors) -> BiasMap:
         mean,
         root @ root.T,
     )
-
-
-def _require_same(learned: Anchors, now: Anchors) -> None:
-    if not np.array_equal(learned.ids, now.ids):
-        raise InputError(
-            f"it was learned with anchors {learned.ids.tolist()}, not {now.ids.tolist()}; {_CURE}"
-        )
-    moved = np.linalg.norm(learned.positions - now.positions, axis=1)
-    if moved.max() > SAME_PLACE_M:
-        raise InputError(
-            f"anchor {now.ids[moved.argmax()]} is {moved.max():.2f} m from where it was when the "
-            f"model was learned; {_CURE}"
-        )

@@ -19,7 +19,11 @@ FAR_OFF_M = 1.0
 LOW_COVERAGE = 0.8
 MAX_DESCRIBED = 3  # anchors
 MAX_LISTED = 12
-GRAVE_WARNINGS = ("sign flipped", "wrong unit")  # the track may fit well, in a mirror or to scale
+GRAVE_WARNINGS = (
+    "sign flipped",
+    "wrong unit",
+    "on one line",
+)  # the track may fit well, in a mirror or to scale
 
 
 class Trust(IntEnum):

@@ -84,7 +84,7 @@ class MotionSettings(Group):
         12.0, "Odometry that moves faster than this is at fault, in m/s.", 0.1, 1000.0
     )
     acceleration: float = setting(
-        0.7, "Without odometry: how much the velocity changes in 1 s, in m/s.", 0.01, 100.0
+        1.0, "Without odometry: how much the velocity changes in 1 s, in m/s.", 0.01, 100.0
     )
 
 

@@ -43,7 +43,7 @@ class StreamClock:
         """Stamps on the clock as it runs now, NaN for those that fit no clock."""
         lags = received - t
         low, high = float(lags.min()), float(lags.max())
-        if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S:
+        if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S and t.all():
             self.strays.clear()
             self._follow(float(received[-1]), low)
             return t
@@ -53,7 +53,7 @@ class StreamClock:
     def _place(self, stamp: float, arrival: float) -> float:
         """One stamp on the timeline, or as it is while there is no timeline yet."""
         expected = arrival - _or_zero(self.lag)
-        if stamp == 0 and abs(expected) > MAX_LATE_S:  # a clock may also start at zero
+        if stamp == 0:
             self.zero_stamps += 1
             stamp = expected
         lag = arrival - stamp
@@ -135,13 +135,13 @@ class Timeline:
     def warnings(self) -> dict[str, str]:
         found = {}
         for clock in (self.odometry, self.uwb):
-            if clock.zero_stamps:
+            if clock.zero_stamps > 1:  # a clock may also start at zero
                 found[f"{clock.name} zero"] = (
                     f"{clock.name} messages have zero stamps, so their arrival times are used; "
                     "stamp them at the source"
                 )
             if clock.jumps:
-                found[f"{clock.name} jump {clock.jumps}"] = (
+                found[f"{clock.name} jump {clock.last_jump_s:.0f}"] = (
                     f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
                 )
         apart = self.odometry.shift - self.uwb.shift

@@ -21,7 +21,9 @@ class UwbScreen:
         self._dropped = dropped
         points = anchors.positions
         baselines = np.linalg.norm(points[:, None] - points, axis=2)
-        self._span = max(float(baselines.max()), 1.0)
+        self._strays = np.append(anchors.strays(), False)
+        placed = np.flatnonzero(~anchors.strays())
+        self._span = max(float(baselines[placed][:, placed].max()), 1.0)
         # A last row for two-way ranges: what is a large value, and what is the largest.
         self._scales = np.vstack([baselines, np.full(len(anchors), self._span)])
         self._limits = self._scales + BASELINE_MARGIN_M
@@ -48,6 +50,7 @@ class UwbScreen:
         drop("unknown anchor", unknown_a | unknown_b)
         if not keep.all() and len(self._unknown_ids) < 20:
             self._unknown_ids.update(uwb.id_a[unknown_a].tolist(), uwb.id_b[unknown_b].tolist())
+        drop("anchor far from all others", self._strays[a] | self._strays[b])
         drop("pair of an anchor with itself", a == b)
         drop("not finite", ~np.isfinite(size))
         self._sizes = np.concatenate([self._sizes, (size / self._scales[a, b])[keep]])[-500:]
@@ -61,17 +64,22 @@ class UwbScreen:
         usable = Uwb(uwb.t, uwb.received, a, b, value)[keep]
         self._pairs[usable.id_a, usable.id_b] = True
         if len(usable):
-            if np.isnan(self._last_heard[0]):
+            if not usable.t[0] - self._last_heard.max() < SILENT_S / 2:  # all were silent
                 self._last_heard[:] = usable.t[0]
             self._last_heard[usable.id_a] = self._last_heard[usable.id_b] = usable.t[-1]
         return usable
 
     def warnings(self) -> dict[str, str]:
         found = {}
-        heard = self._last_heard[:-1]
-        for anchor in self._anchors.ids[heard < heard.max() - SILENT_S].tolist():
+        heard, strays = self._last_heard[:-1], self._strays[:-1]
+        for anchor in self._anchors.ids[strays].tolist():
+            found[f"stray {anchor}"] = (
+                f"anchor {anchor} lies far from all the others, so it is not used: "
+                "it was moved or mistyped; check its position"
+            )
+        for anchor in self._anchors.ids[(heard < heard.max() - SILENT_S) & ~strays].tolist():
             found[f"silent {anchor}"] = (
-                f"anchor {anchor} has been silent for {SILENT_S:g} s or more; check its power and id"
+                f"anchor {anchor} has been silent for {SILENT_S:g} s; check its power and id"
             )
         if self._unknown_ids:
             ids = ", ".join(map(str, sorted(self._unknown_ids)[:20]))

@@ -95,6 +95,10 @@ class Calibration:
             self.basis, mean=self.mean[weights], covariance=self.covariance[weights, weights]
         )
 
+    @property
+    def time_offset_is_extreme(self) -> bool:
+        return bool(abs(self.mean[TIME_OFFSET - OWN_SIZE]) > 3)
+
     def summary(self) -> dict[str, float]:
         names = ("odometry_scale_error_ratio", "odometry_yaw_drift_rad_s", "uwb_time_offset_s")
         scale, drift, offset = (self.sensor_sigmas * self.mean[:SENSOR_TERMS]).tolist()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from ugmm_ros.settings import Settings
 
 SUSPECT_S = 3.0  # odometry that was blamed had been going wrong for up to this long
 SETTLING_KEYFRAMES = 10
+GARBLED_NOVELTY = 1e-4
 FREE_SIGMA = 3.0  # of a first position or a new yaw, in m or rad
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     drives: list[Drive]  # of the link into each keyframe
+    novelties: list[float]
     links: Links
     states: States
     priors: list[tuple[int, PosePrior]]
@@ -30,6 +32,9 @@ class Problem:
 
 def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
     """A yaw found late holds from the start of its run, and a fault began before it was seen."""
+    if settings.solver.start_from == "odometry" and steps[0].prior is not None:
+        # As in the paper: the start and the odometry hold, whatever the online pass made of them.
+        steps = [replace(s, drive=Drive.ODOMETRY, yaw_known=True, overruled=False) for s in steps]
     sound = _sound_links(steps)
     states = _nearest_states(steps)
     plans = [Plan(Drive.COAST)] * len(steps)
@@ -38,7 +43,7 @@ def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
             run = list(group)
             _plan_run(steps, run[0] - 1, run[-1], plans, states, settings)
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
-    overruled = [step for step in steps if step.overruled]
+    overruled = [step for step in steps[priors[0][0] if priors else 0 :] if step.overruled]
     start_was_wrong = bool(priors and overruled and not overruled[0].ever_agreed)
     if start_was_wrong:
         priors = []
@@ -53,7 +58,8 @@ def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
     first_yaw_sigma = SEARCH_YAW_SIGMA if plans[0].drive is Drive.SEARCH else FREE_SIGMA
     priors.append((0, PosePrior.around(states[[0]], FREE_SIGMA, first_yaw_sigma)))
     drives = [plan.drive for plan in plans]
-    return Problem(drives, Links.concatenate(links)[1:], states, priors, start_was_wrong)
+    novelties = [min(s.novelty, GARBLED_NOVELTY) if _is_misled(s) else s.novelty for s in steps]
+    return Problem(drives, novelties, Links.concatenate(links)[1:], states, priors, start_was_wrong)
 
 
 def _sound_links(steps: list[Step]) -> list[bool]:
@@ -66,11 +72,20 @@ def _sound_links(steps: list[Step]) -> list[bool]:
     return [False, *sound[-2::-1]]
 
 
+def _is_misled(step: Step) -> bool:
+    return step.garbled and step.drive is Drive.COAST
+
+
 def _nearest_states(steps: list[Step]) -> States:
-    """The online estimates, with the next one standing in where there was none."""
-    rows = [row for row, step in enumerate(steps) if step.state is not None]
-    solved = States.concatenate([step.state for step in steps if step.state is not None])
-    return solved[np.minimum(np.searchsorted(rows, np.arange(len(steps))), len(rows) - 1)]
+    """The online estimates, bridged where there was none, or the UWB was garbled."""
+    solved = [(row, step, step.state) for row, step in enumerate(steps) if step.state is not None]
+    credible = [(row, step, state) for row, step, state in solved if not _is_misled(step)]
+    rows, _, parts = zip(*(credible or solved), strict=True)
+    known, everywhere = States.concatenate(parts), np.arange(len(steps))
+    states = known[np.minimum(np.searchsorted(rows, everywhere), len(rows) - 1)]
+    for axis in range(3):
+        states.position[:, axis] = np.interp(everywhere, rows, known.position[:, axis])
+    return states
 
 
 def _plan_run(

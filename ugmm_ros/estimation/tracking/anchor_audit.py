@@ -9,7 +9,7 @@ from ugmm_ros.measurements import Anchors
 
 MOVED = "moved"  # starts the key of that warning
 MEMORY = 400.0  # in independent looks at the anchors
-MIN_LOOKS = 12.0
+MIN_LOOKS = 25.0
 
 
 class AnchorAudit:

@@ -41,11 +41,15 @@ class Locator:
         self._points = np.vstack([anchors.positions, np.zeros(3)])
         self.tolerance = 3 * settings.noise.sigma
         self._free = np.array([1.0, 1.0, not settings.motion.planar])
-        low, high = anchors.positions.min(axis=0), anchors.positions.max(axis=0)
-        self._lowest = np.inf if settings.motion.planar else low[2]
+        placed = anchors.positions[~anchors.strays()]
+        low, high = placed.min(axis=0), placed.max(axis=0)
+        spreads = np.linalg.svd((placed - placed.mean(axis=0)) * self._free, compute_uv=False)
+        self.anchors_are_in_line = len(placed) < 3 or bool(spreads[1] < 0.1)
+        self.lowest = np.inf if settings.motion.planar else low[2]
         if high[2] - low[2] < 1.0:
             # Anchors in one plane cannot tell above from below: look towards the floor.
             low[2], high[2] = (low[2] - 2.5, low[2] - 0.3) if low[2] > 1 else (high[2], high[2] + 2)
+        self._ceiling = np.inf if settings.motion.planar else high[2] + 1.5
         shares = itertools.product((0.15, 0.5, 0.85), (0.15, 0.5, 0.85), (0.2, 0.8))
         self._seeds = low + (high - low) * np.array(list(shares))
         if settings.motion.planar:
@@ -55,9 +59,13 @@ class Locator:
         margin = np.array([self._span, self._span, 1.0 + 0.3 * (high[2] - low[2])])
         self._box = (low - margin, high + margin) if self._free[2] else (-np.inf, np.inf)
 
+    def is_plausible(self, position: Floats) -> bool:
+        """Not far above the anchors, where reflections put a robot that is on the floor."""
+        return bool(position[2] < self._ceiling)
+
     def is_near_floor(self, position: Floats) -> bool:
         """Whether the body is as low as the lowest anchor, where reflections take over."""
-        return bool(abs(position[2] - self._lowest) < 0.45)
+        return bool(abs(position[2] - self.lowest) < 0.45)
 
     def has_geometry(self, snapshot: Snapshot) -> bool:
         """Whether the pairs heard fix a position, with one to spare if the survey has one."""

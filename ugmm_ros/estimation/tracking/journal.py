@@ -22,6 +22,7 @@ class Step:
     novelty: float
     yaw_known: bool
     state: States | None  # None while there is no estimate
+    garbled: bool = False  # whether the floor's reflections seem to have taken over
     prior: PosePrior | None = None  # set where a window began at the user's pose
     overruled: bool = False  # whether UWB moved the estimate here
     ever_agreed: bool = False  # if so, whether it had agreed with the estimate before

@@ -39,8 +39,11 @@ from ugmm_ros.settings import Settings
 SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
 CHECKPOINT_PERIOD_S, CHECKPOINTS = 3.0, 3
 RESTING_M_S = 0.03  # at rest the errors change as if the robot moved this fast
-COASTING_M_S = 0.7  # the same without odometry, which cannot tell rest from motion
+COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
+GARBLED_WEIGHT = 1e-3  # of UWB on the floor: with no odometry, it would carry the pose off
+LANDED_SIGMA_M = 0.7  # at each keyframe; keeps a landed robot from coasting through the floor
 CONFIRMING_M = 1.5  # travel in agreement with UWB that confirms an estimate
+PHANTOM_SIGMA_M = 4.0  # of a first position far above the anchors
 BLIND_SIGMA_M = 2.0  # beyond this a fresh fix is better than the estimate
 
 
@@ -48,6 +51,8 @@ class Tracker:
     """Solves keyframes one by one. `node` is the newest, or None while there is no position."""
 
     def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
+        if saved is not None:
+            saved.require_anchors(anchors)
         bias_map = BiasMap.unknown(anchors, settings.bias)
         if (
             saved is not None
@@ -115,7 +120,10 @@ class Tracker:
         watchdog = self.watchdog
         if watchdog.rival is not None and self.node is not None:
             return math.dist(watchdog.rival, self.node.state.position[0]) ** 2 / 3
-        return 0.0 if watchdog.confirmed else (2 * watchdog.misfit) ** 2
+        if self.node is not None and not self._locator.is_plausible(self.node.state.position[0]):
+            return 0.0 if watchdog.confirmed else PHANTOM_SIGMA_M**2
+        carried = self.step is not None and self.step.drive is Drive.ODOMETRY
+        return 0.0 if watchdog.confirmed and carried else (2 * watchdog.misfit) ** 2
 
     def warnings(self) -> dict[str, str]:
         found = dict(self.audit.warnings)
@@ -123,6 +131,16 @@ class Tracker:
             found["sign"] = (
                 "TDOA fits better with its sign flipped; "
                 "send the distance to anchor B minus the distance to anchor A"
+            )
+        if self._locator.anchors_are_in_line:
+            found["line"] = (
+                "the anchors lie on one line, so UWB cannot tell on which side of it the robot "
+                "is; spread them out"
+            )
+        if self.calibration.time_offset_is_extreme:
+            found["offset"] = (
+                "UWB and odometry stamps seem further apart than can be learned; stamp both from "
+                "one clock, or raise odometry.time_offset_sigma_s"
             )
         if self._tilt_is_wrong:
             found["tilt"] = (
@@ -166,6 +184,8 @@ class Tracker:
         plan = self.use.plan(frame, before)
         if airborne and plan.drive is not Drive.COAST and self.watchdog.agrees():
             plan = replace(plan, height=self.floor.height(frame, before))
+        if self.watchdog.is_garbled and plan.drive is Drive.COAST:
+            plan = replace(plan, height=(self._locator.lowest, LANDED_SIGMA_M))
         node, novelty = self._extend(self._window, frame, plan, before)
         self.use.observe(frame, node)
         position = node.state.position[0]
@@ -180,7 +200,8 @@ class Tracker:
             self._refitter.add(node)
             if frame.t - self._checkpoints[-1][0] >= CHECKPOINT_PERIOD_S * max(1, 3 * frame.dt):
                 self._checkpoints.append((frame.t, self._window.calibration()))
-        return Step(frame, plan.drive, novelty, self.use.yaw_known, node.state)
+        garbled = self.watchdog.is_garbled or not self._locator.is_plausible(position)
+        return Step(frame, plan.drive, novelty, self.use.yaw_known, node.state, garbled)
 
     def _extend(
         self, window: Window, frame: Keyframe, plan: Plan, last: Node
@@ -210,9 +231,9 @@ class Tracker:
         length = self._settings.noise.correlation_length
         if not length:
             return 1.0
-        travel = COASTING_M_S * frame.dt
-        if drive is not Drive.COAST:
-            travel = RESTING_M_S * frame.dt + frame.distance
+        travel = RESTING_M_S * frame.dt + frame.distance
+        if drive is Drive.COAST:
+            travel = COASTING_M_S * frame.dt * (GARBLED_WEIGHT if self.watchdog.is_garbled else 1.0)
         self._looks += bool(len(frame.uwb))
         return min(max(travel / length, 0.5**self._looks), 1.0)
 
@@ -222,8 +243,11 @@ class Tracker:
         if plan.drive is Drive.ODOMETRY and watchdog.agrees():
             self._agreed_m += frame.distance
             self.use.unproven_m -= frame.distance
-            watchdog.confirmed |= self._agreed_m > CONFIRMING_M
-        if self.node.fitted and self.node.covariance[3, 3] > BLIND_SIGMA_M**2:
+        elif plan.drive is Drive.COAST and watchdog.agrees():
+            self._agreed_m += COASTING_M_S * frame.dt
+        watchdog.confirmed |= self._agreed_m > CONFIRMING_M
+        blind = self.node.covariance[3, 3] > BLIND_SIGMA_M**2
+        if blind and self.node.fitted and not watchdog.is_garbled:
             return watchdog.fix(position)
         at_rest = plan.drive is not Drive.COAST and frame.distance < 0.1 * frame.dt
         return watchdog.rival if watchdog.overrules(frame.t, position, at_rest) else None
@@ -289,7 +313,8 @@ class Tracker:
         return self._open_at_fix(frame, position, rotation)
 
     def _open_at_hint(self, frame: Keyframe, hint: Hint, rotation: Floats) -> Step:
-        self.hint, self.use.yaw_known, self.watchdog.confirmed = None, True, True
+        self.hint, self.use.yaw_known = None, True
+        self.watchdog.confirmed = hint.position_sigma <= self._locator.tolerance
         self._tilt_is_wrong = hint.contradicts_gravity(frame.odom_R_body)
         pose, sigmas = (rotation, hint.position), (hint.position_sigma, hint.yaw_sigma)
         step = self._open(frame, *pose, *sigmas)
@@ -311,7 +336,8 @@ class Tracker:
         self._window = Window(self.factor, self.calibration, self._settings.solver.window_s)
         self.node = self._window.add(frame.t, prior, seen, min(sigma, 1.0) ** 2 / 4)
         self.use.observe(frame, self.node)
-        return Step(frame, drive, novelty, self.use.yaw_known, self.node.state)
+        garbled = not self._locator.is_plausible(self.node.state.position[0])
+        return Step(frame, drive, novelty, self.use.yaw_known, self.node.state, garbled)
 
     def _at(self, rotation: Floats, position: Floats) -> States:
         return States.at(rotation, position, len(self.factor.anchors))

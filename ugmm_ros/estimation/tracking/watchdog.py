@@ -35,6 +35,7 @@ class Watchdog:
         self.confirmed = False
         self.rival: Floats | None = None  # the better place, while there is one
         self.misfit = 0.0  # median residual in metres, while agreement is poor
+        self.is_garbled = False  # whether the UWB has fitted badly ever since a landing
         self._locator = locator
         self._recent: deque[_Entry] = deque()
         self._strikes: list[float] = []
@@ -73,6 +74,7 @@ class Watchdog:
 
     def forget(self) -> None:
         self._recent.clear()
+        self.is_garbled = False
         self._strikes, self.rival, self._hopeless_since = [], None, math.inf
 
     def overrules(self, t: float, position: Floats, at_rest: bool) -> bool:
@@ -82,7 +84,8 @@ class Watchdog:
         if t >= self._next_sign_check and not at_rest:
             self._check_sign(t, position)
         agreement = sum(entry.agreeing for entry in self._recent) / self._rows()
-        on_floor = self._locator.is_near_floor(position)
+        on_floor = self.is_garbled or self._locator.is_near_floor(position)
+        self.is_garbled = on_floor and agreement < DOUBTFUL
         hopeless = agreement < HOPELESS and not on_floor
         self._hopeless_since = min(self._hopeless_since, t) if hopeless else math.inf
         self.rival, self.misfit = None, 0.0
