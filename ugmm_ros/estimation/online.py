@@ -212,6 +212,7 @@ class OnlineEstimator:
             covariance[:3, :3] += doubt * np.eye(3)
         if not math.isfinite(position.sum() + covariance.sum()):
             return None
+        twist_variance: Floats
         rotation, world_T_odom = node.state.rotation[0], None
         if drive is Drive.COAST or row is None:
             twist = np.r_[node.state.values[0, VELOCITY] @ matrix_of(self._quaternion), 0, 0, 0]

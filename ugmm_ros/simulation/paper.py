@@ -17,7 +17,7 @@ from ugmm_ros.results import Trajectory
 STEPS, STEP_S = 300, 0.1
 ODOMETRY_SIGMA_M, ODOMETRY_SIGMA_RAD = 0.02, 0.002  # of each step
 LEVER_ARM = (0.05, 0.0, 0.1)  # in 3-D
-_ANCHORS = {
+_ANCHORS: dict[int, list[tuple[float, float, float]]] = {
     1: [(-10, 0, 0), (10, 0, 0)],
     2: [(-5, -5, 0), (5, 5, 0), (-5, 5, 0), (5, -5, 0)],
     3: [

@@ -47,6 +47,7 @@ class Keyframe:
     def sightings(self, use_odometry: bool, novelty: float, settings: Settings) -> Sightings:
         """The measurements as the UWB factor takes them."""
         uwb, count = self.uwb, len(self.uwb)
+        coast_s: Floats
         if use_odometry and self.lever is not None and self.lever_rate is not None:
             lever, rate, coast_s = self.lever, self.lever_rate, np.zeros(count)
         else:
@@ -75,7 +76,7 @@ class FrontEnd:
         self._last = -math.inf
         self._epoch = 0
         self._heard = 0.0
-        self._odometry_stamp = np.zeros(1)
+        self._odometry_stamp: Floats = np.zeros(1)
         self._position, self._odom_R_body = np.zeros(3), np.eye(3)
 
     def add_odometry(self, odometry: Odometry) -> None:

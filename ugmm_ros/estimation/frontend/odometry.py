@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import SupportsInt
 
 import numpy as np
 
@@ -45,14 +46,15 @@ class OdometryTrack:
         self._settings = settings
         self._dropped = dropped
         self._lever_arm = np.array(settings.lever_arm)
-        self.rows = np.empty((0, TWIST_VARIANCE.stop))
+        self.rows: Floats = np.empty((0, TWIST_VARIANCE.stop))
         self.epoch = 0
         self.restarted = False  # whether this epoch began at the sensor's origin
         self.period = 1.0
-        self._twist = np.zeros(6), np.zeros(6)
+        self._twist: tuple[Floats, Floats] = np.zeros(6), np.zeros(6)
         self.jump_times: list[float] = []
         self.jumps = 0
-        self.track_R_odom, self.track_p_odom = np.eye(3), np.zeros(3)
+        self.track_R_odom: Floats = np.eye(3)
+        self.track_p_odom: Floats = np.zeros(3)
 
     @property
     def newest(self) -> float:
@@ -154,7 +156,7 @@ class OdometryTrack:
         self._drop("without confidence", (placed & valid & ~keep).sum())
         return rows[keep]
 
-    def _drop(self, cause: str, count: int) -> None:
+    def _drop(self, cause: str, count: SupportsInt) -> None:
         if count:
             self._dropped[f"odometry {cause}"] += int(count)
 

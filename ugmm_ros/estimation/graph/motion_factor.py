@@ -74,6 +74,7 @@ def make_link(frame: Keyframe, plan: Plan, settings: Settings) -> Links:
     dt = frame.dt
     step, search_step = np.zeros(3), np.zeros((3, 2))
     acceleration = settings.motion.acceleration
+    variances: Floats
     if plan.drive is Drive.COAST or frame.increment is None:
         coast_s, keep_velocity = dt, math.exp(-dt / VELOCITY_TIME_S)
         axes, variances = _EYE, np.full(3, acceleration**2 * dt**3 / 12 + 1e-6)

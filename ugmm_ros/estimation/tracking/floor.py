@@ -25,7 +25,7 @@ class FloorClue:
     def __init__(self, anchors: Anchors, settings: Settings) -> None:
         self.rest_height = settings.start.rest_height
         # An anchor at or below the resting body means that z = 0 is not the floor.
-        self.is_open = (
+        self.is_open = bool(
             settings.start.on_floor
             and not (settings.initial_pose or settings.motion.planar)
             and anchors.positions[:, 2].min() > self.rest_height

@@ -107,7 +107,7 @@ class Watchdog:
     @property
     def sign_is_flipped(self) -> bool:
         gains = np.array(self._flip_gains)
-        return len(gains) >= 6 and gains.mean() > 0.15 and (gains > 0).mean() > 0.6
+        return bool(len(gains) >= 6 and gains.mean() > 0.15 and (gains > 0).mean() > 0.6)
 
     def _rows(self) -> int:
         return sum(len(entry.rows) for entry in self._recent)
