@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,8 @@ class _Skipped(pytest.File):
 
 
 def pytest_configure():
+    # A background job ignores Ctrl-C, and so would every program that the tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if ROS_PROBLEM and os.environ.get("UGMM_REQUIRE_ROS"):
         raise pytest.UsageError(f"UGMM_REQUIRE_ROS is set, but there is {ROS_PROBLEM}")
 

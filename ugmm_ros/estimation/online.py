@@ -194,6 +194,7 @@ class OnlineEstimator:
     def _estimate(self, node: Node, t: float, row: Floats | None) -> Estimate | None:
         track, step = self._front.track, self._tracker.step
         assert step is not None
+        moved: Floats
         drive, moved, since = step.drive, np.zeros(3), node.t
         if drive is Drive.COAST or row is None or step.frame.position is None:
             drive = Drive.COAST
@@ -212,7 +213,6 @@ class OnlineEstimator:
             covariance[:3, :3] += doubt * np.eye(3)
         if not math.isfinite(position.sum() + covariance.sum()):
             return None
-        twist_variance: Floats
         rotation, world_T_odom = node.state.rotation[0], None
         if drive is Drive.COAST or row is None:
             twist = np.r_[node.state.values[0, VELOCITY] @ matrix_of(self._quaternion), 0, 0, 0]
