@@ -180,5 +180,6 @@ def _surroundings(run: Run) -> Iterator[str]:
         if low > max(LARGE_DELAY_M, 2 * aloft):
             yield (
                 f"UWB is poor on the floor, where a typical error is {length_text(low)} "
-                f"({length_text(aloft)} in the air). Taking off from a stand would help."
+                f"({length_text(aloft)} in the air). Taking off from a stand would help; "
+                "give its height as start.rest_height."
             )
