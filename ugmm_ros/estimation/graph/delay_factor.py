@@ -53,7 +53,7 @@ class DelayFactor(UwbFactor):
             gradient=apply(transposed, pull - apply(gain, pull + slope[:, m:])),
             hessian=transposed @ (gain * curvature[:, None, m:]) @ jacobian,
             error=error,
-            incidence=incidence,
+            incidence=incidence.astype(np.int8),
             residual=residual,
             terms=terms,
             ranges=distances + bias + residual[:, m:],

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ugmm_ros.estimation.geometry import apply, skew
 from ugmm_ros.estimation.graph.state import (
@@ -70,7 +71,7 @@ class Linearization:
     gradient: Floats
     hessian: Floats
     error: Floats  # (n, m) measured minus distances
-    incidence: Floats  # (n, m, anchors) +1 at b, -1 at a
+    incidence: NDArray[np.int8]  # (n, m, anchors) +1 at b, -1 at a; small, as batch keeps many
     residual: Floats  # (n, m) of the measurements, then (n, anchors) of the delays if any
     terms: Cost  # of each residual, unweighted
     # From `DelayFactor` only. It takes the first two back as a warm start.
@@ -132,7 +133,7 @@ class UwbFactor:
             gradient=-apply(transposed, terms.gradient),
             hessian=(transposed * terms.curvature[:, None]) @ jacobian,
             error=error,
-            incidence=incidence,
+            incidence=incidence.astype(np.int8),
             residual=residual,
             terms=terms,
         )
