@@ -12,7 +12,7 @@ from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.settings import Settings
 
-REST_SIGMA_M = 0.07  # how well start.rest_height is known
+REST_SIGMA_M = 0.05  # how well start.rest_height is known
 REST_S, REST_M = 0.5, 0.03
 CLIMB_M = 0.8  # clear of the floor's multipath
 MAX_DISAGREEMENT_M = 0.35

@@ -38,8 +38,9 @@ from ugmm_ros.settings import Settings
 
 SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
 CHECKPOINT_PERIOD_S, CHECKPOINTS = 3.0, 3
-RESTING_M_S = 0.03  # at rest the errors change as if the robot moved this fast
+RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
+CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
 GARBLED_WEIGHT = 1e-3  # of UWB on the floor: with no odometry, it would carry the pose off
 LANDED_SIGMA_M = 0.7  # at each keyframe; keeps a landed robot from coasting through the floor
 CONFIRMING_M = 1.5  # travel in agreement with UWB that confirms an estimate
@@ -231,7 +232,8 @@ class Tracker:
         length = self._settings.noise.correlation_length
         if not length:
             return 1.0
-        travel = RESTING_M_S * frame.dt + frame.distance
+        x, y, z = frame.increment.step.tolist() if frame.increment else (0.0, 0.0, 0.0)
+        travel = RESTING_M_S * frame.dt + math.hypot(x, y, CLIMB_WEIGHT * z)
         if drive is Drive.COAST:
             travel = COASTING_M_S * frame.dt * (GARBLED_WEIGHT if self.watchdog.is_garbled else 1.0)
         self._looks += bool(len(frame.uwb))
