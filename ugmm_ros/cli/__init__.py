@@ -7,6 +7,7 @@ docstring is its help. Only the module that is asked for is imported.
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import importlib
 import os
@@ -56,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for variable in BLAS_THREAD_VARIABLES:  # the matrices are small: threads only cost time
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # a run makes many objects and few cycles
+    atexit.register(gc.freeze)  # and none is worth collecting on the way out
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         status = args.run(args)

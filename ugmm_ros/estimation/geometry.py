@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 from gtsam import Rot3
@@ -10,6 +11,14 @@ from gtsam import Rot3
 from ugmm_ros.measurements import Floats
 
 _GENERATORS = -np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
+
+
+@cache
+def identity(size: int) -> Floats:
+    """Shared and read-only: making a small matrix costs as much as using it."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def skew(vectors: Floats) -> Floats:

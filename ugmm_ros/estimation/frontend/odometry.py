@@ -58,7 +58,7 @@ class OdometryTrack:
 
     @property
     def newest(self) -> float:
-        return float(self.rows[-1, T]) if len(self.rows) else -math.inf
+        return self.rows.item(-1, T) if len(self.rows) else -math.inf
 
     @property
     def timeout(self) -> float:
@@ -89,7 +89,7 @@ class OdometryTrack:
         self.rows = self.rows[:0]
 
     def forget_before(self, t: float) -> None:
-        first = np.searchsorted(self.rows[:, T], t - KEPT_S)
+        first = self.rows[:, T].searchsorted(t - KEPT_S)
         self.rows = self.rows[max(min(first, len(self.rows) - 4), 0) :]
         self.jump_times = [time for time in self.jump_times if time > t]
         self.measure_period()
@@ -100,7 +100,7 @@ class OdometryTrack:
 
     def increment(self, start: float, end: float) -> Increment | None:
         """The motion between two of the track's own times, if the odometry was sound."""
-        first, last = np.searchsorted(self.rows[:, T], (start, end)).tolist()
+        first, last = self.rows[:, T].searchsorted((start, end)).tolist()
         if first >= last or self.rows[first, T] != start or len(self.jump_times) > MAX_JUMPS:
             return None
         rows, settings = self.rows[first : last + 1], self._settings

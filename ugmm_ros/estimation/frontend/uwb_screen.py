@@ -42,7 +42,7 @@ class UwbScreen:
         keep = np.ones(len(uwb), bool)
 
         def drop(cause: str, bad: Bools) -> None:
-            if bad.any() and (count := int(np.count_nonzero(bad & keep))):
+            if np.count_nonzero(bad) and (count := int(np.count_nonzero(bad & keep))):
                 self._dropped[f"uwb {cause}"] += count
                 keep[bad] = False
 

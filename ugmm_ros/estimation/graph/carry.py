@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, skew
+from ugmm_ros.estimation.geometry import apply, identity, skew
 from ugmm_ros.estimation.graph.motion_factor import Drive
 from ugmm_ros.estimation.graph.state import HEADING, ROTATION, SCALE, TRANSLATION, VELOCITY, States
 from ugmm_ros.measurements import Floats
@@ -49,5 +49,5 @@ def carry(
     jacobian[:, :3, VELOCITY] = coast_s[:, None, None] * _EYE
     jacobian[:, :3, SCALE] = turned
     carried = jacobian @ covariance @ jacobian.swapaxes(1, 2)
-    carried = (carried + carried.swapaxes(1, 2)) / 2 + added[..., None] * np.eye(6)
+    carried = (carried + carried.swapaxes(1, 2)) / 2 + added[..., None] * identity(6)
     return position + (1 + values[:, SCALE, None]) * turned, carried

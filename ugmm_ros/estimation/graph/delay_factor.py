@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply
+from ugmm_ros.estimation.geometry import apply, identity
 from ugmm_ros.estimation.graph.state import BIAS, States
 from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import Floats, Ints
@@ -40,13 +40,13 @@ class DelayFactor(UwbFactor):
         undelayed = error - apply(incidence, bias)
         residual, weight, terms = self._find_delays(seen, incidence, undelayed, widening, warm)
 
-        m, identity = seen.t.shape[1], np.eye(len(self.anchors))
+        m, eye = seen.t.shape[1], identity(len(self.anchors))
         slope, curvature = weight * terms.gradient, weight * terms.curvature
         transposed = incidence.swapaxes(1, 2)
         measured = transposed @ (curvature[:, :m, None] * incidence)
         pull = -apply(transposed, slope[:, :m])
-        gain = measured @ np.linalg.inv(measured + curvature[:, m:, None] * identity)
-        jacobian[..., BIAS] = identity
+        gain = measured @ np.linalg.inv(measured + curvature[:, m:, None] * eye)
+        jacobian[..., BIAS] = eye
         transposed = jacobian.swapaxes(1, 2)
         return Linearization(
             cost=(weight * terms.value).sum(axis=1),
@@ -84,7 +84,7 @@ class DelayFactor(UwbFactor):
         slots[:, :m], slots[:, m:] = self.noise.pair_slot(seen.a, seen.b), self.noise.delay_slots
         weight[:, :m], weight[:, m:] = seen.weight, seen.novelty
         jacobian, residual = np.empty((n, m + count, count)), np.zeros((n, m + count))
-        jacobian[:, :m], jacobian[:, m:], residual[:, :m] = -incidence, np.eye(count), undelayed
+        jacobian[:, :m], jacobian[:, m:], residual[:, :m] = -incidence, identity(count), undelayed
         transposed = jacobian.swapaxes(1, 2) * weight[:, None]
         if warm is not None:
             residual += apply(jacobian, warm)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_applied, inverse
+from ugmm_ros.estimation.geometry import apply, exp_applied, identity, inverse
 from ugmm_ros.estimation.graph.state import BIAS, POSE, TRANSLATION, States
 from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
@@ -37,7 +37,7 @@ def mean_range_variance(
     jacobian = np.zeros((len(away), len(covariance)))
     jacobian[:, TRANSLATION] = away @ state.rotation[0]
     jacobian /= np.sqrt((away * away).sum(axis=1, keepdims=True) + 1e-9)
-    jacobian[:, BIAS] = np.eye(len(away))
+    jacobian[:, BIAS] = identity(len(away))
     if not (seen.a < 0).any():
         jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all anchors
     return float(((jacobian @ covariance) * jacobian).sum()) / len(away)
@@ -60,7 +60,7 @@ def learning_samples(
         delays = _delay_samples(factor, seen, fitted, fitted.delay_hessian, shared, leave_one_out)
         # The delays take up the state's error, so a residual is as uncertain as they are.
         prior = seen.novelty * fitted.terms.curvature[:, m:]
-        shared = inverse(fitted.delay_hessian + prior[..., None] * np.eye(prior.shape[1]))
+        shared = inverse(fitted.delay_hessian + prior[..., None] * identity(prior.shape[1]))
     residual = fitted.residual[:, :m]
     uncertainty = np.einsum("...i,...i", fitted.incidence @ shared, fitted.incidence)
     if leave_one_out:
@@ -80,11 +80,11 @@ def _delay_samples(
     leave_one_out: bool,
 ) -> Samples:
     """Each delay as the measurements, the state and the other anchors' mixtures see it."""
-    m, identity = seen.t.shape[1], np.eye(len(factor.anchors))
+    m, eye = seen.t.shape[1], identity(len(factor.anchors))
     delay = fitted.residual[:, m:]
     slope, curvature = fitted.terms.gradient[:, m:], fitted.terms.curvature[:, m:]
-    blur = inverse(identity + measured @ of_ranges)
-    covariance = inverse(blur @ measured + curvature[..., None] * identity)
+    blur = inverse(eye + measured @ of_ranges)
+    covariance = inverse(blur @ measured + curvature[..., None] * eye)
     uncertainty = np.einsum("nii->ni", covariance)
     if leave_one_out:
         shift = apply(covariance, apply(blur, seen.novelty * slope) - slope)

@@ -9,6 +9,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from ugmm_ros.estimation.geometry import identity
 from ugmm_ros.estimation.graph import motion_factor
 from ugmm_ros.estimation.graph.motion_factor import Links
 from ugmm_ros.estimation.graph.state import (
@@ -29,7 +30,7 @@ RELINEARIZE_THRESHOLD = 0.15  # in m and rad
 PROBE_SIGMA = 0.3  # loose, for good conditioning; its variance is taken off again
 _CALIBRATION = 0  # the key of the one shared variable
 
-_Linearize = Callable[[gtsam.Values], tuple[Floats, Sequence[Floats]]]
+_Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacobian by each key
 
 
 @dataclass(eq=False)
@@ -80,7 +81,7 @@ class Window:
             graph.add(self._link_factor(self.nodes[-1].key, key, origin))
         design = self._prior.design(guess, seen.odom_R_body)[0]
         size = OWN_SIZE + len(design)
-        node = Node(key, t, seen, design, widening, guess, np.eye(size))
+        node = Node(key, t, seen, design, widening, guess, identity(size))
         values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
         values.insert(key + 1, guess.values[0, MOTION])
         values.insert(key + 2, np.zeros(size))
@@ -122,9 +123,10 @@ class Window:
     def _read_newest(self) -> None:
         node, estimate = self.nodes[-1], self._smoother.calculateEstimate()
         mean = estimate.atVector(_CALIBRATION)
-        node.state = _state(estimate, node.key, node.design @ mean)
+        pose, motion = estimate.atPose3(node.key).matrix(), estimate.atVector(node.key + 1)
+        node.state = _state(pose, motion, node.design @ mean)
         probe = self._smoother.marginalCovariance(node.key + 2)
-        node.covariance = probe - (PROBE_SIGMA**2 - 1e-9) * np.eye(len(probe))
+        node.covariance = probe - (PROBE_SIGMA**2 - 1e-9) * identity(len(probe))
         if not np.isfinite(node.state.values.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
         self._mean = mean
@@ -132,11 +134,11 @@ class Window:
     def _prior_factor(self, key: int, prior: PosePrior) -> gtsam.CustomFactor:
         whitening, mean = self._prior.whitening(), self._prior.mean
 
-        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
-            error, own = prior.linearize(_state(values, key, prior.state.values[0, SHARED]))
+        def linearize(pose: Floats, motion: Floats, calibration: Floats) -> _Linearized:
+            error, own = prior.linearize(_state(pose, motion, prior.state.values[0, SHARED]))
             jacobian = np.zeros((OWN_SIZE + len(mean),) * 2)
             jacobian[OWN, OWN], jacobian[SHARED, SHARED] = own, whitening
-            error = np.concatenate([error, whitening @ (values.atVector(_CALIBRATION) - mean)])
+            error = np.concatenate([error, whitening @ (calibration - mean)])
             return error, (jacobian[:, POSE], jacobian[:, MOTION], jacobian[:, SHARED])
 
         return _factor(OWN_SIZE + len(mean), [key, key + 1, _CALIBRATION], linearize)
@@ -145,12 +147,13 @@ class Window:
         mean, design = self._mean, self.nodes[-1].design[:2]
         shared = design @ mean
 
-        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
-            states = _state(values, before, shared), _state(values, after, shared)
+        def linearize(*point: Floats) -> _Linearized:
+            pose0, motion0, pose1, motion1, calibration = point
+            states = _state(pose0, motion0, shared), _state(pose1, motion1, shared)
             (error,), (j0,) = motion_factor.linearize(link, *states)
             j1 = j0[:, OWN_SIZE:]
             by_calibration = j1[:, SHARED] @ design
-            error = error + by_calibration @ (values.atVector(_CALIBRATION) - mean)
+            error = error + by_calibration @ (calibration - mean)
             return error, (j0[:, POSE], j0[:, MOTION], j1[:, POSE], j1[:, MOTION], by_calibration)
 
         keys = [before, before + 1, after, after + 1, _CALIBRATION]
@@ -161,14 +164,14 @@ class Window:
         mean, factor = self._mean, self._factor
         shared, size = node.design @ mean, len(node.covariance)
 
-        def linearize(values: gtsam.Values) -> tuple[Floats, Sequence[Floats]]:
+        def linearize(calibration: Floats, pose: Floats, motion: Floats) -> _Linearized:
             warm = node.fitted.ranges if node.fitted else None
-            state = _state(values, node.key, shared)
+            state = _state(pose, motion, shared)
             node.fitted = factor.linearize(node.seen, state, node.widening, warm)
-            root = np.linalg.cholesky(node.fitted.hessian[0] + 1e-5 * np.eye(size))
+            root = np.linalg.cholesky(node.fitted.hessian[0] + 1e-5 * identity(size))
             by_calibration = root.T[:, SHARED] @ node.design
             error = np.linalg.solve(root, node.fitted.gradient[0])
-            error += by_calibration @ (values.atVector(_CALIBRATION) - mean)
+            error += by_calibration @ (calibration - mean)
             return error, (by_calibration, root.T[:, POSE], root.T[:, MOTION])
 
         return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
@@ -180,7 +183,7 @@ def _probe_factors(node: Node) -> tuple[gtsam.JacobianFactor, gtsam.JacobianFact
     Its marginal is the joint covariance of pose, motion and bias, which GTSAM's Python module
     cannot give before 4.3.0.
     """
-    tie, probe = np.eye(len(node.covariance)) / PROBE_SIGMA, node.key + 2
+    tie, probe = identity(len(node.covariance)) / PROBE_SIGMA, node.key + 2
     own = probe, -tie[OWN], node.key, tie[OWN, POSE], node.key + 1, tie[OWN, MOTION]
     shared = probe, -tie[SHARED], _CALIBRATION, node.design / PROBE_SIGMA
     return _linear(*own), _linear(*shared)
@@ -193,18 +196,19 @@ def _linear(*keys_and_blocks: Any) -> gtsam.JacobianFactor:
     )
 
 
-def _factor(rows: int, keys: list[int], linearize: _Linearize) -> gtsam.CustomFactor:
+def _factor(
+    rows: int, keys: list[int], linearize: Callable[..., _Linearized]
+) -> gtsam.CustomFactor:
     """A whitened factor. iSAM2 asks for the same linearisation several times, so it is kept."""
-    poses, vectors = [k for k in keys if k % 3 == 1], [k for k in keys if k % 3 != 1]
-    kept: dict[bytes, tuple[Floats, Sequence[Floats]]] = {}
+    kept: dict[bytes, _Linearized] = {}
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        point = b"".join([values.atPose3(key).matrix().tobytes() for key in poses])
-        point += b"".join([values.atVector(key).tobytes() for key in vectors])
-        if point not in kept:
+        point = [values.atPose3(k).matrix() if k % 3 == 1 else values.atVector(k) for k in keys]
+        name = b"".join([part.tobytes() for part in point])
+        if name not in kept:
             kept.clear()
-            kept[point] = linearize(values)
-        error, blocks = kept[point]
+            kept[name] = linearize(*point)
+        error, blocks = kept[name]
         if jacobians is not None:
             for index, block in enumerate(blocks):
                 jacobians[index] = block
@@ -213,9 +217,6 @@ def _factor(rows: int, keys: list[int], linearize: _Linearize) -> gtsam.CustomFa
     return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, evaluate)
 
 
-def _state(values: gtsam.Values, key: int, shared: Floats) -> States:
-    pose = values.atPose3(key).matrix()
-    own = np.concatenate(
-        [np.zeros(TRANSLATION.start), pose[:3, 3], values.atVector(key + 1), shared]
-    )
+def _state(pose: Floats, motion: Floats, shared: Floats) -> States:
+    own = np.concatenate([np.zeros(TRANSLATION.start), pose[:3, 3], motion, shared])
     return States(pose[None, :3, :3], own[None])
