@@ -15,8 +15,11 @@ FLIGHT = flight(1, 36.0, odometry_hz=100.0, uwb_hz=200.0)
 T0 = FLIGHT.truth.t[0]
 
 
-def fly(estimator, start, end, recording=FLIGHT.recording, clock=0.0):
-    """Feed a stretch of the flight at 20 Hz, with every clock moved by `clock`."""
+def fly(estimator, start, end, recording=FLIGHT.recording, clock=0.0, quick=None):
+    """Feed a stretch of the flight at 20 Hz, with every clock moved by `clock`.
+
+    Given a list as `quick`, it asks for quick poses too, and puts them there.
+    """
     estimates = []
     for now in T0 + np.arange(start, end, 0.05) + 0.05:
         for rows, add in (
@@ -25,6 +28,8 @@ def fly(estimator, start, end, recording=FLIGHT.recording, clock=0.0):
         ):
             rows = rows[(rows.received >= now - 0.05) & (rows.received < now)]
             add(replace(rows, t=rows.t + clock, received=rows.received + clock))
+        if quick is not None and (estimate := estimator.quick_pose(now + clock)):
+            quick.append(estimate)
         estimates.append(estimator.update(now + clock))
     return [estimate for estimate in estimates if estimate]
 
@@ -65,6 +70,19 @@ def test_world_t_odom_takes_the_sensors_own_pose_to_the_estimate_after_a_jump(es
     mapped = Rotation.from_quat(estimate.world_T_odom[3:]).apply(raw) + estimate.world_T_odom[:3]
     np.testing.assert_allclose(mapped, estimate.position, atol=1e-9)
     assert error(estimate) < 0.2
+
+
+def test_while_tracking_each_pose_comes_once_and_before_the_solver(estimator):
+    quick = []
+    assert fly(estimator, 8, 12, quick=quick) == []
+    assert len(quick) == 80 and max(map(error, quick)) < 0.2
+
+
+def test_there_is_no_quick_pose_across_a_restart_of_the_odometry(estimator):
+    odometry, quick = FLIGHT.recording.odometry, []
+    restarted = replace(odometry, position=odometry.position + 5)[odometry.t > T0 + 8.6]
+    solved = fly(estimator, 8.6, 9, replace(FLIGHT.recording, odometry=restarted), quick=quick)
+    assert solved and max(map(error, solved + quick)) < 1.5
 
 
 def test_a_solver_failure_rebuilds_the_window(estimator):

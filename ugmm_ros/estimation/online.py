@@ -22,9 +22,10 @@ from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.estimation.tracking.window import Node
 from ugmm_ros.measurements import Anchors, Floats, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Estimate, Event, Health
+from ugmm_ros.results import Estimate, Event, Health, Status
 from ugmm_ros.settings import Settings
 
+FAST_ODOMETRY_S = 0.05  # slower odometry waits for the solver: its next pose is long in coming
 _IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 
 
@@ -95,6 +96,21 @@ class OnlineEstimator:
             if was_busy or not self._busy:
                 self._tracker.work()
             self._review(t)
+            return self._tick(t)
+
+    def quick_pose(self, now: float) -> Estimate | None:
+        """The newest pose with no solving first, if all is steady. Call `update` straight after.
+
+        A pose that is returned here is not returned there, so it need not wait for the solver.
+        """
+        self._follow_clock(now)
+        t, track, step = self._front.timeline.now(now), self._front.track, self._tracker.step
+        tracking = self._status is Status.TRACKING and self._tracker.node is not None
+        if not (tracking and step and step.frame.epoch == track.epoch):
+            return None
+        if max(track.period, t - track.newest) > FAST_ODOMETRY_S:
+            return None
+        with np.errstate(all="ignore"):
             return self._tick(t)
 
     def health(self, now: float) -> Health:

@@ -14,6 +14,7 @@ from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.recordings.noise_file import write_noise_model
 from ugmm_ros.recordings.outputs import protect_inputs
+from ugmm_ros.results import Estimate
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.diagnostics import Diagnostics
@@ -65,18 +66,22 @@ class LocalizerNode(BaseNode):
     def _step(self) -> None:
         now = self.now_s()
         odometry_parts, uwb_parts = self._odometry.take(now), self._uwb.take(now)
-        started = time.perf_counter()
         for odometry in odometry_parts:
             self._estimator.add_odometry(odometry)
         for uwb in uwb_parts:
             self._estimator.add_uwb(uwb)
+        self._publish(self._estimator.quick_pose(now))
+        started = time.perf_counter()
         estimate = self._estimator.update(now)
         self._diagnostics.solve_times_s.append(time.perf_counter() - started)
+        self._publish(estimate)
+        if events := self._estimator.take_events():
+            self._diagnostics.announce(events, self._estimator.health(now), now)
+
+    def _publish(self, estimate: Estimate | None) -> None:
         if estimate is not None:
             frames = self._odometry.decoder
             self._output.publish(estimate, frames.odom_frame, frames.body_frame)
-        if events := self._estimator.take_events():
-            self._diagnostics.announce(events, self._estimator.health(now), now)
 
     def _discover(self) -> None:
         graph = dict(self.get_topic_names_and_types())
