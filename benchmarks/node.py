@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from importlib.util import find_spec
 
-from ugmm_ros.cli.output import format_table
+from benchmarks.common import print_table
 
 RATES_HZ = ((200, 400), (400, 800))  # odometry, TDOA
 
 
 def main() -> None:
-    print("localizer_node over DDS")
     if not (find_spec("rclpy") and find_spec("ugmm_ros.msg")):
         print("skipped: there is no ROS 2 here")
         return
@@ -23,7 +22,7 @@ def main() -> None:
     results = [measure(odometry_hz, uwb_hz) for odometry_hz, uwb_hz in RATES_HZ]
     header = ["odometry + TDOA", *(f"{odometry} + {uwb} Hz" for odometry, uwb in RATES_HZ)]
     rows = [[name, *(result[name] for result in results)] for name in results[0]]
-    print(format_table([header, *rows]))
+    print_table("localizer_node over DDS", header, rows)
 
 
 if __name__ == "__main__":
