@@ -38,10 +38,13 @@ def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
     sound = _sound_links(steps)
     states = _nearest_states(steps)
     plans = [Plan(Drive.COAST)] * len(steps)
+    gap_start = 0
     for is_sound, group in itertools.groupby(range(len(steps)), key=sound.__getitem__):
         if is_sound:
             run = list(group)
-            _plan_run(steps, run[0] - 1, run[-1], plans, states, settings)
+            kept_yaw = all(step.yaw_known for step in steps[gap_start : run[0]])
+            _plan_run(steps, run[0] - 1, run[-1], kept_yaw, plans, states, settings)
+            gap_start = run[-1]
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
     overruled = [step for step in steps[priors[0][0] if priors else 0 :] if step.overruled]
     start_was_wrong = bool(priors and overruled and not overruled[0].ever_agreed)
@@ -89,9 +92,18 @@ def _nearest_states(steps: list[Step]) -> States:
 
 
 def _plan_run(
-    steps: list[Step], first: int, last: int, plans: list[Plan], states: States, settings: Settings
+    steps: list[Step],
+    first: int,
+    last: int,
+    kept_yaw: bool,
+    plans: list[Plan],
+    states: States,
+    settings: Settings,
 ) -> None:
-    """Plan the keyframes `first` to `last`, which sound odometry joins."""
+    """Plan the keyframes `first` to `last`, which sound odometry joins.
+
+    `kept_yaw` says whether yaw was known all the way from the run before.
+    """
     doubtful = [k for k in range(first, last + 1) if steps[k].overruled or not steps[k].yaw_known]
     known = steps[last].yaw_known
     if doubtful:
@@ -111,5 +123,5 @@ def _plan_run(
         states.values[first : last + 1, HEADING] = 0.0
     if first == 0:
         plans[0] = plan
-    elif doubtful or not steps[first - 1].yaw_known:
+    elif doubtful or not kept_yaw:
         plans[first] = Plan(Drive.COAST, yaw=plan.yaw or (yaw, FREE_SIGMA))
