@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +9,12 @@ import numpy as np
 from ugmm_ros.estimation.geometry import yaw_of
 from ugmm_ros.estimation.graph.motion_factor import Drive, Links, Plan, make_link, predict
 from ugmm_ros.estimation.graph.state import HEADING, SHARED, PosePrior, States
+from ugmm_ros.estimation.smoothing import doubts
 from ugmm_ros.estimation.tracking.journal import Step
 from ugmm_ros.estimation.tracking.odometry_use import SEARCH_YAW_SIGMA
+from ugmm_ros.measurements import Bools
 from ugmm_ros.settings import Settings
 
-SUSPECT_S = 3.0  # odometry that was blamed had been going wrong for up to this long
 SETTLING_KEYFRAMES = 10
 GARBLED_NOVELTY = 1e-4
 FREE_SIGMA = 3.0  # of a first position or a new yaw, in m or rad
@@ -35,16 +35,10 @@ def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
     if settings.solver.start_from == "odometry" and steps[0].prior is not None:
         # As in the paper: the start and the odometry hold, whatever the online pass made of them.
         steps = [replace(s, drive=Drive.ODOMETRY, yaw_known=True, overruled=False) for s in steps]
-    sound = _sound_links(steps)
-    states = _nearest_states(steps)
-    plans = [Plan(Drive.COAST)] * len(steps)
-    gap_start = 0
-    for is_sound, group in itertools.groupby(range(len(steps)), key=sound.__getitem__):
-        if is_sound:
-            run = list(group)
-            kept_yaw = all(step.yaw_known for step in steps[gap_start : run[0]])
-            _plan_run(steps, run[0] - 1, run[-1], kept_yaw, plans, states, settings)
-            gap_start = run[-1]
+    sound = doubts.sound_links(steps)
+    plans, states, misled = _plan(steps, sound, settings)
+    if (broken := doubts.broken_links(steps, sound, states.position)).any():
+        plans, states, misled = _plan(steps, sound & ~broken, settings)
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
     overruled = [step for step in steps[priors[0][0] if priors else 0 :] if step.overruled]
     start_was_wrong = bool(priors and overruled and not overruled[0].ever_agreed)
@@ -61,28 +55,28 @@ def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
     first_yaw_sigma = SEARCH_YAW_SIGMA if plans[0].drive is Drive.SEARCH else FREE_SIGMA
     priors.append((0, PosePrior.around(states[[0]], FREE_SIGMA, first_yaw_sigma)))
     drives = [plan.drive for plan in plans]
-    novelties = [min(s.novelty, GARBLED_NOVELTY) if _is_misled(s) else s.novelty for s in steps]
+    novelties = np.minimum(
+        [s.novelty for s in steps], np.where(misled, GARBLED_NOVELTY, 1)
+    ).tolist()
     return Problem(drives, novelties, Links.concatenate(links)[1:], states, priors, start_was_wrong)
 
 
-def _sound_links(steps: list[Step]) -> list[bool]:
-    sound, blamed_at = [], np.inf
-    for step in reversed(steps):
-        if step.overruled and step.drive is Drive.COAST:
-            blamed_at = step.frame.t
-        usable = step.frame.increment is not None and step.drive is not Drive.COAST
-        sound.append(usable and step.frame.t < blamed_at - SUSPECT_S)
-    return [False, *sound[-2::-1]]
+def _plan(steps: list[Step], sound: Bools, settings: Settings) -> tuple[list[Plan], States, Bools]:
+    """How to link the keyframes, their first guesses, and which of them UWB misled."""
+    misled = doubts.misled(steps, sound)
+    plans, states = [Plan(Drive.COAST)] * len(steps), _nearest_states(steps, misled)
+    gap_start = 0
+    for first, last in doubts.runs(sound):
+        kept_yaw = all(step.yaw_known for step in steps[gap_start : first + 1])
+        _plan_run(steps, first, last, kept_yaw, plans, states, settings)
+        gap_start = last
+    return plans, states, misled
 
 
-def _is_misled(step: Step) -> bool:
-    return step.garbled and step.drive is Drive.COAST
-
-
-def _nearest_states(steps: list[Step]) -> States:
+def _nearest_states(steps: list[Step], misled: Bools) -> States:
     """The online estimates, bridged where there was none, or the UWB was garbled."""
     solved = [(row, step, step.state) for row, step in enumerate(steps) if step.state is not None]
-    credible = [(row, step, state) for row, step, state in solved if not _is_misled(step)]
+    credible = [(row, step, state) for row, step, state in solved if not misled[row]]
     rows, _, parts = zip(*(credible or solved), strict=True)
     known, everywhere = States.concatenate(parts), np.arange(len(steps))
     states = known[np.minimum(np.searchsorted(rows, everywhere), len(rows) - 1)]

@@ -23,6 +23,7 @@ class Step:
     yaw_known: bool
     state: States | None  # None while there is no estimate
     garbled: bool = False  # whether the floor's reflections seem to have taken over
+    proven: bool = False  # whether the estimate agrees with UWB, and has done so in motion
     prior: PosePrior | None = None  # set where a window began at the user's pose
     overruled: bool = False  # whether UWB moved the estimate here
     ever_agreed: bool = False  # if so, whether it had agreed with the estimate before

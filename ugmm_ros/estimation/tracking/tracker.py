@@ -44,6 +44,7 @@ CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than alo
 GARBLED_WEIGHT = 1e-3  # of UWB on the floor: with no odometry, it would carry the pose off
 LANDED_SIGMA_M = 0.7  # at each keyframe; keeps a landed robot from coasting through the floor
 CONFIRMING_M = 1.5  # travel in agreement with UWB that confirms an estimate
+FOLLOWED_M = 0.5  # the same since the window opened: more than a reflection can fake
 PHANTOM_SIGMA_M = 4.0  # of a first position far above the anchors
 BLIND_SIGMA_M = 2.0  # beyond this a fresh fix is better than the estimate
 
@@ -83,7 +84,7 @@ class Tracker:
         self._checkpoints = deque([(-math.inf, self.first_calibration)], CHECKPOINTS)
         self._tilt_is_wrong = False
         self._looks = 0
-        self._agreed_m = 0.0
+        self._agreed_m = self._followed_m = 0.0
         self._overruled_at: deque[float] = deque(maxlen=2)
         self._noise_model: NoiseModel | None = None
 
@@ -202,7 +203,10 @@ class Tracker:
             if frame.t - self._checkpoints[-1][0] >= CHECKPOINT_PERIOD_S * max(1, 3 * frame.dt):
                 self._checkpoints.append((frame.t, self._window.calibration()))
         garbled = self.watchdog.is_garbled or not self._locator.is_plausible(position)
-        return Step(frame, plan.drive, novelty, self.use.yaw_known, node.state, garbled)
+        agrees = self.watchdog.agrees() and not garbled
+        self._followed_m += agrees * _travel(frame, plan.drive)
+        proven = agrees and self._followed_m > FOLLOWED_M
+        return Step(frame, plan.drive, novelty, self.use.yaw_known, node.state, garbled, proven)
 
     def _extend(
         self, window: Window, frame: Keyframe, plan: Plan, last: Node
@@ -242,11 +246,9 @@ class Tracker:
     def _better_place(self, frame: Keyframe, plan: Plan) -> Floats | None:
         assert self.node is not None
         watchdog, position = self.watchdog, self.node.state.position[0]
-        if plan.drive is Drive.ODOMETRY and watchdog.agrees():
-            self._agreed_m += frame.distance
-            self.use.unproven_m -= frame.distance
-        elif plan.drive is Drive.COAST and watchdog.agrees():
-            self._agreed_m += COASTING_M_S * frame.dt
+        if plan.drive is not Drive.SEARCH and watchdog.agrees():
+            self._agreed_m += _travel(frame, plan.drive)
+            self.use.unproven_m -= frame.distance * (plan.drive is Drive.ODOMETRY)
         watchdog.confirmed |= self._agreed_m > CONFIRMING_M
         blind = self.node.covariance[3, 3] > BLIND_SIGMA_M**2
         if blind and self.node.fitted and not watchdog.is_garbled:
@@ -330,7 +332,7 @@ class Tracker:
         self, frame: Keyframe, rotation: Floats, position: Floats, sigma: float, yaw_sigma: float
     ) -> Step:
         self.watchdog.forget()
-        self._looks, self.is_lost = 0, False
+        self._looks, self._followed_m, self.is_lost = 0, 0.0, False
         drive = self.use.drive(frame.position is not None)
         novelty = self._novelty(frame, drive)
         seen = frame.sightings(drive is not Drive.COAST, novelty, self._settings)
@@ -343,3 +345,7 @@ class Tracker:
 
     def _at(self, rotation: Floats, position: Floats) -> States:
         return States.at(rotation, position, len(self.factor.anchors))
+
+
+def _travel(frame: Keyframe, drive: Drive) -> float:
+    return COASTING_M_S * frame.dt if drive is Drive.COAST else frame.distance

@@ -1,0 +1,45 @@
+"""What batch makes of faults near the start, which the online pass cannot yet judge."""
+
+from dataclasses import replace
+
+import pytest
+from faults import FAULTS
+from runs import flight, rmse, settings_for
+
+import ugmm_ros as ugmm
+from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.replay import Replay
+from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
+
+FLIGHT = flight(1, 36.0, odometry_hz=100.0, uwb_hz=200.0)  # its yaw is found after 7.4 s
+NO_START = settings_for(FLIGHT, true_start=False)
+
+
+@pytest.mark.parametrize("start_s", [6.0, 8.0])
+def test_odometry_that_freezes_before_yaw_is_proven_does_not_shift_the_track(start_s):
+    recording = FAULTS["odometry_freezes"](FLIGHT.recording, start_s, start_s + 3)
+    clean, faulty = (
+        rmse(ugmm.solve_batch(each, FLIGHT.anchors, NO_START), FLIGHT)
+        for each in (FLIGHT.recording, recording)
+    )
+    assert faulty < 1.5 * clean
+
+
+def test_a_yaw_found_just_before_the_odometry_was_blamed_is_not_tied_to_the_unknown_one():
+    steps = Replay(FLIGHT.recording, FLIGHT.anchors, NO_START, None, None).journal.steps
+    blamed = [k for k, step in enumerate(steps) if 9 < step.frame.t < 12]
+    for k in blamed:
+        steps[k] = replace(steps[k], drive=Drive.COAST, overruled=k == blamed[0])
+    links = with_hindsight(steps, NO_START).links
+    assert not links.keep_yaw[links.coast_s > 0].all()
+
+
+def test_reflections_on_the_floor_are_not_believed_when_odometry_fails_at_take_off(shared):
+    folder = shared / "flights/0426-traj16"
+    recording = ugmm.read_recording(folder / "flight.mcap")
+    solution = ugmm.solve_batch(
+        FAULTS["odometry_nan"](recording, 4.0, 4.9),
+        ugmm.read_anchors(folder / "anchors.yaml"),
+        ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)),
+    )
+    assert ugmm.evaluate(solution.trajectory, ugmm.read_truth(folder / "truth.tum")).rmse_m < 0.3
