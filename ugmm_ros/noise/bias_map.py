@@ -12,7 +12,7 @@ from ugmm_ros.settings.estimator import BiasSettings
 
 RANGE_OFFSET_SIGMA_M = 0.3  # the tag's own antenna delay, which TDOA cancels
 TAG_TERMS = 4
-ROOM_CHANGE = 0.1  # share of the prior variance that returns between two flights
+ROOM_CHANGE = 0.5  # share of the prior variance that returns: the next flight takes other paths
 
 
 @dataclass(frozen=True, eq=False)
