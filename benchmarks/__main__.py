@@ -9,6 +9,7 @@ PARTS = {
     "ablation": "accuracy:ablation",
     "next-flight": "accuracy:next_flight",
     "rooms": "accuracy:rooms",
+    "long": "accuracy:long_flights",
     "ranging": "accuracy:ranging",
     "logs": "accuracy:logs",
     "paper": "paper:problems",

@@ -123,6 +123,22 @@ def rooms():
     print_table("Simulated rooms, 4 flights each", ["room, motion", *HEADER], rows)
 
 
+def _long(room, motion, seed, memory):
+    flight = ugmm.simulate_flight(seed, 900.0, room=room, motion=motion, turning=True)
+    data = flight.recording, flight.anchors, flight.truth
+    settings = ugmm.Settings(lever_arm=flight.lever_arm).updated({"bias.memory": memory})
+    return [_score(data, settings, mode) for mode in MODES]
+
+
+def long_flights():
+    cases = list(itertools.product(("arena", "cafeteria", "corridor"), ("fast", "slow")))
+    rows = []
+    for name, memory in (("default", ugmm.Settings().bias.memory), ("without the limit", 0)):
+        scores = in_parallel(_long, [(*case, seed, memory) for seed, case in enumerate(cases)])
+        rows.append([name, *_cells(np.mean(scores, axis=0))])
+    print_table("Six simulated flights of 15 minutes", ["", *HEADER], rows)
+
+
 def _ranging(folder: Path):
     recording, anchors, truth = load(folder)
     settings = ugmm.read_settings(common.GROUND_ROBOT)

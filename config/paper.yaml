@@ -11,6 +11,7 @@
       offset_sigma: 0.0
       map_sigma: 0.0
       tag_sigma: 0.0
+      memory: 0.0
     odometry:
       walk: 0.02
       learn_noise: false

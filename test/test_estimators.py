@@ -42,6 +42,23 @@ def test_while_it_hovers_it_says_that_yaw_is_unknown(solve):
     assert rmse(solution, simulated, 4) < 0.25
 
 
+@both
+def test_travel_beyond_the_memory_does_not_make_the_biases_surer(solve):
+    simulated = flight(1, 25.0)
+    fading, keeping = (
+        solve(simulated.recording, simulated.anchors, settings_for(simulated, bias__memory=looks))
+        for looks in (5, 0)
+    )
+    faded, whole = (
+        -np.linalg.slogdet(solution.noise_model.bias_map.covariance)[1]
+        for solution in (fading, keeping)
+    )
+    assert 0 < faded < 0.6 * whole
+    assert_sound(fading.trajectory)
+    errors = ugmm.evaluate(fading.trajectory, simulated.truth)
+    assert errors.rmse_m < 0.15 and errors.coverage_95 > 0.9
+
+
 def test_cutting_off_the_end_changes_no_earlier_pose():
     simulated = flight(1, 25.0)
     whole, cut = (

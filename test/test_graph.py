@@ -156,7 +156,9 @@ def test_the_chain_solver_equals_a_dense_one(rng):
     step = np.r_[solved.step.ravel(), solved.shared_step]
     np.testing.assert_allclose(step, -np.linalg.solve(hessian, gradient))
     assert solved.log_determinant == pytest.approx(np.linalg.slogdet(hessian)[1])
-    for found, expected in zip(solved.marginals(), blocks(np.linalg.inv(hessian)), strict=True):
+    for found, expected in zip(
+        solved.marginals(solved.shared_covariance), blocks(np.linalg.inv(hessian)), strict=True
+    ):
         np.testing.assert_allclose(found[: len(expected)], expected, atol=1e-12)
 
 

@@ -71,6 +71,7 @@ def solve_batch(
         problem.priors,
         run.tracker.first_calibration,
         settings.motion.planar,
+        settings.bias.memory,
     )
     losses: list[float] = []
     try:

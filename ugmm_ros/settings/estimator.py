@@ -53,6 +53,12 @@ class BiasSettings(Group):
     map_terms: int = setting(
         72, "Terms of the bias map, shared among the anchors. More cost CPU.", 0, 512
     )
+    memory: float = setting(
+        200.0,
+        "Most travel that counts as evidence on the biases, in correlation lengths. 0: all of it.",
+        0.0,
+        1e9,
+    )
 
 
 @dataclass(frozen=True)

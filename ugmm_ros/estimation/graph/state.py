@@ -68,6 +68,7 @@ class Calibration:
     basis: BiasMap
     mean: Floats
     covariance: Floats
+    looks: float = 0.0  # online: the evidence that it rests on, as a sum of `Sightings.looks`
 
     @classmethod
     def prior(cls, settings: OdometrySettings, bias_map: BiasMap) -> Calibration:

@@ -49,6 +49,11 @@ class Sightings(Rows):
     novelty: Floats  # (n, 1) how much the keyframe's errors differ from those before, 0 to 1
     odom_R_body: Floats  # (n, 3, 3)
 
+    @property
+    def looks(self) -> float:
+        """How many independent sets of errors these keyframes have met."""
+        return float(self.novelty[self.weight.any(axis=1)].sum())
+
     @classmethod
     def stack(cls, parts: Sequence[Sightings]) -> Sightings:
         """Single keyframes as one block."""

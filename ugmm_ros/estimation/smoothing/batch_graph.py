@@ -49,6 +49,7 @@ class BatchGraph:
         priors: list[tuple[int, PosePrior]],
         calibration: Calibration,
         planar: bool = False,
+        memory: float = 0.0,
     ) -> None:
         self._axes = 2 if planar else 3
         self.blocks = blocks(len(seen), len(factor.anchors))
@@ -59,6 +60,9 @@ class BatchGraph:
         self._links = links
         self._prior = calibration
         self._whitening = calibration.whitening()
+        # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
+        # more prior, and does not narrow the calibration's covariance.
+        self._excess = max(sum(one.looks for one in seen) / memory - 1, 0.0) if memory else 0.0
 
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, halving a step that does not lower the cost."""
@@ -98,7 +102,9 @@ class BatchGraph:
         error = self._whitening @ (calibration.mean - self._prior.mean)
         system.corner += self._whitening.T @ self._whitening
         system.shared_gradient += self._whitening.T @ error
-        cost, fitted = error @ error / 2, []
+        system.corner += self._excess * np.eye(len(error))
+        system.shared_gradient += self._excess * calibration.mean
+        cost, fitted = (error @ error + self._excess * calibration.mean @ calibration.mean) / 2, []
         states = States(states.rotation, states.values.copy())
         for index, (rows, seen) in enumerate(zip(self.blocks, self.seen, strict=True)):
             design = calibration.design(places[rows], seen.odom_R_body)
@@ -118,8 +124,8 @@ class BatchGraph:
 
     def laplace(self, point: Point, solved: ChainFactorization) -> Posterior:
         """The covariance from the curvature at `point`."""
-        own, with_next, with_shared = solved.marginals()
-        shared = solved.shared_covariance
+        shared = (1 + self._excess) * solved.shared_covariance
+        own, with_next, with_shared = solved.marginals(shared)
         count, size = point.states.values.shape
         covariance = np.empty((count, size, size))
         covariance[:, OWN, OWN] = own

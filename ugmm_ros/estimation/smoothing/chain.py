@@ -50,13 +50,13 @@ class ChainFactorization:
         roots = (np.einsum("...ii->...i", np.linalg.cholesky(x)) for x in (pivots, schur))
         self.log_determinant = float(sum(2 * np.log(root).sum() for root in roots))
 
-    def marginals(self) -> tuple[Floats, Floats, Floats]:
+    def marginals(self, shared_covariance: Floats) -> tuple[Floats, Floats, Floats]:
         """Covariances of each keyframe: with itself, the next with it, and it with the shared."""
         own, with_next = self._inverses.copy(), np.zeros_like(self._inverses)
         for k in range(len(own) - 2, -1, -1):
             with_next[k] = -own[k + 1] @ self._gains[k]
             own[k] -= self._gains[k].T @ with_next[k]
-        with_shared = -self._influence @ self.shared_covariance
+        with_shared = -self._influence @ shared_covariance
         own -= with_shared @ self._influence.swapaxes(1, 2)
         with_next[:-1] -= with_shared[1:] @ self._influence[:-1].swapaxes(1, 2)
         return own, with_next, with_shared

@@ -337,7 +337,12 @@ class Tracker:
         novelty = self._novelty(frame, drive)
         seen = frame.sightings(drive is not Drive.COAST, novelty, self._settings)
         prior = PosePrior.around(self._at(rotation, position), sigma, yaw_sigma)
-        self._window = Window(self.factor, self.calibration, self._settings.solver.window_s)
+        self._window = Window(
+            self.factor,
+            self.calibration,
+            self._settings.solver.window_s,
+            self._settings.bias.memory,
+        )
         self.node = self._window.add(frame.t, prior, seen, min(sigma, 1.0) ** 2 / 4)
         self.use.observe(frame, self.node)
         garbled = not self._locator.is_plausible(self.node.state.position[0])

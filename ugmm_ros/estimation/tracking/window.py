@@ -28,7 +28,8 @@ from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
 PROBE_SIGMA = 0.3  # loose, for good conditioning; its variance is taken off again
-_CALIBRATION = 0  # the key of the one shared variable
+FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
+_KEYS = 4  # of each keyframe: a calibration if it brings a new one, pose, motion and probe
 
 _Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacobian by each key
 
@@ -38,6 +39,7 @@ class Node:
     """One keyframe in the graph. `state`, `covariance` and `fitted` are as last computed."""
 
     key: int  # of the pose; the motion's and the probe's follow
+    calibration_key: int
     t: float
     seen: Sightings
     design: Floats
@@ -46,15 +48,24 @@ class Node:
     covariance: Floats
     fitted: Linearization | None = None
 
+    @property
+    def keys(self) -> tuple[int, ...]:
+        return self.calibration_key, self.key, self.key + 1, self.key + 2
+
 
 class Window:
     """Poses and motions of the last keyframes, and the calibration that they share.
 
     iSAM2 never relinearises a variable that a marginal factor touches, and the calibration always
     is one. So each factor is taken about the best calibration when it was made, and linear in it.
+
+    Lap after lap brings the same errors, so the calibration rests on at most `memory` looks.
+    Beyond that it is handed on to a new variable, less sure and nearer to the prior.
     """
 
-    def __init__(self, factor: UwbFactor, calibration: Calibration, length_s: float) -> None:
+    def __init__(
+        self, factor: UwbFactor, calibration: Calibration, length_s: float, memory: float
+    ) -> None:
         parameters = gtsam.ISAM2Params()
         parameters.relinearizeSkip = 1
         parameters.setRelinearizeThreshold(RELINEARIZE_THRESHOLD)
@@ -63,7 +74,9 @@ class Window:
         self._length_s = length_s
         self._factor = factor
         self._prior = calibration
-        self._mean = calibration.mean
+        self._mean, self._looks = calibration.mean, calibration.looks
+        self._memory = memory
+        self._shared = 0  # the key of the newest calibration
         self.nodes: list[Node] = []
 
     def add(self, t: float, origin: PosePrior | Links, seen: Sightings, widening: float) -> Node:
@@ -75,13 +88,21 @@ class Window:
         if isinstance(origin, PosePrior):
             key, guess = 1, origin.state
             graph.add(self._prior_factor(key, origin))
-            values.insert(_CALIBRATION, self._mean)
+            values.insert(self._shared, self._mean)
         else:
-            key, guess = self.nodes[-1].key + 3, motion_factor.predict(origin, self.nodes[-1].state)
+            key, guess = (
+                self.nodes[-1].key + _KEYS,
+                motion_factor.predict(origin, self.nodes[-1].state),
+            )
+            if self._memory and self._looks > FADING_STEP * self._memory:
+                for factor in self._fading_factors(key - 1):
+                    graph.add(factor)
+                self._shared, self._looks = key - 1, self._memory
+                values.insert(self._shared, self._mean)
             graph.add(self._link_factor(self.nodes[-1].key, key, origin))
         design = self._prior.design(guess, seen.odom_R_body)[0]
         size = OWN_SIZE + len(design)
-        node = Node(key, t, seen, design, widening, guess, identity(size))
+        node = Node(key, self._shared, t, seen, design, widening, guess, identity(size))
         values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
         values.insert(key + 1, guess.values[0, MOTION])
         values.insert(key + 2, np.zeros(size))
@@ -89,11 +110,12 @@ class Window:
             graph.add(gtsam.LinearContainerFactor(factor))
         if seen.t.size:
             graph.add(self._uwb_factor(node))
+            self._looks += seen.looks
         # The previous keyframe stays however long ago it was: the new link hangs on it.
-        stamps = dict.fromkeys([_CALIBRATION, key, key + 1, key + 2], t)
-        if self.nodes and self.nodes[-1].t < t - 0.99 * self._length_s:
-            last = self.nodes[-1].key
-            stamps |= dict.fromkeys([last, last + 1, last + 2], t - 0.99 * self._length_s)
+        stamps, edge = {}, t - 0.99 * self._length_s
+        if self.nodes and self.nodes[-1].t < edge:
+            stamps = dict.fromkeys(self.nodes[-1].keys, edge)
+        stamps |= dict.fromkeys(node.keys, t)
         self.nodes = [*(old for old in self.nodes if old.t >= t - self._length_s), node]
         self._smoother.update(graph, values, stamps)
         self._read_newest()
@@ -101,28 +123,27 @@ class Window:
 
     def refresh(self, newest_only: bool = False, widening: float | None = None) -> None:
         """Replace UWB factors: iSAM2 would keep their old mixtures and linearisations."""
-        nodes = {n.key: n for n in self.nodes[-1 if newest_only else 0 :] if n.seen.t.size}
+        nodes = {n.keys[:3]: n for n in self.nodes[-1 if newest_only else 0 :] if n.seen.t.size}
         factors, graph, stale = self._smoother.getFactors(), gtsam.NonlinearFactorGraph(), []
         for index in range(factors.size()):
             old = factors.at(index)
-            if isinstance(old, gtsam.CustomFactor) and old.keys()[0] == _CALIBRATION:
-                node = nodes.get(old.keys()[1])
-                if node is not None:
-                    node.widening = node.widening if widening is None else widening
-                    stale.append(index)
-                    graph.add(self._uwb_factor(node))
+            node = nodes.get(tuple(old.keys())) if isinstance(old, gtsam.CustomFactor) else None
+            if node is not None:
+                node.widening = node.widening if widening is None else widening
+                stale.append(index)
+                graph.add(self._uwb_factor(node))
         if stale:
             self._smoother.update(graph, gtsam.Values(), {}, stale)
             self._read_newest()
 
     def calibration(self) -> Calibration:
-        covariance = self._smoother.marginalCovariance(_CALIBRATION)
+        covariance = self._smoother.marginalCovariance(self._shared)
         np.linalg.cholesky(covariance)  # raises rather than hand on a broken belief
-        return replace(self._prior, mean=self._mean, covariance=covariance)
+        return replace(self._prior, mean=self._mean, covariance=covariance, looks=self._looks)
 
     def _read_newest(self) -> None:
         node, estimate = self.nodes[-1], self._smoother.calculateEstimate()
-        mean = estimate.atVector(_CALIBRATION)
+        mean = estimate.atVector(self._shared)
         pose, motion = estimate.atPose3(node.key).matrix(), estimate.atVector(node.key + 1)
         node.state = _state(pose, motion, node.design @ mean)
         probe = self._smoother.marginalCovariance(node.key + 2)
@@ -141,7 +162,17 @@ class Window:
             error = np.concatenate([error, whitening @ (calibration - mean)])
             return error, (jacobian[:, POSE], jacobian[:, MOTION], jacobian[:, SHARED])
 
-        return _factor(OWN_SIZE + len(mean), [key, key + 1, _CALIBRATION], linearize)
+        return _factor(OWN_SIZE + len(mean), [key, key + 1, self._shared], linearize)
+
+    def _fading_factors(self, key: int) -> list[gtsam.CustomFactor]:
+        """Lead to a new calibration, in which the prior takes the place of some of the evidence."""
+        kept = self._memory / self._looks
+        tie = self.calibration().whitening() * np.sqrt(kept / (1 - kept))
+        pull = np.sqrt(1 - kept) * identity(len(tie))
+        return [
+            _factor(len(tie), [self._shared, key], lambda a, b: (tie @ (b - a), (-tie, tie))),
+            _factor(len(tie), [key], lambda new: (pull @ new, (pull,))),
+        ]
 
     def _link_factor(self, before: int, after: int, link: Links) -> gtsam.CustomFactor:
         mean, design = self._mean, self.nodes[-1].design[:2]
@@ -156,7 +187,7 @@ class Window:
             error = error + by_calibration @ (calibration - mean)
             return error, (j0[:, POSE], j0[:, MOTION], j1[:, POSE], j1[:, MOTION], by_calibration)
 
-        keys = [before, before + 1, after, after + 1, _CALIBRATION]
+        keys = [before, before + 1, after, after + 1, self._shared]
         return _factor(motion_factor.ROWS, keys, linearize)
 
     def _uwb_factor(self, node: Node) -> gtsam.CustomFactor:
@@ -174,7 +205,7 @@ class Window:
             error += by_calibration @ (calibration - mean)
             return error, (by_calibration, root.T[:, POSE], root.T[:, MOTION])
 
-        return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
+        return _factor(size, list(node.keys[:3]), linearize)
 
 
 def _probe_factors(node: Node) -> tuple[gtsam.JacobianFactor, gtsam.JacobianFactor]:
@@ -185,7 +216,7 @@ def _probe_factors(node: Node) -> tuple[gtsam.JacobianFactor, gtsam.JacobianFact
     """
     tie, probe = identity(len(node.covariance)) / PROBE_SIGMA, node.key + 2
     own = probe, -tie[OWN], node.key, tie[OWN, POSE], node.key + 1, tie[OWN, MOTION]
-    shared = probe, -tie[SHARED], _CALIBRATION, node.design / PROBE_SIGMA
+    shared = probe, -tie[SHARED], node.calibration_key, node.design / PROBE_SIGMA
     return _linear(*own), _linear(*shared)
 
 
@@ -203,7 +234,7 @@ def _factor(
     kept: dict[bytes, _Linearized] = {}
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        point = [values.atPose3(k).matrix() if k % 3 == 1 else values.atVector(k) for k in keys]
+        point = [values.atPose3(k).matrix() if k % _KEYS == 1 else values.atVector(k) for k in keys]
         name = b"".join([part.tobytes() for part in point])
         if name not in kept:
             kept.clear()
