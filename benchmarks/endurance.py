@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import tempfile
 import time
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -27,22 +28,28 @@ def _write_hours(folder: Path):
             rows = getattr(flight.recording, name)
             rows = rows[(rows.received > ticks[0] - TICK_S) & (rows.received <= ticks[-1])]
             arrays |= {f"{name}.{field}": column for field, column in vars(rows).items()}
-        np.savez(folder / f"{hour}.npz", **arrays)
+        for key, array in arrays.items():
+            np.save(folder / f"{hour}.{key}.npy", array)
 
 
-def _fly_hour(estimator, path: Path):
-    with np.load(path) as arrays:
-        ticks, truth = arrays["ticks"], arrays["truth"]
-        odometry, uwb = (
-            kind(*(arrays[key] for key in arrays if key.startswith(f"{name}.")))
-            for kind, name in ((ugmm.Odometry, "odometry"), (ugmm.Uwb, "uwb"))
-        )
+def _fly_hour(estimator, folder: Path, hour: int):
+    def mapped(key):
+        """Not on the heap, which would keep the pages of each hour's input."""
+        return np.asarray(np.load(folder / f"{hour}.{key}.npy", mmap_mode="r"))
+
+    ticks, truth = mapped("ticks"), mapped("truth")
+    odometry, uwb = (
+        kind(*(mapped(f"{name}.{field.name}") for field in fields(kind)))
+        for kind, name in ((ugmm.Odometry, "odometry"), (ugmm.Uwb, "uwb"))
+    )
     ends = [np.r_[0, np.searchsorted(rows.received, ticks, "right")] for rows in (odometry, uwb)]
     seconds, errors, nees = np.zeros((3, len(ticks)))
     for k, now in enumerate(ticks.tolist()):
+        new_odometry = odometry[np.arange(*ends[0][k : k + 2])]  # copies, as a node would make
+        new_uwb = uwb[np.arange(*ends[1][k : k + 2])]
         start = time.perf_counter()
-        estimator.add_odometry(odometry[ends[0][k] : ends[0][k + 1]])
-        estimator.add_uwb(uwb[ends[1][k] : ends[1][k + 1]])
+        estimator.add_odometry(new_odometry)
+        estimator.add_uwb(new_uwb)
         estimate = estimator.update(now)
         seconds[k] = time.perf_counter() - start
         if estimate is not None:
@@ -64,7 +71,7 @@ def main():
         writer.start()
         writer.join()
         for hour in range(HOURS):
-            cells = _fly_hour(estimator, Path(name) / f"{hour}.npz")
+            cells = _fly_hour(estimator, Path(name), hour)
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             model = estimator.noise_model
             narrowest = (
