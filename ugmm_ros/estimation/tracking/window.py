@@ -90,16 +90,11 @@ class Window:
             graph.add(self._prior_factor(key, origin))
             values.insert(self._shared, self._mean)
         else:
-            key, guess = (
-                self.nodes[-1].key + _KEYS,
-                motion_factor.predict(origin, self.nodes[-1].state),
-            )
+            last = self.nodes[-1]
+            key, guess = last.key + _KEYS, motion_factor.predict(origin, last.state)
             if self._memory and self._looks > FADING_STEP * self._memory:
-                for factor in self._fading_factors(key - 1):
-                    graph.add(factor)
-                self._shared, self._looks = key - 1, self._memory
-                values.insert(self._shared, self._mean)
-            graph.add(self._link_factor(self.nodes[-1].key, key, origin))
+                self._fade(key - 1, graph, values)
+            graph.add(self._link_factor(last.key, key, origin))
         design = self._prior.design(guess, seen.odom_R_body)[0]
         size = OWN_SIZE + len(design)
         node = Node(key, self._shared, t, seen, design, widening, guess, identity(size))
@@ -164,15 +159,15 @@ class Window:
 
         return _factor(OWN_SIZE + len(mean), [key, key + 1, self._shared], linearize)
 
-    def _fading_factors(self, key: int) -> list[gtsam.CustomFactor]:
-        """Lead to a new calibration, in which the prior takes the place of some of the evidence."""
+    def _fade(self, key: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
+        """Move to a new calibration, in which the prior takes the place of some of the evidence."""
         kept = self._memory / self._looks
         tie = self.calibration().whitening() * np.sqrt(kept / (1 - kept))
         pull = np.sqrt(1 - kept) * identity(len(tie))
-        return [
-            _factor(len(tie), [self._shared, key], lambda a, b: (tie @ (b - a), (-tie, tie))),
-            _factor(len(tie), [key], lambda new: (pull @ new, (pull,))),
-        ]
+        graph.add(_factor(len(tie), [self._shared, key], lambda a, b: (tie @ (b - a), (-tie, tie))))
+        graph.add(_factor(len(tie), [key], lambda new: (pull @ new, (pull,))))
+        values.insert(key, self._mean)
+        self._shared, self._looks = key, self._memory
 
     def _link_factor(self, before: int, after: int, link: Links) -> gtsam.CustomFactor:
         mean, design = self._mean, self.nodes[-1].design[:2]
