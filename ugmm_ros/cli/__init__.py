@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 
 from ugmm_ros import __version__
 from ugmm_ros.cli.output import describe_error, print_error
+from ugmm_ros.interrupts import ctrl_c_kept
 
 COMMANDS = {
     "batch": "solve recordings with all their data: the most accurate",
@@ -59,8 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(50_000)  # a run makes many objects and few cycles
     atexit.register(gc.freeze)  # and none is worth collecting on the way out
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
-        status = args.run(args)
+        with ctrl_c_kept():
+            args = _parse(sys.argv[1:] if argv is None else argv)
+            status = args.run(args)
         sys.stdout.flush()
         return int(status)
     except SystemExit as stop:

@@ -89,7 +89,7 @@ def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _F
 
 @contextmanager
 def _ctrl_c_deferred() -> Iterator[None]:
-    """Python swallows a `KeyboardInterrupt` that comes during a fork."""
+    """Lets a process be started and noted in one step, so that none is left running."""
     pressed = []
     usual = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
     try:

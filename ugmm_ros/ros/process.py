@@ -17,6 +17,7 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.signals import SignalHandlerOptions
 
 from ugmm_ros.errors import InputError, UgmmError
+from ugmm_ros.interrupts import ctrl_c_kept
 from ugmm_ros.ros.parameter_files import with_tidy_files
 
 NODES = {"batch_node": "BatchNode", "localizer_node": "LocalizerNode", "player_node": "PlayerNode"}
@@ -27,8 +28,9 @@ def run(name: str) -> int:
     """Run one of `NODES` until it finishes or is told to stop. Returns the exit status."""
     _on_stop_signals(signal.default_int_handler)  # loading and solving may be cut off anywhere
     try:
-        _init_ros()
-        _spin(_node_class(name)())
+        with ctrl_c_kept():
+            _init_ros()
+            _spin(_node_class(name)())
     except KeyboardInterrupt:
         _on_stop_signals(signal.SIG_IGN)
     except UgmmError as error:

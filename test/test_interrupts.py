@@ -1,0 +1,40 @@
+import signal
+import sys
+from functools import partial
+
+import pytest
+
+from ugmm_ros.cli import config, main
+from ugmm_ros.interrupts import ctrl_c_kept
+
+CTRL_C = partial(signal.raise_signal, signal.SIGINT)
+
+
+class Finalized:
+    def __init__(self, action):
+        self.action = action
+
+    def __del__(self):
+        self.action()
+
+
+@pytest.mark.parametrize("finalizers_after", [0, 3])
+def test_ctrl_c_in_a_finalizer_stops_a_command(monkeypatch, capsys, finalizers_after):
+    def run(args):
+        doomed = [Finalized(list) for _ in range(finalizers_after)] + [Finalized(CTRL_C)]
+        del doomed
+        print("went on")
+        return 0
+
+    monkeypatch.setattr(config, "run", run)
+    assert main(["config"]) == 130
+    assert capsys.readouterr() == ("", "ugmm: interrupted\n")
+
+
+def test_other_errors_in_finalizers_are_still_reported(monkeypatch):
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    with ctrl_c_kept():
+        Finalized(partial(int, "x"))
+    assert [dropped.exc_type for dropped in reported] == [ValueError]
+    assert sys.unraisablehook == reported.append
