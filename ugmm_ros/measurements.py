@@ -20,6 +20,9 @@ Bools: TypeAlias = NDArray[np.bool_]
 NO_ANCHOR = -1
 """`Uwb.id_a` of a two-way range."""
 
+NO_TAG = -1
+"""`Uwb.tag` of a message that names no tag."""
+
 _R = TypeVar("_R", bound="Rows")
 
 
@@ -52,6 +55,7 @@ class Uwb(Rows):
 
     `t` is the message's own stamp; `received` is when it arrived, on the receiver's clock.
     Rows are in order of arrival and unscreened: the estimator drops and counts the bad ones.
+    `tag` is the id of the tag that measured; left out, it is `NO_TAG`.
     """
 
     t: Floats
@@ -59,6 +63,11 @@ class Uwb(Rows):
     id_a: Ints
     id_b: Ints
     value: Floats
+    tag: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def __post_init__(self) -> None:
+        if np.shape(self.tag) != np.shape(self.t):
+            object.__setattr__(self, "tag", np.full(np.shape(self.t), NO_TAG))
 
     @classmethod
     def empty(cls) -> Uwb:
@@ -93,8 +102,25 @@ class Odometry(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class Imu(Rows):
+    """Angular rate and specific force, (n, 3) each, in the body frame. Stamps are as in `Uwb`.
+
+    At rest, `force` is 9.81 m/s^2 upwards. The estimator recognises g and deg/s, and says so.
+    """
+
+    t: Floats
+    received: Floats
+    rate: Floats
+    force: Floats
+
+    @classmethod
+    def empty(cls) -> Imu:
+        return cls(np.empty(0), np.empty(0), np.empty((0, 3)), np.empty((0, 3)))
+
+
+@dataclass(frozen=True, eq=False)
 class Recording:
-    """The sensor data of one run. Either stream may be empty.
+    """The sensor data of one run. Any stream may be empty. Beside odometry, `imu` is not used.
 
     `warnings` and `dropped` (counts by cause) say what the reader could not pass on.
     """
@@ -106,6 +132,7 @@ class Recording:
     body_frame: str = "base_link"
     warnings: tuple[str, ...] = ()
     dropped: Counter[str] = field(default_factory=Counter)
+    imu: Imu = field(default_factory=Imu.empty)
 
 
 class Anchors:

@@ -30,6 +30,31 @@ class Status(IntEnum):
         return self.name.lower()
 
 
+class Verdict(IntEnum):
+    """How far a track can be trusted. Files and messages store `label`."""
+
+    GOOD = 0
+    CARE = 1
+    BAD = 2
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that is wrong with the sensors or the site. docs/troubleshooting.md has the codes.
+
+    `text` gives the size and the cure. `verdict` is the best that a track with this finding gets.
+    """
+
+    code: str
+    text: str
+    verdict: Verdict = Verdict.CARE
+    anchors: tuple[int, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """`world_T_body` at one instant, finite, with a positive definite covariance.
@@ -45,6 +70,7 @@ class Estimate:
     twist: Floats  # linear and angular, in the body frame
     twist_variance: Floats
     world_T_odom: Floats | None  # x, y, z, qx, qy, qz, qw; None without sound odometry
+    resets: int = 0  # rises whenever the pose jumps to another solution rather than moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +127,12 @@ class Health:
     dropped: Counter[str]  # messages by cause, since the start
     warnings: tuple[str, ...]  # what to fix now: a moved anchor, a flipped sign, clocks
     calibration: dict[str, float]  # what was learned; each name ends in its unit
+    findings: tuple[Finding, ...] = ()  # those that hold now, the gravest first
+    imu: InputHealth = InputHealth(0, 0.0, None)
+
+    @property
+    def verdict(self) -> Verdict:
+        return max((finding.verdict for finding in self.findings), default=Verdict.GOOD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,3 +151,8 @@ class Solution:
     dropped: Counter[str]  # includes the recording's own
     warnings: tuple[str, ...]  # includes the recording's own
     events: tuple[Event, ...]
+    findings: tuple[Finding, ...] = ()  # the gravest first
+
+    @property
+    def verdict(self) -> Verdict:
+        return max((finding.verdict for finding in self.findings), default=Verdict.GOOD)

@@ -20,7 +20,7 @@ from ugmm_ros.estimation.tracking.journal import Journal, Tick
 from ugmm_ros.estimation.tracking.status import InputMeter, status_of
 from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.estimation.tracking.window import Node
-from ugmm_ros.measurements import Anchors, Floats, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Estimate, Event, Health, Status
 from ugmm_ros.settings import Settings
@@ -50,6 +50,7 @@ class OnlineEstimator:
         self._tracker.hint = self._start
         self._first_odometry_stamp: float | None = None
         self._odometry_meter, self._uwb_meter = InputMeter(), InputMeter()
+        self._imu_meter = InputMeter()
         self._status, self._reason = status_of(self._tracker, math.inf, False)
         self._events: deque[Event] = deque(maxlen=10_000)
         self._warnings: dict[str, str] = {}
@@ -80,6 +81,10 @@ class OnlineEstimator:
             self._follow_clock(float(uwb.received[-1]))
             self._uwb_meter.add(uwb.received)
             self._front.add_uwb(uwb)
+
+    def add_imu(self, imu: Imu) -> None:
+        if len(imu):
+            self._imu_meter.add(imu.received)
 
     def update(self, now: float) -> Estimate | None:
         """Do the work that is due at `now`, on the clock of `received`.
@@ -124,6 +129,7 @@ class OnlineEstimator:
             self._dropped.copy(),
             warnings,
             self._tracker.learned(),
+            imu=self._imu_meter.health(now),
         )
 
     def take_events(self) -> list[Event]:

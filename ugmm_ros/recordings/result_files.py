@@ -59,6 +59,11 @@ def _summary(solution: Solution, settings: Settings) -> dict[str, Any]:
         "ugmm_version": __version__,
         "mode": solution.mode,
         "method": solution.method,
+        "verdict": solution.verdict.label,
+        "findings": [
+            {"code": f.code, "anchors": f.anchors, "text": f.text, "verdict": f.verdict.label}
+            for f in solution.findings
+        ],
         "poses": len(t),
         "start_s": start,
         "duration_s": end - start,

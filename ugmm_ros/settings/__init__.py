@@ -10,7 +10,7 @@ from ugmm_ros.settings.estimator import (
     SolverSettings,
     StartSettings,
 )
-from ugmm_ros.settings.inputs import AnchorSettings, InputSettings
+from ugmm_ros.settings.inputs import AnchorSettings, InputSettings, TagSettings
 from ugmm_ros.settings.node import OutputSettings, PlayerSettings, RecordingSettings
 from ugmm_ros.settings.schema import Group, setting
 
@@ -28,6 +28,7 @@ class Settings(Group):
         "Empty: the estimator finds it.",
         lengths=(0, 7),
     )
+    tags: TagSettings = TagSettings()
     anchors: AnchorSettings = AnchorSettings()
     input: InputSettings = InputSettings()
     noise: NoiseSettings = NoiseSettings()

@@ -8,6 +8,7 @@ from ugmm_ros.settings.schema import Group, setting
 @dataclass(frozen=True)
 class InputSettings(Group):
     odometry_topic: str = setting("", "Odometry topic. Empty: found by type.")
+    imu_topic: str = setting("", "IMU topic. Empty: found by type, where there is no odometry.")
     uwb_topics: tuple[str, ...] = setting(
         (), "TDOA or range topics. Empty: found by type.", item=str
     )
@@ -27,3 +28,13 @@ class AnchorSettings(Group):
     file: str = setting("", "Anchor file. Leave it empty to use anchors.ids and anchors.positions.")
     ids: tuple[int, ...] = setting((), "Anchor ids.", item=int)
     positions: tuple[float, ...] = setting((), "x, y, z of each of anchors.ids in turn, in m.")
+
+
+@dataclass(frozen=True)
+class TagSettings(Group):
+    ids: tuple[int, ...] = setting(
+        (), "Ids of the body's tags; other tags are dropped. Empty: one, at lever_arm.", item=int
+    )
+    lever_arms: tuple[float, ...] = setting(
+        (), "x, y, z of each of tags.ids in turn, in the body frame, in m."
+    )
