@@ -15,7 +15,7 @@ from rclpy.serialization import serialize_message
 
 from ugmm_ros.measurements import Floats, Recording
 from ugmm_ros.msg import NoiseModel, Tdoa
-from ugmm_ros.recordings.decoders import OdometryDecoder
+from ugmm_ros.recordings.messages.decoders import OdometryDecoder
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.inbox import SENSOR_QOS, Gate, drain
 from ugmm_ros.ros.player_node import room_parameters

@@ -12,9 +12,9 @@ from tf2_msgs.msg import TFMessage
 
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.msg import NoiseModel, Status
-from ugmm_ros.recordings.anchors import read_anchors
 from ugmm_ros.recordings.read import read_recording
-from ugmm_ros.recordings.tum import read_tum
+from ugmm_ros.recordings.text_files.anchors import read_anchors
+from ugmm_ros.recordings.text_files.tum import read_tum
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.player_node import room_parameters
 from ugmm_ros.ros.sandbox import trajectory_of

@@ -4,7 +4,11 @@ import pytest
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_ANCHORS, MAX_SMALL_FILE_BYTES
 from ugmm_ros.measurements import Anchors
-from ugmm_ros.recordings.anchors import anchors_from_settings, read_anchors, write_anchors
+from ugmm_ros.recordings.text_files.anchors import (
+    anchors_from_settings,
+    read_anchors,
+    write_anchors,
+)
 from ugmm_ros.settings import Settings
 
 POSITIONS = [[1.0, -2.5, 0.25], [0.0, 3.0, 2.0]]

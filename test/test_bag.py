@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mcap.writer import CompressionType, IndexType, Writer
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.bag import Bag, scan_with_rosbag2_py
+from ugmm_ros.recordings.bags.bag import Bag, scan_with_rosbag2_py
 from ugmm_ros.recordings.read import read_recording
 
 

@@ -7,8 +7,8 @@ from bag_samples import store
 from rosbags.typesys import get_types_from_msg
 
 from ugmm_ros.measurements import NO_ANCHOR
-from ugmm_ros.recordings.bag_writer import write_recording
-from ugmm_ros.recordings.definitions import definition
+from ugmm_ros.recordings.bags.bag_writer import write_recording
+from ugmm_ros.recordings.messages.definitions import definition
 from ugmm_ros.recordings.read import read_recording, read_truth
 from ugmm_ros.simulation.flight import simulate_flight
 

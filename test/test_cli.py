@@ -19,8 +19,8 @@ import pytest
 
 from ugmm_ros import __version__
 from ugmm_ros.cli import COMMANDS, main
-from ugmm_ros.recordings.parameters import read_settings
-from ugmm_ros.recordings.tum import read_tum
+from ugmm_ros.recordings.text_files.parameters import read_settings
+from ugmm_ros.recordings.text_files.tum import read_tum
 from ugmm_ros.settings import Settings
 
 MANUAL = Path(__file__).parents[1] / "docs/commands.md"

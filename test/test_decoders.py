@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR
-from ugmm_ros.recordings.decoders import (
+from ugmm_ros.recordings.messages.decoders import (
     POSE_TYPES,
     UWB_TYPES,
     OdometryDecoder,

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
-from ugmm_ros.recordings.tum import write_tum
+from ugmm_ros.recordings.text_files.tum import write_tum
 from ugmm_ros.simulation.flight import simulate_flight
 
 EVO_APE = shutil.which(

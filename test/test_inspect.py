@@ -6,7 +6,7 @@ import pytest
 from bag_samples import LOG, ODOMETRY, START_S, flight, serialized, write_ros2
 
 from ugmm_ros.cli import main
-from ugmm_ros.recordings.bag_writer import write_recording
+from ugmm_ros.recordings.bags.bag_writer import write_recording
 from ugmm_ros.recordings.read import read_recording
 
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.outputs import make_folder, protect_inputs
+from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
 
 
 def test_an_input_is_protected_under_any_of_its_names(tmp_path):

@@ -13,8 +13,8 @@ from xml.etree import ElementTree
 import pytest
 
 import ugmm_ros
-from ugmm_ros.recordings.anchors import read_anchors
-from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.recordings.text_files.anchors import read_anchors
+from ugmm_ros.recordings.text_files.parameters import read_settings
 from ugmm_ros.ros.launch_arguments import ARGUMENTS, LAUNCH_FILES
 from ugmm_ros.settings import Settings
 

@@ -1,7 +1,7 @@
 import pytest
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.recordings.text_files.parameters import read_settings
 from ugmm_ros.settings import Settings
 
 

@@ -11,7 +11,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Anchors
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.recordings.result_files import RESULT_FILES, read_trajectory, write_results
+from ugmm_ros.recordings.results.result_files import RESULT_FILES, read_trajectory, write_results
 from ugmm_ros.results import Event, Residuals, Solution, Status, Trajectory
 from ugmm_ros.settings import Settings
 

@@ -7,9 +7,9 @@ from visualization_msgs.msg import MarkerArray
 
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.msg import NoiseModel
-from ugmm_ros.recordings.bag_writer import write_recording
-from ugmm_ros.recordings.result_files import RESULT_FILES
-from ugmm_ros.recordings.tum import read_tum
+from ugmm_ros.recordings.bags.bag_writer import write_recording
+from ugmm_ros.recordings.results.result_files import RESULT_FILES
+from ugmm_ros.recordings.text_files.tum import read_tum
 from ugmm_ros.report import REPORT_FILE
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.player_node import room_parameters

@@ -17,7 +17,7 @@ from visualization_msgs.msg import MarkerArray
 
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.msg import Status
-from ugmm_ros.recordings.noise_file import read_noise_model
+from ugmm_ros.recordings.results.noise_file import read_noise_model
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.sandbox import sandbox, trajectory_of
 from ugmm_ros.simulation.flight import simulate_flight

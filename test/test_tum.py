@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.tum import read_tum
+from ugmm_ros.recordings.text_files.tum import read_tum
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from ugmm_ros.cli.output import centimetres, format_table, percent
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import PERCENTILES, evaluate
 from ugmm_ros.recordings.read import read_truth
-from ugmm_ros.recordings.result_files import read_trajectory
+from ugmm_ros.recordings.results.result_files import read_trajectory
 
 DISTANCES = {
     "rmse_m": "RMSE",

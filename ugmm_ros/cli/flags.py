@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from ugmm_ros.recordings.parameters import read_settings
+from ugmm_ros.recordings.text_files.parameters import read_settings
 from ugmm_ros.settings import Settings
 
 RECORDING_HELP = "a bag (folder or file), a Crazyflie micro-SD log, or a UTIL CSV file"

@@ -23,9 +23,10 @@ from ugmm_ros.cli.flags import RECORDING_HELP, SOURCE_FLAGS, add_source_flags, s
 from ugmm_ros.cli.output import format_table, percent
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints, Recording, Uwb
-from ugmm_ros.recordings.anchors import anchors_from_settings
+from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import running_time_s
-from ugmm_ros.recordings.decoders import LOG_TYPES, MEASUREMENT_TYPES, ODOMETRY_TYPE
+from ugmm_ros.recordings.messages.decoders import LOG_TYPES, MEASUREMENT_TYPES, ODOMETRY_TYPE
+from ugmm_ros.recordings.messages.topics import choose_uwb_topics, printable, topics_of_type
 from ugmm_ros.recordings.read import (
     lacks_uwb,
     open_source,
@@ -33,8 +34,7 @@ from ugmm_ros.recordings.read import (
     what_is_missing,
     with_odometry_from,
 )
-from ugmm_ros.recordings.salvage import Topic
-from ugmm_ros.recordings.topics import choose_uwb_topics, printable, topics_of_type
+from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
 from ugmm_ros.settings.inputs import InputSettings
 
 _UNKNOWN_VARIABLES = "VARIABLES"

@@ -17,9 +17,9 @@ from ugmm_ros.cli.workers import Failure, attempt
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Anchors, Recording
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.recordings.anchors import anchors_from_settings
-from ugmm_ros.recordings.noise_file import read_noise_model
 from ugmm_ros.recordings.read import read_recording, read_truth
+from ugmm_ros.recordings.results.noise_file import read_noise_model
+from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
 from ugmm_ros.results import Solution, Trajectory
 from ugmm_ros.settings import Settings
 

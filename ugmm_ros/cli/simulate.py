@@ -14,11 +14,11 @@ import shlex
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.anchors import write_anchors
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.bag_writer import write_recording
-from ugmm_ros.recordings.outputs import make_folder
-from ugmm_ros.recordings.tum import write_tum
+from ugmm_ros.recordings.bags.bag_writer import write_recording
+from ugmm_ros.recordings.results.outputs import make_folder
+from ugmm_ros.recordings.text_files.anchors import write_anchors
+from ugmm_ros.recordings.text_files.tum import write_tum
 from ugmm_ros.simulation.flight import simulate_flight
 from ugmm_ros.simulation.motion import SPEEDS_M_S
 from ugmm_ros.simulation.rooms import ROOMS

@@ -26,8 +26,8 @@ from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.outputs import make_folder, protect_inputs
-from ugmm_ros.recordings.result_files import RESULT_FILES, write_results
+from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
+from ugmm_ros.recordings.results.result_files import RESULT_FILES, write_results
 from ugmm_ros.report import REPORT_FILE, write_report
 from ugmm_ros.settings.estimator import METHODS
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.text import PathLike
+from ugmm_ros.recordings.text_files.text import PathLike
 
 
 @contextmanager

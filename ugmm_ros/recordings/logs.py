@@ -16,10 +16,10 @@ import numpy as np
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_ANCHOR_ID
 from ugmm_ros.measurements import NO_ANCHOR, Floats, Ints, Odometry, Uwb
-from ugmm_ros.recordings.decoders import tdoa_ids
-from ugmm_ros.recordings.salvage import Topic, damage_warning
-from ugmm_ros.recordings.table import parse_table
-from ugmm_ros.recordings.tum import POSE_COLUMNS
+from ugmm_ros.recordings.bags.salvage import Topic, damage_warning
+from ugmm_ros.recordings.messages.decoders import tdoa_ids
+from ugmm_ros.recordings.text_files.table import parse_table
+from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
 
 MICRO_SD_MAGIC = b"\xbc"
 UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")

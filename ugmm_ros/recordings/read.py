@@ -14,17 +14,10 @@ import numpy as np
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_LOG_BYTES, MAX_MESSAGES
 from ugmm_ros.measurements import Odometry, Recording, Uwb
-from ugmm_ros.recordings.bag import Bag
-from ugmm_ros.recordings.bag_files import METADATA, storage_suffix
+from ugmm_ros.recordings.bags.bag import Bag
+from ugmm_ros.recordings.bags.bag_files import METADATA, storage_suffix
+from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import check_limits, on_clock_of
-from ugmm_ros.recordings.decoders import (
-    ODOMETRY_TYPE,
-    POSE_TYPES,
-    UWB_TYPES,
-    Decoder,
-    OdometryDecoder,
-    uwb_decoder,
-)
 from ugmm_ros.recordings.logs import (
     MICRO_SD_MAGIC,
     UTIL_TDOA_COLUMNS,
@@ -32,17 +25,30 @@ from ugmm_ros.recordings.logs import (
     parse_micro_sd,
     parse_util_csv,
 )
-from ugmm_ros.recordings.salvage import Topic
-from ugmm_ros.recordings.table import has_header
-from ugmm_ros.recordings.text import PathLike, decode_text, read_bytes, read_text, reading
-from ugmm_ros.recordings.topics import (
+from ugmm_ros.recordings.messages.decoders import (
+    ODOMETRY_TYPE,
+    POSE_TYPES,
+    UWB_TYPES,
+    Decoder,
+    OdometryDecoder,
+    uwb_decoder,
+)
+from ugmm_ros.recordings.messages.topics import (
     choose_odometry_topic,
     choose_uwb_topics,
     describe,
     named_topic,
     topics_of_type,
 )
-from ugmm_ros.recordings.tum import as_trajectory, read_poses, read_tum
+from ugmm_ros.recordings.text_files.table import has_header
+from ugmm_ros.recordings.text_files.text import (
+    PathLike,
+    decode_text,
+    read_bytes,
+    read_text,
+    reading,
+)
+from ugmm_ros.recordings.text_files.tum import as_trajectory, read_poses, read_tum
 from ugmm_ros.results import Trajectory
 from ugmm_ros.settings import Settings
 from ugmm_ros.settings.inputs import InputSettings

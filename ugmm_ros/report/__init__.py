@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.text import PathLike
+from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.verdict import Verdict, judge
 from ugmm_ros.results import Solution, Trajectory

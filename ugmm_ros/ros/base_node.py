@@ -15,10 +15,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Anchors, Recording
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.recordings.anchors import anchors_from_settings
-from ugmm_ros.recordings.noise_file import read_noise_model
-from ugmm_ros.recordings.parameters import is_ros_parameter
 from ugmm_ros.recordings.read import read_recording
+from ugmm_ros.recordings.results.noise_file import read_noise_model
+from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
+from ugmm_ros.recordings.text_files.parameters import is_ros_parameter
 from ugmm_ros.settings import Settings
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -8,8 +8,8 @@ from nav_msgs.msg import Path as PathMessage
 
 from ugmm_ros.errors import EstimationError
 from ugmm_ros.estimation.batch import solve_batch
-from ugmm_ros.recordings.outputs import make_folder, protect_inputs
-from ugmm_ros.recordings.result_files import RESULT_FILES, write_results
+from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
+from ugmm_ros.recordings.results.result_files import RESULT_FILES, write_results
 from ugmm_ros.report import REPORT_FILE, write_report
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import LATCHED, BaseNode

@@ -18,7 +18,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 
 from ugmm_ros.measurements import Floats
-from ugmm_ros.recordings.decoders import Decoder
+from ugmm_ros.recordings.messages.decoders import Decoder
 from ugmm_ros.results import InputHealth
 
 QUEUE_DEPTH = 4000

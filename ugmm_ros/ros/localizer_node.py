@@ -12,8 +12,8 @@ from std_srvs.srv import Trigger
 
 from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.estimation.online import OnlineEstimator
-from ugmm_ros.recordings.noise_file import write_noise_model
-from ugmm_ros.recordings.outputs import protect_inputs
+from ugmm_ros.recordings.results.noise_file import write_noise_model
+from ugmm_ros.recordings.results.outputs import protect_inputs
 from ugmm_ros.results import Estimate
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode

@@ -12,8 +12,8 @@ from pathlib import Path
 import yaml
 
 from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
-from ugmm_ros.recordings.text import read_text, reading
-from ugmm_ros.recordings.yaml_file import parse_yaml
+from ugmm_ros.recordings.text_files.text import read_text, reading
+from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
 
 _INTEGER = re.compile(r"[-+]?\d+")
 _LAUNCH_TAG = "!!python/tuple"  # launch marks its lists with this

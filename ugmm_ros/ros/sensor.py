@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.decoders import (
+from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.messages.decoders import (
     LOG_TYPES,
     ODOMETRY_TYPE,
     POSE_TYPES,
@@ -17,8 +18,7 @@ from ugmm_ros.recordings.decoders import (
     log_variables_by_topic,
     uwb_decoder,
 )
-from ugmm_ros.recordings.salvage import Topic
-from ugmm_ros.recordings.topics import choose_odometry_topic, choose_uwb_topics
+from ugmm_ros.recordings.messages.topics import choose_odometry_topic, choose_uwb_topics
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.inbox import Inbox
 

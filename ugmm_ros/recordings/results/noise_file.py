@@ -16,8 +16,8 @@ from ugmm_ros.noise.bias_map import TAG_TERMS, BiasMap
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.text import reading
-from ugmm_ros.recordings.yaml_file import read_yaml
+from ugmm_ros.recordings.text_files.text import reading
+from ugmm_ros.recordings.text_files.yaml_file import read_yaml
 
 FORMAT_VERSION = 1
 

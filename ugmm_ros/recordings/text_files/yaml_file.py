@@ -9,7 +9,7 @@ import yaml
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_YAML_ALIASED_VALUES, MAX_YAML_DEPTH
-from ugmm_ros.recordings.text import PathLike, parse_number, read_text, reading
+from ugmm_ros.recordings.text_files.text import PathLike, parse_number, read_text, reading
 
 _WORDS = {
     **dict.fromkeys(("", "~", "null"), None),

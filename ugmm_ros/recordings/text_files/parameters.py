@@ -7,8 +7,8 @@ from typing import Any
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
-from ugmm_ros.recordings.text import PathLike, reading
-from ugmm_ros.recordings.yaml_file import read_yaml
+from ugmm_ros.recordings.text_files.text import PathLike, reading
+from ugmm_ros.recordings.text_files.yaml_file import read_yaml
 from ugmm_ros.settings import Settings
 
 _SECTION_KEY = "ros__parameters"

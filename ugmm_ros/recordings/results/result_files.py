@@ -13,11 +13,11 @@ import numpy as np
 
 from ugmm_ros import __version__
 from ugmm_ros.recordings.atomic import replacing
-from ugmm_ros.recordings.bag_files import RESULT_BAG
-from ugmm_ros.recordings.bag_writer import write_solution
-from ugmm_ros.recordings.noise_file import write_noise_model
-from ugmm_ros.recordings.text import PathLike
-from ugmm_ros.recordings.tum import read_tum, write_csv, write_tum
+from ugmm_ros.recordings.bags.bag_files import RESULT_BAG
+from ugmm_ros.recordings.bags.bag_writer import write_solution
+from ugmm_ros.recordings.results.noise_file import write_noise_model
+from ugmm_ros.recordings.text_files.text import PathLike
+from ugmm_ros.recordings.text_files.tum import read_tum, write_csv, write_tum
 from ugmm_ros.results import Solution, Status, Trajectory
 from ugmm_ros.settings import Settings
 

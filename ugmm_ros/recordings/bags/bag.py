@@ -14,14 +14,14 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
-from ugmm_ros.recordings.bag_files import (
+from ugmm_ros.recordings.bags.bag_files import (
     METADATA,
     ZSTD_MAGIC,
     files_in_folder,
     readable_copy,
     was_left_open,
 )
-from ugmm_ros.recordings.salvage import (
+from ugmm_ros.recordings.bags.salvage import (
     Messages,
     Topic,
     damage_warning,

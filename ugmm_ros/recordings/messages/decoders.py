@@ -15,7 +15,7 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Bools, Floats, Ints, Odometry, Uwb
-from ugmm_ros.recordings.wire import MessageCursor
+from ugmm_ros.recordings.messages.wire import MessageCursor
 from ugmm_ros.settings.inputs import InputSettings
 
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"

@@ -13,10 +13,16 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.parameters import our_parameters
-from ugmm_ros.recordings.table import parse_table
-from ugmm_ros.recordings.text import PathLike, decode_text, parse_number, read_bytes, reading
-from ugmm_ros.recordings.yaml_file import parse_yaml
+from ugmm_ros.recordings.text_files.parameters import our_parameters
+from ugmm_ros.recordings.text_files.table import parse_table
+from ugmm_ros.recordings.text_files.text import (
+    PathLike,
+    decode_text,
+    parse_number,
+    read_bytes,
+    reading,
+)
+from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
 from ugmm_ros.settings import Settings
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.bag_files import METADATA
+from ugmm_ros.recordings.bags.bag_files import METADATA
 
 _CURE = "choose another folder for the results"
 

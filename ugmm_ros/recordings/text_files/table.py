@@ -14,7 +14,7 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
-from ugmm_ros.recordings.text import parse_number
+from ugmm_ros.recordings.text_files.text import parse_number
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_LINES = 100

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.decoders import (
+from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.messages.decoders import (
     LOG_TYPES,
     MEASUREMENT_TYPES,
     ODOMETRY_TYPE,
@@ -14,7 +15,6 @@ from ugmm_ros.recordings.decoders import (
     UWB_TYPES,
     log_variables_by_topic,
 )
-from ugmm_ros.recordings.salvage import Topic
 from ugmm_ros.settings.inputs import InputSettings
 
 _MAX_TOPICS_SHOWN = 100

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Odometry, Recording, Uwb
 from ugmm_ros.recordings.atomic import replacing
-from ugmm_ros.recordings.decoders import ODOMETRY_TYPE
-from ugmm_ros.recordings.definitions import definition
-from ugmm_ros.recordings.text import PathLike
-from ugmm_ros.recordings.wire import serialize
+from ugmm_ros.recordings.messages.decoders import ODOMETRY_TYPE
+from ugmm_ros.recordings.messages.definitions import definition
+from ugmm_ros.recordings.messages.wire import serialize
+from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.results import Solution, Status, Trajectory
 
 _Stream: TypeAlias = tuple[str, Floats, Iterable[bytes]]

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_METADATA_BYTES
-from ugmm_ros.recordings.salvage import decompressed_blocks
-from ugmm_ros.recordings.yaml_file import read_yaml
+from ugmm_ros.recordings.bags.salvage import decompressed_blocks
+from ugmm_ros.recordings.text_files.yaml_file import read_yaml
 
 METADATA = "metadata.yaml"
 RESULT_BAG = "result.mcap"

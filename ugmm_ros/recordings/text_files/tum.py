@@ -8,8 +8,8 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_LOG_BYTES
 from ugmm_ros.measurements import Floats, Odometry
 from ugmm_ros.recordings.atomic import write_atomically
-from ugmm_ros.recordings.table import format_rows, parse_table
-from ugmm_ros.recordings.text import PathLike, read_text, reading
+from ugmm_ros.recordings.text_files.table import format_rows, parse_table
+from ugmm_ros.recordings.text_files.text import PathLike, read_text, reading
 from ugmm_ros.results import Status, Trajectory
 
 POSE_COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")

@@ -1,0 +1,1 @@
+"""ROS bags: their storage, whole or damaged, and writing one."""

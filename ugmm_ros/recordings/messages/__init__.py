@@ -1,0 +1,1 @@
+"""ROS messages, live or from a bag: their bytes, their meaning, and which topics to read."""
