@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from bag_samples import store
+from rosbags.highlevel import AnyReader
 from rosbags.typesys import get_types_from_msg
 
 from ugmm_ros.measurements import NO_ANCHOR
@@ -27,6 +28,23 @@ def test_a_written_recording_reads_back(tmp_path):
     np.testing.assert_array_equal(read_truth(tmp_path / "a.mcap").position, flight.truth.position)
 
 
+def test_another_reader_gets_the_imu_and_the_tagged_ranges(tmp_path):
+    tags = {8: (0.2, 0.0, 0.0), 9: (-0.2, 0.0, 0.0)}
+    written = simulate_flight(0, 2, uwb_mode="range", tags=tags, odometry_hz=0, imu_hz=50).recording
+    write_recording(tmp_path / "a.mcap", written)
+    read = {"/imu": [], "/uwb/range": []}
+    with AnyReader([tmp_path / "a.mcap"]) as bag:
+        for topic, _, raw in bag.messages():
+            read[topic.topic].append(bag.deserialize(raw, topic.msgtype))
+    imu, uwb = written.imu, written.uwb
+    for field, column in (("angular_velocity", imu.rate), ("linear_acceleration", imu.force)):
+        vectors = [getattr(message, field) for message in read["/imu"]]
+        np.testing.assert_array_equal([(v.x, v.y, v.z) for v in vectors], column)
+    assert read["/imu"][0].orientation_covariance[0] == -1
+    ranges = [(m.from_id, m.to_id, m.range) for m in read["/uwb/range"]]
+    np.testing.assert_allclose(ranges, np.c_[uwb.tag, uwb.id_b, uwb.value], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "type_name",
     [
@@ -34,6 +52,7 @@ def test_a_written_recording_reads_back(tmp_path):
         "geometry_msgs/msg/PoseWithCovarianceStamped",
         "nav_msgs/msg/Odometry",
         "nav_msgs/msg/Path",
+        "sensor_msgs/msg/Imu",
         "std_msgs/msg/String",
         "tf2_msgs/msg/TFMessage",
     ],

@@ -1,13 +1,14 @@
-"""A UWB tag and a tracking camera, with the errors that real ones have."""
+"""A UWB tag, a tracking camera or wheels, and an IMU, with the errors that real ones have."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ugmm_ros.measurements import NO_ANCHOR, Floats, Ints, Odometry, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, Floats, Imu, Ints, Odometry, Uwb
+from ugmm_ros.simulation.motion import GRAVITY_M_S2, FlightPath
 from ugmm_ros.simulation.rooms import Room
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ UWB_MODES = ("tdoa2", "tdoa3", "range")
 
 BLOCKED_SPREAD = 0.35  # standard deviation of a blocked signal's delay, over its mean
 T265_HIGH_CONFIDENCE = np.array([0.01] * 3 + [0.0001] * 3)  # a code, not an uncertainty
+WHEEL_TWIST_VARIANCE = np.array([0.01, 0.01, 1e6, 1e6, 1e6, 0.001])  # 1e6: not measured
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class UwbErrors:
     antenna_bias_m: float = 0.03  # root mean square over directions
     outlier_fraction: float = 0.005  # a reflection is taken for the first path
     outlier_median_m: float = 2.0
+    tag_delay_m: float = 0.05  # standard deviation among several tags; only ranges show it
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,26 @@ class OdometryErrors:
     time_offset_s: float = 0.0  # a pose is stamped this long after it was true
 
 
+@dataclass(frozen=True)
+class ImuErrors:
+    """Each is a pair: the gyro's in rad/s, and the accelerometer's in m/s^2."""
+
+    bias: tuple[float, float] = (0.003, 0.05)  # standard deviation on each axis, at the start
+    bias_walk: tuple[float, float] = (0.00005, 0.001)  # per square root of a second
+    noise: tuple[float, float] = (0.0003, 0.002)  # per square root of a Hz
+    vibration: tuple[float, float] = (0.003, 0.015)  # likewise, added while the motors run
+
+
 def measure_uwb(
     rng: np.random.Generator, t: Floats, tag: Floats, room: Room, mode: str, errors: UwbErrors
 ) -> Uwb:
-    """One measurement at each stamp, from the tag's position then."""
-    count = len(room.anchors)
+    """One measurement at each stamp, from the tag's position then, if anchors are heard."""
+    heard = _in_earshot(room, tag)
+    counts = (heard >= 0).sum(axis=1)
+    enough = counts >= (1 if mode == "range" else 2)
+    t, tag, counts, row = t[enough], tag[enough], counts[enough], np.flatnonzero(enough)
     # A quadratic form in the direction, of unit variance, stands for each antenna's pattern.
-    patterns = rng.normal(0.0, errors.antenna_bias_m, (count, 3, 3))
+    patterns = rng.normal(0.0, errors.antenna_bias_m, (heard.max(initial=0) + 1, 3, 3))
 
     def path_length(rows: Ints) -> Floats:
         anchor = room.anchors.positions[rows]
@@ -60,14 +76,33 @@ def measure_uwb(
 
     ids = room.anchors.ids
     if mode == "tdoa3":  # anchors speak at random
-        a = rng.integers(count, size=len(t))
-        b = (a + rng.integers(1, count, len(t))) % count
+        a = rng.integers(counts)
+        b = (a + rng.integers(1, counts)) % counts
     else:  # anchors speak in turn
-        b = np.arange(len(t)) % count
-        a = (b - 1) % count
+        b = row % counts
+        a = (b - 1) % counts
+    a, b = heard[row, a], heard[row, b]
     if mode == "range":
         return Uwb(t, t.copy(), np.full(len(t), NO_ANCHOR), ids[b], path_length(b))
     return Uwb(t, t.copy(), ids[a], ids[b], path_length(b) - path_length(a))
+
+
+def _in_earshot(room: Room, tag: Floats) -> Ints:
+    """For each position, the rows of the anchors that are heard there, rising, then -1s."""
+    from scipy.spatial import KDTree
+
+    count = len(room.anchors)
+    if room.earshot_m == np.inf:
+        return np.broadcast_to(np.arange(count), (len(tag), count))
+    tree = KDTree(room.anchors.positions)
+    most = tree.query_ball_point(tag, room.earshot_m, return_length=True).max()
+    heard = np.empty((len(tag), max(most, 2)), np.int32)
+    for first in range(0, len(tag), 100_000):  # a query's result is four times as large
+        part = slice(first, first + 100_000)
+        _, rows = tree.query(tag[part], heard.shape[1], distance_upper_bound=room.earshot_m)
+        rows.sort(axis=1)
+        heard[part] = np.where(rows < count, rows, -1)
+    return heard
 
 
 def measure_odometry(
@@ -99,3 +134,27 @@ def measure_odometry(
         pose_variance=variance,
         twist_variance=variance.copy(),
     )
+
+
+def as_wheels(odometry: Odometry) -> Odometry:
+    """What wheels would give: no height, and a variance of the twist alone."""
+    position = odometry.position * (1, 1, 0)
+    variance = np.tile(WHEEL_TWIST_VARIANCE, (len(odometry), 1))
+    return replace(odometry, position=position, pose_variance=0 * variance, twist_variance=variance)
+
+
+def measure_imu(
+    rng: np.random.Generator, t: Floats, rate_hz: float, path: FlightPath, errors: ImuErrors
+) -> Imu:
+    """An IMU at the body's origin, along its axes. `t` is on the path's clock."""
+    step = 0.002
+    (before, from_attitude), (after, to_attitude) = path.pose(t - step), path.pose(t + step)
+    position, attitude = path.pose(t)
+    rate = (from_attitude.inv() * to_attitude).as_rotvec() / (2 * step)
+    force = attitude.inv().apply((before - 2 * position + after) / step**2 + (0, 0, GRAVITY_M_S2))
+
+    bias, walk, noise, vibration = (np.repeat(pair, 3) for pair in vars(errors).values())
+    density = np.hypot(noise, np.outer(path.vibrates(t), vibration))
+    error = bias * rng.normal(size=6) + density * rate_hz**0.5 * rng.normal(size=density.shape)
+    error += walk / rate_hz**0.5 * rng.normal(size=density.shape).cumsum(axis=0)
+    return Imu(t, t, rate + error[:, :3], force + error[:, 3:])

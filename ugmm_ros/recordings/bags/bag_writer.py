@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Odometry, Recording, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Floats, Imu, Odometry, Recording, Uwb
 from ugmm_ros.recordings.atomic import replacing
 from ugmm_ros.recordings.messages.decoders import ODOMETRY_TYPE
 from ugmm_ros.recordings.messages.definitions import definition
@@ -29,14 +29,17 @@ _POINTING_UP = (0.0, -math.sqrt(0.5), 0.0, math.sqrt(0.5))
 
 
 def write_recording(path: PathLike, recording: Recording, truth: Trajectory | None = None) -> None:
-    """A bag that `read_recording` reads back: /odom, /tdoa, /range, and /truth if given."""
-    uwb, odometry = recording.uwb, recording.odometry
+    """A bag that `read_recording` reads back, with a topic for each stream that has data."""
+    uwb, odometry, imu = recording.uwb, recording.odometry, recording.imu
     tdoa, ranges = uwb[uwb.id_a != NO_ANCHOR], uwb[uwb.id_a == NO_ANCHOR]
+    tagged, ranges = ranges[ranges.tag != NO_TAG], ranges[ranges.tag == NO_TAG]
     frames = recording.odom_frame, recording.body_frame
     streams: dict[str, _Stream] = {
         "/odom": (ODOMETRY_TYPE, odometry.received, _odometry(odometry, *frames)),
         "/tdoa": ("ugmm_ros/msg/Tdoa", tdoa.received, _uwb(tdoa, tdoa.id_a, tdoa.id_b)),
         "/range": ("ugmm_ros/msg/Range", ranges.received, _uwb(ranges, ranges.id_b)),
+        "/uwb/range": ("uwb_msgs/msg/RangeStamped", tagged.received, _tagged_ranges(tagged)),
+        "/imu": ("sensor_msgs/msg/Imu", imu.received, _imu(imu, recording.body_frame)),
     }
     if truth is not None:
         poses = (serialize(stamp, "map", pose) for stamp, pose in _stamped_poses(truth))
@@ -130,6 +133,20 @@ def _uwb(rows: Uwb, *id_columns: NDArray[np.int64]) -> Iterator[bytes]:
     ids, values = np.column_stack(id_columns).astype("<i4"), rows.value.astype("<f8")[:, None]
     for stamp, own_ids, value in zip(_stamps(rows.t), ids, values, strict=True):
         yield serialize(stamp, "", own_ids, value)
+
+
+def _tagged_ranges(rows: Uwb) -> Iterator[bytes]:
+    ids, values = np.column_stack([rows.tag, rows.id_b]).astype("<u8"), rows.value.astype("<f4")
+    for stamp, value, own_ids in zip(_stamps(rows.t), values[:, None], ids, strict=True):
+        yield serialize(stamp, "", value, own_ids)
+
+
+def _imu(rows: Imu, body_frame: str) -> Iterator[bytes]:
+    numbers = np.zeros(37)  # the orientation, the rate and the force, each with a covariance
+    numbers[3:5] = 1, -1  # a covariance that begins with -1 says that there is no orientation
+    for stamp, rate, force in zip(_stamps(rows.t), rows.rate, rows.force, strict=True):
+        numbers[13:16], numbers[25:28] = rate, force
+        yield serialize(stamp, body_frame, numbers)
 
 
 def _path(track: Trajectory, frame: str) -> bytes:

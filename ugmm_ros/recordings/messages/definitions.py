@@ -37,6 +37,17 @@ _FIELDS = {
         "geometry_msgs/TwistWithCovariance twist",
     ),
     "nav_msgs/Path": (_HEADER, "geometry_msgs/PoseStamped[] poses"),
+    "sensor_msgs/Imu": (
+        _HEADER,
+        "geometry_msgs/Quaternion orientation",
+        "float64[9] orientation_covariance",
+        "geometry_msgs/Vector3 angular_velocity",
+        "float64[9] angular_velocity_covariance",
+        "geometry_msgs/Vector3 linear_acceleration",
+        "float64[9] linear_acceleration_covariance",
+    ),
+    # Its leading fields: the rest are the radio's own time stamps and signal powers.
+    "uwb_msgs/RangeStamped": (_HEADER, "float32 range", "uint64 from_id", "uint64 to_id"),
     "tf2_msgs/TFMessage": ("geometry_msgs/TransformStamped[] transforms",),
     "ugmm_ros/Range": (_HEADER, "int32 id", "float64 range"),
     "ugmm_ros/Tdoa": (_HEADER, "int32 id_a", "int32 id_b", "float64 tdoa"),

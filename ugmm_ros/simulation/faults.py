@@ -1,0 +1,426 @@
+"""What goes wrong in the field, done to a simulated flight. docs/commands.md has the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Imu, Odometry, Uwb
+from ugmm_ros.simulation.flight import START_STAMP_S, SimulatedFlight, check_choice, check_range
+from ugmm_ros.simulation.motion import GRAVITY_M_S2
+
+MIDWAY = 0.4  # of the flight: where a fault that strikes a sound run begins
+MAX_SIZE = 1e6
+ACCELEROMETER_LIMIT_M_S2 = 2 * GRAVITY_M_S2
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One fault with its defaults filled in. Times count from the simulation's start."""
+
+    name: str
+    size: float
+    start_s: float
+    end_s: float
+    anchors: tuple[int, ...]
+
+    def __str__(self) -> str:
+        """As `ugmm simulate --fault` takes it."""
+        kind = FAULTS[self.name]
+        anchors = ":" + ",".join(map(str, self.anchors)) if self.anchors else ""
+        size = "" if kind.size is None else f"={self.size:g}"
+        times = "" if kind.start is None else f"@{self.start_s:g}-{self.end_s:g}"
+        return self.name + anchors + size + times.removesuffix("-inf")
+
+    def during(self, rows: Uwb | Odometry | Imu) -> Bools:
+        elapsed = rows.received - START_STAMP_S
+        return (elapsed >= self.start_s) & (elapsed < self.end_s)
+
+
+Spoiler = Callable[[SimulatedFlight, Fault], SimulatedFlight]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The defaults of a fault. It takes no size, no times or no anchors where they are None."""
+
+    spoil: Spoiler
+    needs: str  # a key of `_SENSORS`
+    size: float | None = None
+    start: float | None = None  # as a share of the flight
+    lasts_s: float = np.inf
+    anchors: int | None = None  # how many
+    sizes: tuple[float, float] = (-MAX_SIZE, MAX_SIZE)
+
+
+FAULTS: dict[str, Kind] = {}
+
+_SENSORS: dict[str, Callable[[SimulatedFlight], Any]] = {
+    "UWB": lambda flight: len(flight.recording.uwb),
+    "TDOA": lambda flight: (flight.recording.uwb.id_a != NO_ANCHOR).any(),
+    "two-way ranges": lambda flight: (flight.recording.uwb.id_a == NO_ANCHOR).any(),
+    "valid odometry": lambda flight: (
+        len(flight.recording.odometry) > 1
+        and flight.recording.odometry.quaternion.any(axis=1).all()
+    ),
+    "an IMU": lambda flight: len(flight.recording.imu),
+}
+
+
+def with_fault(
+    flight: SimulatedFlight,
+    name: str,
+    size: float | None = None,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    anchors: Sequence[int] = (),
+) -> SimulatedFlight:
+    """A copy of the flight with one of `FAULTS`. `plan_fault` tells what the defaults come to."""
+    fault = plan_fault(flight, name, size, start_s, end_s, anchors)
+    return FAULTS[name].spoil(flight, fault)
+
+
+def plan_fault(
+    flight: SimulatedFlight,
+    name: str,
+    size: float | None = None,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    anchors: Sequence[int] = (),
+) -> Fault:
+    """Check the arguments of `with_fault`, and fill in those that are left out."""
+    check_choice("fault", name, FAULTS)
+    kind, duration_s = FAULTS[name], flight.truth.t[-1] - START_STAMP_S
+    if not _SENSORS[kind.needs](flight):
+        raise InputError(f"cannot simulate {name} without {kind.needs}")
+    for what, given, default in (
+        ("size", size is not None, kind.size),
+        ("times", (start_s, end_s) != (None, None), kind.start),
+        ("anchors", len(anchors), kind.anchors),
+    ):
+        if given and default is None:
+            raise InputError(f"the fault {name} takes no {what}")
+    size = (kind.size or 0.0) if size is None else size
+    start_s = float(round((kind.start or 0) * duration_s)) if start_s is None else start_s
+    end_s = start_s + kind.lasts_s if end_s is None else end_s
+    check_range(f"size of {name}", size, *kind.sizes)
+    check_range(f"start of {name} in s", start_s, 0, round(duration_s, 3))
+    if not end_s > start_s:
+        raise InputError(f"the fault {name} must end after it starts, at {start_s:g} s")
+    fault = Fault(name, size, start_s, end_s, tuple(anchors))
+    return replace(fault, anchors=_victims(flight, fault, kind.anchors)) if kind.anchors else fault
+
+
+def _victims(flight: SimulatedFlight, fault: Fault, count: int) -> tuple[int, ...]:
+    """The anchors asked for, or else the highest of those that are heard well at the time."""
+    known, uwb = flight.anchors, flight.recording.uwb
+    chosen = fault.anchors
+    if not chosen:
+        rows = known.index(uwb.id_b[fault.during(uwb)])
+        heard = np.bincount(rows[rows >= 0], minlength=len(known))
+        order = np.lexsort((-known.positions[:, 2], heard < 0.7 * heard.max()))
+        chosen = tuple(known.ids[order[:count]].tolist())
+    if not len(chosen) == len(set(chosen) & set(known.ids.tolist())) == count:
+        raise InputError(
+            f"the fault {fault.name} takes {count} of the room's anchors, "
+            f"whose ids are {known.ids[0]} to {known.ids[-1]}"
+        )
+    return chosen
+
+
+def _fault(needs: str, part: str = "", **defaults: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Register a function under its name. With a `part`, it maps that stream to a spoilt one."""
+
+    def register(change: Callable[..., Any]) -> Any:
+        def spoil(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+            return _with(flight, **{part: change(getattr(flight.recording, part), fault)})
+
+        FAULTS[change.__name__] = Kind(spoil if part else change, needs, **defaults)
+        return change
+
+    return register
+
+
+def _with(flight: SimulatedFlight, **streams: Any) -> SimulatedFlight:
+    return replace(flight, recording=replace(flight.recording, **streams))
+
+
+def _random(fault: Fault) -> np.random.Generator:
+    return np.random.default_rng(list(fault.name.encode()))
+
+
+# The survey
+
+
+def _moved(anchors: Anchors, ids: Sequence[int], to: Floats) -> Anchors:
+    positions = anchors.positions.copy()
+    positions[anchors.index(np.array(ids))] = to
+    return Anchors(anchors.ids, positions)
+
+
+def _places(anchors: Anchors, ids: Sequence[int]) -> Floats:
+    return anchors.positions[anchors.index(np.array(ids))]
+
+
+def _written_as(flight: SimulatedFlight, ids: Sequence[int], places: Floats) -> SimulatedFlight:
+    return replace(flight, anchors=_moved(flight.anchors, ids, places), site=flight.true_anchors)
+
+
+def _tag_positions(flight: SimulatedFlight) -> Floats:
+    """Where the tag was at each UWB message."""
+    uwb, truth = flight.recording.uwb, flight.truth
+    arms = np.tile(np.array(flight.lever_arm, float), (len(uwb), 1))
+    for tag, arm in flight.tags.items():
+        arms[uwb.tag == tag] = arm
+    body = np.column_stack([np.interp(uwb.received, truth.t, axis) for axis in truth.position.T])
+    nearest = np.searchsorted(truth.t, uwb.received).clip(max=len(truth) - 1)
+    return body + Rotation.from_quat(truth.quaternion[nearest]).apply(arms)
+
+
+def _rearranged(
+    flight: SimulatedFlight, hit: Bools, tag: Floats, anchors: Anchors
+) -> SimulatedFlight:
+    """Some values as if measured with the tag and the anchors elsewhere. Their errors stay."""
+    uwb = flight.recording.uwb
+
+    def exact(tag: Floats, anchors: Anchors) -> Floats:
+        a, b = (
+            np.linalg.norm(tag - anchors.positions[rows], axis=1) * (rows >= 0)
+            for rows in map(anchors.index, (uwb.id_a, uwb.id_b))
+        )
+        return b - a
+
+    change = exact(tag, anchors) - exact(_tag_positions(flight), flight.true_anchors)
+    return _with(flight, uwb=replace(uwb, value=uwb.value + hit * change))
+
+
+@_fault("UWB", anchors=2)
+def swapped(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    return _written_as(flight, fault.anchors, _places(flight.anchors, fault.anchors)[::-1])
+
+
+@_fault("UWB", size=1.0, anchors=1)
+def missurveyed(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    place = _places(flight.anchors, fault.anchors) + np.array([fault.size, 0, 0])
+    return _written_as(flight, fault.anchors, place)
+
+
+@_fault("UWB", size=3.0, start=MIDWAY, anchors=1)
+def fallen(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """It goes down, and towards the middle of the floor."""
+    place = _places(flight.true_anchors, fault.anchors)[0]
+    outwards = np.arctan2(place[1], place[0])
+    place -= fault.size * np.array([0.6 * np.cos(outwards), 0.6 * np.sin(outwards), 0.8])
+    anchors = _moved(flight.true_anchors, fault.anchors, place)
+    return _rearranged(flight, fault.during(flight.recording.uwb), _tag_positions(flight), anchors)
+
+
+@_fault("UWB")
+def left_handed(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """x and y change places, in the truth too, since it is in the anchors' frame."""
+    written, true = (
+        Anchors(anchors.ids, anchors.positions[:, [1, 0, 2]])
+        for anchors in (flight.anchors, flight.true_anchors)
+    )
+    quaternion = flight.truth.quaternion[:, [1, 0, 2, 3]] * (-1, -1, -1, 1)
+    position = flight.truth.position[:, [1, 0, 2]]
+    truth = replace(flight.truth, position=position, quaternion=quaternion)
+    return replace(flight, anchors=written, site=true, truth=truth)
+
+
+# The radios
+
+
+@_fault("two-way ranges", "uwb", size=0.75, start=0)
+def range_offset(uwb: Uwb, fault: Fault) -> Uwb:
+    return replace(uwb, value=uwb.value + fault.size * fault.during(uwb))
+
+
+@_fault("UWB", "uwb", size=1.07, start=0)
+def range_scale(uwb: Uwb, fault: Fault) -> Uwb:
+    return replace(uwb, value=uwb.value * np.where(fault.during(uwb), fault.size, 1))
+
+
+@_fault("TDOA", "uwb", start=0)
+def tdoa_sign(uwb: Uwb, fault: Fault) -> Uwb:
+    return range_scale(uwb, replace(fault, size=-1))
+
+
+@_fault("UWB", "uwb", size=0.4, start=0)
+def clock_offset(uwb: Uwb, fault: Fault) -> Uwb:
+    return replace(uwb, t=uwb.t + fault.size * fault.during(uwb))
+
+
+@_fault("UWB", "uwb", start=MIDWAY)
+def uwb_stuck(uwb: Uwb, fault: Fault) -> Uwb:
+    hit, value = fault.during(uwb), uwb.value.copy()
+    links = np.column_stack([uwb.tag, uwb.id_a, uwb.id_b])[hit]
+    _, first, link = np.unique(links, axis=0, return_index=True, return_inverse=True)
+    value[hit] = value[hit][first[link.ravel()]]
+    return replace(uwb, value=value)
+
+
+@_fault("UWB", "uwb", size=0.1, start=MIDWAY, sizes=(0, 1))
+def rate_falls(uwb: Uwb, fault: Fault) -> Uwb:
+    return uwb[~fault.during(uwb) | (_random(fault).random(len(uwb)) < fault.size)]
+
+
+@_fault("UWB", "uwb", start=MIDWAY, lasts_s=3)
+def uwb_blackout(uwb: Uwb, fault: Fault) -> Uwb:
+    return uwb[~fault.during(uwb)]
+
+
+@_fault("UWB", size=0.2, start=0, sizes=(0, 1))
+def second_robot(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """The other robot is always opposite ours, across the middle of the floor."""
+    uwb = flight.recording.uwb
+    theirs = fault.during(uwb) & (_random(fault).random(len(uwb)) < fault.size)
+    return _rearranged(flight, theirs, _tag_positions(flight) * (-1, -1, 1), flight.true_anchors)
+
+
+@_fault("UWB", "uwb", start=MIDWAY, anchors=1)
+def anchor_silent(uwb: Uwb, fault: Fault) -> Uwb:
+    named = np.isin(uwb.id_a, fault.anchors) | np.isin(uwb.id_b, fault.anchors)
+    return uwb[~(named & fault.during(uwb))]
+
+
+@_fault("UWB", start=MIDWAY, anchors=1)
+def anchor_renamed(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    uwb = flight.recording.uwb
+    unknown = max(flight.anchors.ids[-1], uwb.id_b.max()) + 1
+    id_a, id_b = (
+        np.where(fault.during(uwb) & np.isin(ids, fault.anchors), unknown, ids)
+        for ids in (uwb.id_a, uwb.id_b)
+    )
+    return _with(flight, uwb=replace(uwb, id_a=id_a, id_b=id_b))
+
+
+# The odometry
+
+
+def _misread(odometry: Odometry, fault: Fault, gain: Any = 1.0, extra: Any = 0.0) -> Odometry:
+    """The velocity in the odometry's frame reads `gain` times the truth, plus `extra`."""
+    hit, attitude = fault.during(odometry)[:, None], Rotation.from_quat(odometry.quaternion)
+    gain, extra = np.where(hit, gain, 1.0), hit * extra
+    steps = np.diff(odometry.position, axis=0) * gain[1:] + extra[1:] * np.diff(odometry.t)[:, None]
+    velocity = attitude.inv().apply(attitude.apply(odometry.twist[:, :3]) * gain + extra)
+    position = np.vstack([odometry.position[0], steps]).cumsum(axis=0)
+    return replace(odometry, position=position, twist=np.hstack([velocity, odometry.twist[:, 3:]]))
+
+
+def _reframed(odometry: Odometry, new_R_odom: Rotation, body_R_new: Rotation) -> Odometry:
+    attitude = new_R_odom * Rotation.from_quat(odometry.quaternion) * body_R_new
+    twist = body_R_new.inv().apply(odometry.twist.reshape(-1, 3)).reshape(-1, 6)
+    position = new_R_odom.apply(odometry.position)
+    return replace(odometry, position=position, quaternion=attitude.as_quat(), twist=twist)
+
+
+@_fault("valid odometry", "odometry")
+def z_down(odometry: Odometry, fault: Fault) -> Odometry:
+    """North, east, down for the frame, and forward, right, down for the body."""
+    ned_R_enu = Rotation.from_euler("xz", (180, 90), degrees=True)
+    return _reframed(odometry, ned_R_enu, Rotation.from_rotvec((np.pi, 0, 0)))
+
+
+@_fault("valid odometry", "odometry", size=15.0)
+def odometry_tilt(odometry: Odometry, fault: Fault) -> Odometry:
+    """A sensor that is mounted askew, and takes its own first attitude for level."""
+    tilt = Rotation.from_rotvec((0, fault.size, 0), degrees=True)
+    return _reframed(odometry, tilt, tilt.inv())
+
+
+@_fault("valid odometry", "odometry", start=0)
+def no_height(odometry: Odometry, fault: Fault) -> Odometry:
+    return _misread(odometry, fault, gain=np.array([1.0, 1.0, 0.0]))
+
+
+@_fault("valid odometry", "odometry", size=0.7, start=0)
+def odometry_scale(odometry: Odometry, fault: Fault) -> Odometry:
+    return _misread(odometry, fault, gain=fault.size)
+
+
+@_fault("valid odometry", "odometry", size=0.15, start=MIDWAY)
+def creep(odometry: Odometry, fault: Fault) -> Odometry:
+    return _misread(odometry, fault, extra=np.array([fault.size, 0, 0]))
+
+
+@_fault("valid odometry", "odometry", size=0.3, start=MIDWAY, lasts_s=5)
+def slip(odometry: Odometry, fault: Fault) -> Odometry:
+    forwards = Rotation.from_quat(odometry.quaternion).apply((fault.size, 0, 0))
+    return _misread(odometry, fault, extra=forwards)
+
+
+@_fault("valid odometry", "odometry", start=MIDWAY)
+def freeze(odometry: Odometry, fault: Fault) -> Odometry:
+    return _misread(odometry, fault, gain=0.0)
+
+
+@_fault("valid odometry", "odometry", size=1.0, start=MIDWAY)
+def runaway(odometry: Odometry, fault: Fault) -> Odometry:
+    elapsed = odometry.received - START_STAMP_S - fault.start_s
+    return _misread(odometry, fault, extra=np.outer(elapsed, (fault.size, 0, 0)))
+
+
+@_fault("valid odometry", "odometry", size=120.0, start=MIDWAY, lasts_s=5)
+def carried(odometry: Odometry, fault: Fault) -> Odometry:
+    """The pose is held, and then goes on from there with its heading wrong by `size`."""
+    held, later = fault.during(odometry), odometry.received - START_STAMP_S >= fault.end_s
+    spoilt = freeze(odometry, fault)[np.arange(len(odometry))]
+    spoilt.quaternion[held], spoilt.twist[held] = spoilt.quaternion[held.argmax()], 0.0
+    if later.any():
+        turn = Rotation.from_rotvec((0, 0, fault.size), degrees=True)
+        rest = _reframed(spoilt[later], turn, Rotation.identity())
+        shift = spoilt.position[later.argmax()] - rest.position[0]
+        spoilt.put(later, replace(rest, position=rest.position + shift))
+    return spoilt
+
+
+@_fault("valid odometry", "odometry", size=0.0, start=0)
+def invalid_quaternion(odometry: Odometry, fault: Fault) -> Odometry:
+    length = np.where(fault.during(odometry), fault.size, 1)
+    return replace(odometry, quaternion=odometry.quaternion * length[:, None])
+
+
+# The IMU
+
+
+@_fault("an IMU", "imu")
+def imu_units(imu: Imu, fault: Fault) -> Imu:
+    return replace(imu, rate=np.degrees(imu.rate), force=imu.force / GRAVITY_M_S2)
+
+
+@_fault("an IMU", "imu", size=2.0, start=0)
+def gyro_bias(imu: Imu, fault: Fault) -> Imu:
+    bias = np.radians(fault.size) * np.array([1, -1, 1])
+    return replace(imu, rate=imu.rate + np.outer(fault.during(imu), bias))
+
+
+@_fault("an IMU", "imu", size=15.0, start=MIDWAY, lasts_s=15)
+def vibration(imu: Imu, fault: Fault) -> Imu:
+    shaken = imu.force + fault.size * _random(fault).normal(size=imu.force.shape)
+    clipped = shaken.clip(-ACCELEROMETER_LIMIT_M_S2, ACCELEROMETER_LIMIT_M_S2)
+    return replace(imu, force=np.where(fault.during(imu)[:, None], clipped, imu.force))
+
+
+@_fault("an IMU", "imu", start=MIDWAY)
+def imu_stops(imu: Imu, fault: Fault) -> Imu:
+    return imu[~fault.during(imu)]
+
+
+# The recording
+
+
+@_fault("UWB", size=10.0)
+def late_start(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """The first `size` seconds are missing, so that it begins in mid-air."""
+    truth = flight.truth
+    check_range("size of late_start", fault.size, 0, round(truth.t[-1] - START_STAMP_S) - 1)
+    kept = replace(fault, start_s=fault.size)
+    streams = {part: getattr(flight.recording, part) for part in ("uwb", "odometry", "imu")}
+    flight = _with(flight, **{part: rows[kept.during(rows)] for part, rows in streams.items()})
+    return replace(flight, truth=truth[truth.t - START_STAMP_S >= fault.size])
