@@ -7,7 +7,7 @@ WITH_ROS := . $(BIN)/activate; if [ -f build/ros-ready ]; then . install/setup.b
 .PHONY: demo test lint bench docs setup clean
 
 demo: setup
-	@$(WITH_ROS) python scripts/demo.py
+	@$(WITH_ROS) python -m scripts.demo
 
 test: setup lint
 	$(WITH_ROS) python -m pytest $(ARGS)

@@ -13,13 +13,13 @@ from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import serialize_message
 
+from scripts.sandbox import Child, sandbox
 from ugmm_ros.measurements import Floats, Recording
 from ugmm_ros.msg import NoiseModel, Tdoa
 from ugmm_ros.recordings.messages.decoders import OdometryDecoder
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.inbox import SENSOR_QOS, Gate, drain
 from ugmm_ros.ros.player_node import room_parameters
-from ugmm_ros.ros.sandbox import Child, sandbox
 from ugmm_ros.simulation.flight import simulate_flight
 
 DURATION_S = 60.0  # all poses wait in DDS until the end, and SENSOR_QOS holds 80 s of them

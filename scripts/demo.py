@@ -24,8 +24,8 @@ def fly_live(flight: SimulatedFlight) -> list[Trajectory]:
     """One localizer_node for each method, all listening to one player_node."""
     from nav_msgs.msg import Odometry
 
+    from scripts.sandbox import sandbox, trajectory_of
     from ugmm_ros.ros.player_node import room_parameters
-    from ugmm_ros.ros.sandbox import sandbox, trajectory_of
 
     known = room_parameters(flight) | {"initial_pose": list(flight.initial_pose)}
     with sandbox() as ros:

@@ -9,6 +9,9 @@ import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+# Humble always checks the types of a message's fields. Later releases read this on import.
+os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
+
 
 def _ros_problem():
     """Why the ROS tests cannot run, or None."""
@@ -53,7 +56,7 @@ def shared():
 @pytest.fixture
 def ros():
     """A private ROS network to start nodes on."""
-    from ugmm_ros.ros.sandbox import sandbox
+    from scripts.sandbox import sandbox
 
     with sandbox() as network:
         yield network

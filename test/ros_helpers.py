@@ -10,6 +10,7 @@ from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
+from scripts.sandbox import trajectory_of
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.msg import NoiseModel, Status
 from ugmm_ros.recordings.read import read_recording
@@ -17,7 +18,6 @@ from ugmm_ros.recordings.text_files.anchors import read_anchors
 from ugmm_ros.recordings.text_files.tum import read_tum
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.player_node import room_parameters
-from ugmm_ros.ros.sandbox import trajectory_of
 from ugmm_ros.simulation.flight import SimulatedFlight
 
 SPEED = 2.0

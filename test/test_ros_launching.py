@@ -7,9 +7,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from ros_helpers import HISTORY
 
+from scripts.sandbox import trajectory_of
 from ugmm_ros.cli import main
 from ugmm_ros.evaluation import evaluate
-from ugmm_ros.ros.sandbox import trajectory_of
 from ugmm_ros.simulation.flight import simulate_flight
 
 pytestmark = pytest.mark.skipif(not shutil.which("ros2"), reason="there is no `ros2 launch`")

@@ -15,11 +15,11 @@ from scipy.spatial.transform import Rotation
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
+from scripts.sandbox import sandbox, trajectory_of
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.msg import Status
 from ugmm_ros.recordings.results.noise_file import read_noise_model
 from ugmm_ros.ros import messages
-from ugmm_ros.ros.sandbox import sandbox, trajectory_of
 from ugmm_ros.simulation.flight import simulate_flight
 
 RING = [(0, 7), *((anchor, anchor + 1) for anchor in range(7))]

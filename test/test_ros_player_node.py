@@ -5,10 +5,10 @@ from nav_msgs.msg import Odometry
 from ros_helpers import play_with_player
 from rosgraph_msgs.msg import Clock
 
+from scripts.sandbox import trajectory_of
 from ugmm_ros.msg import Range
 from ugmm_ros.recordings.bags.bag_writer import write_recording
 from ugmm_ros.ros import messages
-from ugmm_ros.ros.sandbox import trajectory_of
 from ugmm_ros.simulation.flight import simulate_flight
 
 

@@ -13,10 +13,10 @@ from ros_helpers import Localizer, from_true_start, odometry_messages, play, rea
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import String
 
+from scripts.sandbox import trajectory_of
 from ugmm_ros.measurements import NO_ANCHOR
 from ugmm_ros.msg import Status
 from ugmm_ros.ros import messages
-from ugmm_ros.ros.sandbox import trajectory_of
 from ugmm_ros.simulation.flight import simulate_flight
 
 CONFIG = Path(__file__).parents[1] / "config"

@@ -1,0 +1,1 @@
+"""What the demo, the tests and the build use, and an installed package does not."""
