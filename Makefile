@@ -4,13 +4,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 WITH_ROS := . $(BIN)/activate; if [ -f build/ros-ready ]; then . install/setup.bash; fi;
 
-.PHONY: demo test lint bench docs setup clean
+.PHONY: demo test test-humble lint bench docs setup clean
 
 demo: setup
 	@$(WITH_ROS) python -m scripts.demo
 
 test: setup lint
 	$(WITH_ROS) python -m pytest $(ARGS)
+
+test-humble:
+	bash scripts/test_humble.sh $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check
@@ -34,7 +37,7 @@ setup: .venv/ready
 	fi
 
 # A sourced ROS needs the system's Python packages.
-.venv/ready: pyproject.toml setup.py requirements/dev.txt
+.venv/ready: pyproject.toml setup.py requirements/dev.txt requirements/test.txt
 	$(PYTHON) -m venv $(if $(ROS_DISTRO),--system-site-packages) .venv
 	$(BIN)/pip install --quiet --requirement requirements/dev.txt
 	$(BIN)/python -m compileall -q ugmm_ros

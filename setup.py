@@ -2,7 +2,11 @@
 
 from glob import glob
 
-from setuptools import setup
+from setuptools import __version__, setup
+
+# Ubuntu 22.04's pip builds with the system's setuptools, which would install an empty UNKNOWN.
+if int(__version__.split(".")[0]) < 61:
+    raise SystemExit("this pip is too old for pyproject.toml; run `pip install --upgrade pip`")
 
 setup(
     data_files=[
