@@ -1,7 +1,7 @@
 """Write, into the folder given, the message packages of other projects that this ROS lacks.
 
-tf2_msgs has no wheel, and the tests speak the Crazyflie bridges' types. A type is its name and its
-fields, so these are interchangeable with the originals.
+tf2_msgs has no wheel, and the tests speak the types of radios and autopilots. A type is its name
+and its fields, so these are interchangeable with the originals.
 """
 
 import sys
@@ -15,6 +15,32 @@ PACKAGES = {
     "cf_msgs": {
         "Tdoa": [HEADER, "int32 ida", "int32 idb", "float32 data"],
         "Twr": [HEADER, "int32 id", "float32 data"],
+    },
+    "nlink_parser_ros2_interfaces": {
+        "LinktrackNode2": [
+            *("uint8 role", "uint8 id"),
+            *("float32 dis", "float32 fp_rssi", "float32 rx_rssi"),
+        ],
+        "LinktrackNodeframe3": [
+            *("uint8 role", "uint8 id", "uint32 local_time", "uint32 system_time"),
+            *("float32 voltage", "LinktrackNode2[] nodes"),
+        ],
+    },
+    "px4_msgs": {
+        "SensorCombined": [
+            *("uint64 timestamp", "float32[3] gyro_rad", "uint32 gyro_integral_dt"),
+            *("int32 accelerometer_timestamp_relative", "float32[3] accelerometer_m_s2"),
+            *("uint32 accelerometer_integral_dt", "uint8 accelerometer_clipping"),
+            *("uint8 gyro_clipping", "uint8 accel_calibration_count"),
+            "uint8 gyro_calibration_count",
+        ],
+        "VehicleOdometry": [
+            *("uint64 timestamp", "uint64 timestamp_sample"),
+            *("uint8 pose_frame", "float32[3] position", "float32[4] q"),
+            *("uint8 velocity_frame", "float32[3] velocity", "float32[3] angular_velocity"),
+            *("float32[3] position_variance", "float32[3] orientation_variance"),
+            *("float32[3] velocity_variance", "uint8 reset_counter", "int8 quality"),
+        ],
     },
 }
 
