@@ -6,17 +6,19 @@ from hypothesis import strategies as st
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR
-from ugmm_ros.recordings.messages.decoders import (
-    POSE_TYPES,
-    UWB_TYPES,
-    OdometryDecoder,
-    log_variables_by_topic,
-    uwb_decoder,
-)
+from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.messages import decoders
+from ugmm_ros.recordings.messages.decoders import OdometryDecoder, log_variables_by_topic
+from ugmm_ros.recordings.messages.odometry import BARE_POSE_TYPES
 from ugmm_ros.settings.inputs import InputSettings
 
 FRAMES = ["", "a", "map", "odom", "a_longer_frame"]  # every alignment
 ENCODINGS = [{}, {"little_endian": False}, {"ros1": True}]
+
+
+def uwb_decoder(type_name, log_variables="", ros1=False):
+    topic = Topic("/uwb", type_name, "ros1" if ros1 else "cdr")
+    return decoders.uwb_decoder(topic, InputSettings(), log_variables)
 
 
 def decode(decoder, raw):
@@ -28,7 +30,7 @@ def rows_of(uwb):
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
-@pytest.mark.parametrize("type_name", POSE_TYPES)
+@pytest.mark.parametrize("type_name", [ODOMETRY, *BARE_POSE_TYPES])
 def test_poses_decode_whatever_the_frame_names(type_name, encoding):
     fields = {"x": 1, "y": 2, "z": 3, "w": 4, "covariance": range(36), "child_frame_id": "body"}
     raw = [serialized(type_name, 5.25, frame_id=f, **fields, **encoding) for f in FRAMES]
@@ -112,6 +114,11 @@ def test_every_cut_of_a_message_is_counted_and_spares_its_neighbours():
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.lists(st.binary(max_size=60).map(lambda b: b"\0\1\0\0" + b) | st.binary(), max_size=6))
 def test_any_bytes_give_a_row_or_a_count(raw):
-    decoders = [OdometryDecoder(), *[uwb_decoder(name, "tdoa2.d0-1") for name in UWB_TYPES]]
-    for decoder in decoders:
+    single = "ugmm_ros/msg/Tdoa", "ugmm_ros/msg/Range", TDOA, TWR, LOG, ROS1_LOG
+    inputs = InputSettings(log_variables=("acc.x acc.y acc.z gyro.x gyro.y gyro.z",))
+    for decoder in (
+        *[uwb_decoder(name, "tdoa2.d0-1") for name in single],
+        *[decoders.odometry_decoder(Topic("/a", name, "cdr")) for name in decoders.POSE_TYPES],
+        *[decoders.imu_decoder(Topic("/a", name, "cdr"), inputs) for name in decoders.IMU_TYPES],
+    ):
         assert len(decode(decoder, raw)) + decoder.dropped.total() == len(raw)

@@ -57,4 +57,6 @@ def test_a_bag_without_uwb_is_described_and_gets_no_command(tmp_path, inspect):
 def test_every_shared_recording_is_described(shared, inspect):
     for path in [*shared.glob("recordings/*/*/metadata.yaml"), *shared.glob("recordings/loco/06*")]:
         last_line = inspect(path).splitlines()[-1]
-        assert last_line.startswith("ugmm batch" if "loco" in str(path) else "It cannot be solved")
+        assert last_line.startswith(
+            "It cannot be solved" if path.parts[-3] == "rosbag2" else "ugmm batch"
+        )

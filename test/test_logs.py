@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR
-from ugmm_ros.recordings.logs import parse_micro_sd
+from ugmm_ros.recordings.logs.micro_sd import parse_micro_sd
 from ugmm_ros.recordings.read import read_recording, read_truth
 from ugmm_ros.recordings.text_files.anchors import read_anchors
 

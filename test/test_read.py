@@ -176,7 +176,9 @@ def test_the_shared_foreign_bags_are_refused_with_their_topics(shared):
     folders = [path.parent for path in shared.glob("recordings/*/*/metadata.yaml")]
     assert len(folders) == 6
     for folder in folders:
-        with pytest.raises(InputError, match=r"no UWB.*It holds: .*/msg/") as refusal:
+        cause = r"no UWB.*no odometry.*It holds: .*/msg/"
+        if folder.parent.name == "turtlebot":  # ranges between several robots
+            cause = r"several topics hold UWB \(/uwb/tof/n_"
+        with pytest.raises(InputError, match=cause) as refusal:
             read_recording(folder)
         assert "damaged" not in str(refusal.value)
-        assert ("no odometry" in str(refusal.value)) == (folder.parent.name == "rosbag2")

@@ -83,7 +83,7 @@ def _score(
 
 
 def _true_start(recording: Recording, truth: Trajectory) -> list[float]:
-    first = (recording.odometry if len(recording.odometry) else recording.uwb).t[0]
+    first = next(s.t[0] for s in (recording.odometry, recording.imu, recording.uwb) if len(s))
     nearest = np.abs(truth.t - first).argmin()
     if not abs(truth.t[nearest] - first) <= TRUE_START_TOLERANCE_S:
         raise InputError("the truth has no pose where the recording starts; leave out --true-start")

@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from ugmm_ros.errors import InputError
+from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.text_files.parameters import read_settings
 from ugmm_ros.settings import Settings
 
@@ -13,12 +15,17 @@ SOURCE_FLAGS = {  # metavar, action and help
     "--anchors": ("FILE", "store", "anchor positions, unless --config has them"),
     "--config": ("FILE", "append", "a ROS 2 parameters file; later ones and flags override it"),
     "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
-    "--odometry-topic": ("TOPIC", "store", "the odometry topic (default: found by type)"),
+    "--odometry-topic": ("TOPIC", "store", "the odometry topic, or none (default: by type)"),
+    "--imu-topic": (
+        "TOPIC",
+        "store",
+        "without odometry, the IMU topic, or none (default: by type)",
+    ),
     "--uwb-topic": ("TOPIC", "append", "a TDOA or range topic; repeatable (default: by type)"),
     "--log-variables": (
         "NAMES",
         "append",
-        'variables of each --uwb-topic of Crazyflie log data, as "tdoa2.d7-0 tdoa2.d0-1"',
+        'variables of each topic of Crazyflie log data, as "tdoa2.d7-0 tdoa2.d0-1"',
     ),
 }
 SETTING_OF_FLAG = {
@@ -28,6 +35,7 @@ SETTING_OF_FLAG = {
     "method": "noise.method",
     "noise_model": "noise.model_file",
     "odometry_topic": "input.odometry_topic",
+    "imu_topic": "input.imu_topic",
     "uwb_topic": "input.uwb_topics",
     "log_variables": "input.log_variables",
 }
@@ -36,6 +44,13 @@ SETTING_OF_FLAG = {
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
     for flag, (metavar, action, meaning) in SOURCE_FLAGS.items():
         parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+    parser.add_argument(
+        "--tag",
+        nargs=4,
+        action="append",
+        metavar=("ID", "X", "Y", "Z"),
+        help="one of several tags and its place in the body, in m; repeatable",
+    )
 
 
 def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False) -> None:
@@ -49,7 +64,7 @@ def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False
         nargs=7,
         type=float,
         metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
-        help="body in the anchor frame at the first odometry message (default: find it)",
+        help="body in the anchor frame at the first odometry or IMU message (default: find it)",
     )
     add("--noise-model", metavar="FILE", help="start from the noise_model.yaml of an earlier run")
     add("--truth", metavar="FILE|TOPIC", required=needs_truth, help="true poses, to measure errors")
@@ -69,7 +84,22 @@ def settings_from_flags(args: argparse.Namespace) -> Settings:
     for path in args.config or []:
         settings = read_settings(path, settings)
     given = {name: getattr(args, flag, None) for flag, name in SETTING_OF_FLAG.items()}
+    if getattr(args, "tag", None):
+        if given["lever_arm"]:
+            raise InputError("--tag and --lever-arm both place the tag; give one of them")
+        given["tags.ids"] = [_tag_id(tag) for tag, *_ in args.tag]
+        given["tags.lever_arms"] = [axis for _, *place in args.tag for axis in place]
+    elif given["lever_arm"]:  # it overrides the tags of a --config
+        given["tags.ids"] = given["tags.lever_arms"] = []
     return settings.updated({name: value for name, value in given.items() if value is not None})
+
+
+def _tag_id(text: str) -> int:
+    if (number := parse_id(text)) is None:
+        raise InputError(
+            f"--tag has the id {text!r:.40}; give one like 8, 0x6e2a or T8, then X Y Z"
+        )
+    return number
 
 
 def _count(text: str) -> int:

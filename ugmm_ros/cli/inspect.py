@@ -1,4 +1,4 @@
-"""Show a recording's topics, rates, gaps, clocks and anchor pairs, and how to solve it.
+"""Show a recording's topics, rates, gaps, clocks, tags and anchor pairs, and how to solve it.
 
 With anchors, also show their geometry and the ids that are missing on either side.
 
@@ -12,21 +12,30 @@ from __future__ import annotations
 
 import argparse
 import shlex
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ugmm_ros.cli.flags import RECORDING_HELP, SOURCE_FLAGS, add_source_flags, settings_from_flags
 from ugmm_ros.cli.output import format_table, percent
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints, Recording, Uwb
+from ugmm_ros.limits import MAX_TAGS
+from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Floats, Imu, Ints, Recording, Uwb
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import running_time_s
-from ugmm_ros.recordings.messages.decoders import LOG_TYPES, MEASUREMENT_TYPES, ODOMETRY_TYPE
-from ugmm_ros.recordings.messages.topics import choose_uwb_topics, printable, topics_of_type
+from ugmm_ros.recordings.messages.decoders import IMU_TYPES, LOG_TYPES, ODOMETRY_TYPE
+from ugmm_ros.recordings.messages.names import without_anchor
+from ugmm_ros.recordings.messages.topics import (
+    choose_imu_topic,
+    choose_uwb_topics,
+    printable,
+    topics_of_type,
+    uwb_topics_by_type,
+    why_not_odometry,
+)
 from ugmm_ros.recordings.read import (
     lacks_uwb,
     open_source,
@@ -35,7 +44,8 @@ from ugmm_ros.recordings.read import (
     with_odometry_from,
 )
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
-from ugmm_ros.settings.inputs import InputSettings
+from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 
 _UNKNOWN_VARIABLES = "VARIABLES"
 _MIN_GAP_S = 0.25
@@ -45,6 +55,7 @@ _MIN_JUMP_S = 1.0
 _MAX_PAIRS_SHOWN = 64
 _MIN_SPREAD_M = 0.2
 _MAX_ROOM_M = 300.0
+_ABSURD = 1e9
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,22 +68,32 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from_flags(args)
     has_anchors = settings.anchors.file or settings.anchors.positions
     anchors = anchors_from_settings(settings) if has_anchors else None
+    tags: list[int] = []
     with open_source(args.recording) as source:
         _print("Topics", _topic_table(source.arrivals()))
-        if lacks_uwb(source):
+        if lacks_uwb(source, settings.input):
             print("It cannot be solved:", what_is_missing(source))
             return 0
-        _print("Choices", _choose_topics(source.topics, args, settings.input))
+        _print("Choices", _choose_topics(source.topics, args, settings))
         if _UNKNOWN_VARIABLES not in (args.log_variables or []):
-            inputs = settings_from_flags(args).input
-            recording = read_source(source, inputs, with_odometry=not args.odometry)
+            settings = settings_from_flags(args)
+            recording = read_source(source, settings, with_motion=not args.odometry)
             if args.odometry:
-                recording = with_odometry_from(recording, args.odometry, inputs)
+                recording = with_odometry_from(recording, args.odometry, settings.input)
             _print("Clocks", _clocks(recording))
+            _print("IMU", _imu_lines(recording.imu))
+            _print("Tags heard", _tag_table(recording.uwb, settings))
             _print("Pairs heard", _pair_table(recording.uwb, anchors))
             _print("Anchors", _anchor_findings(anchors, recording.uwb) if anchors else [])
             _print("Notes", _notes(recording))
-    print("To solve it (add --lever-arm X Y Z if the tag is off the body's origin):")
+            tags = np.unique(recording.uwb.tag[recording.uwb.tag > NO_TAG]).tolist()
+    hint = " (add --lever-arm X Y Z if the tag is off the body's origin)"
+    if settings.tags.ids:
+        hint = ""
+    elif len(tags) > 1:
+        args.tag = [[str(tag), "X", "Y", "Z"] for tag in tags[:MAX_TAGS]]
+        hint = " (keep this robot's tags, and put each one's place in the body for X Y Z)"
+    print(f"To solve it{hint}:")
     print(_command(args, anchors))
     return 0
 
@@ -106,31 +127,56 @@ def _topic_table(arrivals: dict[Topic, Floats]) -> list[str]:
 
 
 def _choose_topics(
-    topics: Counter[Topic], args: argparse.Namespace, inputs: InputSettings
+    topics: Counter[Topic], args: argparse.Namespace, settings: Settings
 ) -> Iterator[str]:
     """Where `ugmm batch` would ask which topic to use, put the busiest into `args`."""
-    odometry = topics_of_type(topics, [ODOMETRY_TYPE])
-    if len(odometry) > 1 and not (inputs.odometry_topic or args.odometry):
+    inputs = settings.input
+    try:
+        uwb = list(choose_uwb_topics(topics, settings))
+    except InputError:
+        if inputs.uwb_topics:
+            raise
+        uwb = []
+        yield from _choose_uwb(topics, args, inputs)
+    if args.odometry:
+        return
+    odometry = topics_of_type(topics, [] if inputs.odometry_topic else [ODOMETRY_TYPE])
+    odometry = [topic for topic in odometry if not why_not_odometry(topic, topics, uwb)]
+    if len(odometry) > 1:
         args.odometry_topic = max(odometry, key=topics.__getitem__).name
         yield f"Several topics hold odometry. This takes {args.odometry_topic}; check that."
-    if inputs.uwb_topics:
-        return
-    with suppress(InputError):
-        choose_uwb_topics(topics, inputs)
-        return
-    if uwb := topics_of_type(topics, MEASUREMENT_TYPES):
-        args.uwb_topic = [max(uwb, key=topics.__getitem__).name]
-        yield f"Several topics hold UWB. This takes {args.uwb_topic[0]}; check that."
+    if not odometry and inputs.odometry_topic in ("", NO_TOPIC) and not inputs.imu_topic:
+        try:
+            choose_imu_topic(topics, "")
+        except InputError:
+            imus = topics_of_type(topics, [name for name in IMU_TYPES if name not in LOG_TYPES])
+            args.imu_topic = max(imus, key=topics.__getitem__).name
+            yield f"Several topics hold an IMU. This takes {args.imu_topic}; check that."
+
+
+def _choose_uwb(
+    topics: Counter[Topic], args: argparse.Namespace, inputs: InputSettings
+) -> Iterator[str]:
+    sources = defaultdict(list)
+    for topic, mapping in uwb_topics_by_type(topics, inputs).items():
+        sources[without_anchor(mapping, topic.name)].append(topic)
+    if sources:
+        busiest = max(sources, key=lambda name: sum(topics[topic] for topic in sources[name]))
+        args.uwb_topic = [topic.name for topic in sources[busiest]]
+        yield f"Several topics hold UWB. This takes {busiest}; check that."
     else:
         args.uwb_topic = [topic.name for topic in topics_of_type(topics, LOG_TYPES)]
         args.log_variables = [_UNKNOWN_VARIABLES] * len(args.uwb_topic)
         yield "Crazyflie log topics do not name their variables. Keep those with UWB, and put each"
         yield f'one\'s vars from crazyflies.yaml for {_UNKNOWN_VARIABLES}: "tdoa2.d7-0 tdoa2.d0-1".'
+        yield "Name one with acc.x to gyro.z by --imu-topic instead."
 
 
 def _clocks(recording: Recording) -> Iterator[str]:
     delays = []
-    for name, rows in (("UWB", recording.uwb), ("Odometry", recording.odometry)):
+    motion = ("IMU", recording.imu) if len(recording.imu) else ("Odometry", recording.odometry)
+    streams: list[tuple[str, Any]] = [("UWB", recording.uwb), motion]
+    for name, rows in streams:
         stamped = rows[np.isfinite(rows.t) & (rows.t != 0)]
         faults = {
             "are zero or not finite": len(rows) - len(stamped),
@@ -150,7 +196,36 @@ def _clocks(recording: Recording) -> Iterator[str]:
     if len(delays) == 2:
         difference = abs(delays[0] - delays[1])
         advice = "; stamp both on one clock" if difference > _MAX_CLOCK_DIFFERENCE_S else ""
-        yield f"The clocks of UWB and odometry differ by {difference:.3f} s{advice}."
+        other = "the IMU" if len(recording.imu) else "odometry"
+        yield f"The clocks of UWB and {other} differ by {difference:.3f} s{advice}."
+
+
+def _imu_lines(imu: Imu) -> Iterator[str]:
+    imu = imu[(np.abs(np.hstack([imu.rate, imu.force])) < _ABSURD).all(axis=1)]
+    if not len(imu):
+        return
+    length = running_time_s(imu.received)
+    yield f"{len(imu)} samples" + (f" at {(len(imu) - 1) / length:.1f} Hz." if length else ".")
+    force = np.median(np.linalg.norm(imu.force, axis=1))
+    unit = "m/s^2, as gravity gives" if 8 < force < 12 else "where gravity gives 9.81 m/s^2 or 1 g"
+    yield f"The median specific force is {force:.2f} {unit}."
+    rate, peak = np.abs(imu.rate).max(), np.abs(imu.force).max()
+    yield f"On one axis, the largest rate is {rate:.2f} and the largest force {peak:.2f}."
+
+
+def _tag_table(uwb: Uwb, settings: Settings) -> list[str]:
+    tags, counts = np.unique(uwb.tag[uwb.tag > NO_TAG], return_counts=True)
+    given = dict(zip(settings.tags.ids, np.reshape(settings.tags.lever_arms, (-1, 3)), strict=True))
+    rows = [["tag", "values", "anchors", "lever arm (m)"]]
+    for tag, count in zip(tags[:_MAX_PAIRS_SHOWN], counts, strict=False):
+        place = " ".join(f"{axis:g}" for axis in given.get(tag, ()))
+        heard = len(_anchors_heard(uwb[uwb.tag == tag]))
+        rows.append([str(tag), str(count), str(heard), place or ("dropped" if given else "-")])
+    return format_table(rows).splitlines() if len(tags) else []
+
+
+def _anchors_heard(uwb: Uwb) -> Ints:
+    return np.union1d(uwb.id_a[uwb.id_a != NO_ANCHOR], uwb.id_b)
 
 
 def _pair_table(uwb: Uwb, anchors: Anchors | None) -> list[str]:
@@ -189,7 +264,7 @@ def _anchor_findings(anchors: Anchors, uwb: Uwb) -> Iterator[str]:
     distances = np.linalg.norm(points[:, None] - points, axis=2)
     for a, b in anchors.ids[np.argwhere(np.triu(distances < _MIN_SPREAD_M, 1))][: len(anchors)]:
         yield f"Anchors {a} and {b} are at nearly the same place; check their positions."
-    heard = np.union1d(uwb.id_a[uwb.id_a != NO_ANCHOR], uwb.id_b)
+    heard = _anchors_heard(uwb)
     unlisted, silent = np.setdiff1d(heard, anchors.ids), np.setdiff1d(anchors.ids, heard)
     if len(unlisted):
         yield f"Heard, but missing from the anchor file: {_ids(unlisted)}. Add their positions."
@@ -208,8 +283,10 @@ def _ids(ids: Ints) -> str:
 def _notes(recording: Recording) -> Iterator[str]:
     if len(recording.odometry):
         yield f"The odometry is the pose of {recording.body_frame} in {recording.odom_frame}."
+    elif len(recording.imu):
+        yield f"There is no odometry, so the IMU is used, and the body is {recording.body_frame}."
     else:
-        yield "There is no odometry, so the orientation will be unknown; --odometry FILE adds it."
+        yield "There is no odometry and no IMU, so UWB alone is used; --odometry FILE adds motion."
     if unusable := np.count_nonzero(~np.isfinite(recording.uwb.value)):
         yield f"{unusable} UWB values are not finite."
     yield from (f"Dropped, {cause}: {count}." for cause, count in recording.dropped.items())
@@ -222,4 +299,5 @@ def _command(args: argparse.Namespace, anchors: Anchors | None) -> str:
         given = getattr(args, flag[2:].replace("-", "_")) or []
         for value in [given] if isinstance(given, str) else given:
             words += [flag, value]
+    words += [word for tag in args.tag or [] for word in ("--tag", *tag)]
     return printable(shlex.join([*words, "--out", f"{Path(args.recording).resolve().stem}-result"]))

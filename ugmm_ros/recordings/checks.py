@@ -1,4 +1,4 @@
-"""What must hold for a recording as a whole: the limits, and one clock for its arrivals."""
+"""What must hold for a recording as a whole: the limits, its tags, and one clock."""
 
 from __future__ import annotations
 
@@ -8,15 +8,19 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_DURATION_S, MAX_PAIRS, MAX_RATE_HZ
-from ugmm_ros.measurements import Floats, Odometry, Recording, Uwb
+from ugmm_ros.measurements import NO_TAG, Anchors, Floats, Odometry, Recording, Uwb
+from ugmm_ros.settings import Settings
 
 _CLOCK_JUMP_S = 3600.0
 _DELAY_SAMPLES = 25
+_LONG_LEVER_ARM_M = 2.0
+_MAX_TAGS_SHOWN = 16
 
 
 def check_limits(recording: Recording) -> None:
     """Refuse a recording that is too long, too fast, or has too many anchor pairs."""
-    for name, rows in (("UWB", recording.uwb), ("odometry", recording.odometry)):
+    streams = ("UWB", recording.uwb), ("odometry", recording.odometry), ("IMU", recording.imu)
+    for name, rows in streams:
         durations = running_time_s(rows.t), running_time_s(rows.received)
         if min(durations) > MAX_DURATION_S:
             raise InputError(
@@ -33,6 +37,49 @@ def check_limits(recording: Recording) -> None:
         raise InputError(
             f"it has {pairs} anchor pairs, over the limit of {MAX_PAIRS}; check the anchor ids"
         )
+
+
+def tag_warnings(uwb: Uwb, settings: Settings) -> tuple[str, ...]:
+    """Where the tags that were heard are not those of the settings. If none is, that is refused."""
+    heard, given = np.unique(uwb.tag).tolist(), settings.tags.ids
+    named = [tag for tag in heard if tag > NO_TAG]
+    warnings = []
+    if given and NO_TAG not in heard and not set(given) & set(heard):
+        raise InputError(
+            f"its UWB is from the tags {_listed(named)}; give those to --tag (tags.ids)"
+        )
+    if given and named and (silent := sorted(set(given) - set(heard))):
+        warnings.append(f"the tags {_listed(silent)} were never heard; check --tag (tags.ids)")
+    if not given and len(named) > 1:
+        warnings.append(
+            f"the tags {_listed(named)} are all taken to be at the one lever arm; "
+            "give each of this robot's with --tag ID X Y Z (tags.ids, tags.lever_arms)"
+        )
+    if (length := _longest_lever_arm_m(settings)) > _LONG_LEVER_ARM_M:
+        warnings.append(f"a lever arm is {length:.3g} m long; check that it is in metres")
+    return tuple(warnings)
+
+
+def check_lever_arms(settings: Settings, anchors: Anchors) -> None:
+    """Refuse a robot that would not fit among its anchors: its lever arm is in centimetres."""
+    length, across = (
+        _longest_lever_arm_m(settings),
+        np.linalg.norm(np.ptp(anchors.positions, axis=0)),
+    )
+    if length > _LONG_LEVER_ARM_M and length > across / 2 > _LONG_LEVER_ARM_M:
+        raise InputError(
+            f"a lever arm is {length:.3g} m long, among anchors that span {across:.3g} m; "
+            "give it in metres, not centimetres (lever_arm, tags.lever_arms)"
+        )
+
+
+def _longest_lever_arm_m(settings: Settings) -> float:
+    arms = np.reshape(settings.tags.lever_arms or settings.lever_arm, (-1, 3))
+    return float(np.linalg.norm(arms, axis=1).max())
+
+
+def _listed(tags: list[int]) -> str:
+    return ", ".join(map(str, tags[:_MAX_TAGS_SHOWN])) + ", ..." * (len(tags) > _MAX_TAGS_SHOWN)
 
 
 def running_time_s(t: Floats) -> float:

@@ -13,33 +13,36 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_LOG_BYTES, MAX_MESSAGES
-from ugmm_ros.measurements import Odometry, Recording, Uwb
+from ugmm_ros.measurements import Imu, Odometry, Recording, Uwb
 from ugmm_ros.recordings.bags.bag import Bag
 from ugmm_ros.recordings.bags.bag_files import METADATA, storage_suffix
 from ugmm_ros.recordings.bags.salvage import Topic
-from ugmm_ros.recordings.checks import check_limits, on_clock_of
-from ugmm_ros.recordings.logs import (
-    MICRO_SD_MAGIC,
-    UTIL_TDOA_COLUMNS,
-    Log,
-    parse_micro_sd,
-    parse_util_csv,
-)
+from ugmm_ros.recordings.checks import check_limits, on_clock_of, tag_warnings
+from ugmm_ros.recordings.logs.log import Log
+from ugmm_ros.recordings.logs.micro_sd import MICRO_SD_MAGIC, parse_micro_sd
+from ugmm_ros.recordings.logs.util_csv import UTIL_TDOA_COLUMNS, parse_util_csv
 from ugmm_ros.recordings.messages.decoders import (
+    LOG_TYPES,
     ODOMETRY_TYPE,
     POSE_TYPES,
-    UWB_TYPES,
     Decoder,
     OdometryDecoder,
+    imu_decoder,
+    odometry_decoder,
     uwb_decoder,
 )
+from ugmm_ros.recordings.messages.odometry import BARE_POSE_TYPES
 from ugmm_ros.recordings.messages.topics import (
+    choose_imu_topic,
     choose_odometry_topic,
     choose_uwb_topics,
     describe,
     named_topic,
     topics_of_type,
+    uwb_topics_by_type,
+    why_not_odometry,
 )
+from ugmm_ros.recordings.messages.uwb import HELD
 from ugmm_ros.recordings.text_files.table import has_header
 from ugmm_ros.recordings.text_files.text import (
     PathLike,
@@ -51,7 +54,7 @@ from ugmm_ros.recordings.text_files.text import (
 from ugmm_ros.recordings.text_files.tum import as_trajectory, read_poses, read_tum
 from ugmm_ros.results import Trajectory
 from ugmm_ros.settings import Settings
-from ugmm_ros.settings.inputs import InputSettings
+from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 
 Source: TypeAlias = Bag | Log
 
@@ -61,15 +64,17 @@ _SNIFFED_BYTES = 1 << 16
 def read_recording(
     path: PathLike, settings: Settings | None = None, odometry: PathLike | None = None
 ) -> Recording:
-    """The UWB and odometry in a bag, a micro-SD log or a UTIL CSV, unscreened.
+    """The UWB, and the odometry or else the IMU, in a bag, a micro-SD log or a UTIL CSV.
 
-    `odometry` is a second recording or a TUM file to take the odometry from instead.
+    They are unscreened. `odometry` is a second recording or a TUM file to take the odometry from.
     """
-    inputs = (settings or Settings()).input
+    settings = settings or Settings()
     with open_source(path) as source:
-        recording = read_source(source, inputs, with_odometry=odometry is None)
+        recording = read_source(source, settings, with_motion=odometry is None)
     recording = replace(recording, name=str(path))
-    return recording if odometry is None else with_odometry_from(recording, odometry, inputs)
+    if odometry is None:
+        return recording
+    return with_odometry_from(recording, odometry, settings.input)
 
 
 def with_odometry_from(recording: Recording, path: PathLike, inputs: InputSettings) -> Recording:
@@ -120,44 +125,70 @@ def open_source(path: PathLike) -> Iterator[Source]:
             )
 
 
-def read_source(source: Source, inputs: InputSettings, with_odometry: bool = True) -> Recording:
-    """The UWB of an open recording, which must have some, and its odometry if it has any."""
-    if lacks_uwb(source):
+def read_source(source: Source, settings: Settings, with_motion: bool = True) -> Recording:
+    """The UWB of an open recording, which must have some, and its odometry or else its IMU."""
+    inputs = settings.input
+    if lacks_uwb(source, inputs):
         raise InputError(f"{what_is_missing(source)}. It holds: {describe(source.topics)}")
     if isinstance(source, Log):
+        imu = source.imu if with_motion and inputs.imu_topic != NO_TOPIC else Imu.empty()
         warnings = tuple(source.warnings)
         recording = Recording(
-            source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped
+            source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped, imu=imu
         )
     else:
-        uwb = choose_uwb_topics(source.topics, inputs)
-        odometry = (
-            choose_odometry_topic(source.topics, inputs.odometry_topic) if with_odometry else None
-        )
-        recording = _decode(source, uwb, odometry)
+        recording = _read_bag(source, settings, with_motion)
     if not len(recording.uwb):
         causes = [*recording.warnings, *[f"{c}: {n}" for c, n in recording.dropped.items()]]
         raise InputError(
-            f"no UWB value is usable ({', '.join(causes)}); check the topic and its log variables"
+            f"no UWB value is usable ({', '.join(causes)}); "
+            "check the topic, and its log variables or its mapping"
         )
     check_limits(recording)
-    return recording
+    return replace(recording, warnings=recording.warnings + tag_warnings(recording.uwb, settings))
 
 
-def lacks_uwb(source: Source) -> bool:
+def lacks_uwb(source: Source, inputs: InputSettings) -> bool:
     if isinstance(source, Log):
         return not len(source.uwb)
-    return not topics_of_type(source.topics, UWB_TYPES)
+    found = uwb_topics_by_type(source.topics, inputs) or topics_of_type(source.topics, LOG_TYPES)
+    return not (found or inputs.uwb_topics)
 
 
 def what_is_missing(source: Source) -> str:
     """The cause and the cure, for a recording that `lacks_uwb`."""
     also = "" if topics_of_type(source.topics, [ODOMETRY_TYPE]) else " and no odometry"
     damage = "".join(f" ({warning})" for warning in source.warnings[:1])
-    wanted = "a topic of Tdoa, Range or Twr (ugmm_ros, cf_msgs), or of Crazyflie log data"
+    cure = "record it, name its topic with --uwb-topic, or describe its type in input.uwb_mappings"
     if isinstance(source, Log):
-        wanted = "the event estTDOA or estDistance, or give the CSV's TDOA columns"
-    return f"it has no UWB (TDOA or two-way ranges){also}{damage}; record {wanted}"
+        cure = "record the event estTDOA or estDistance, or give the CSV's TDOA columns"
+    return f"it has no UWB (TDOA or two-way ranges){also}{damage}; {cure}"
+
+
+def _read_bag(bag: Bag, settings: Settings, with_motion: bool) -> Recording:
+    inputs, topics = settings.input, bag.topics
+    uwb = choose_uwb_topics(topics, settings)
+    decoders: dict[Topic, Decoder[Any]] = {t: uwb_decoder(t, inputs, uwb[t]) for t in uwb}
+    notes = []
+    if with_motion and (odometry := choose_odometry_topic(topics, inputs.odometry_topic, uwb)):
+        decoders[odometry] = odometry_decoder(odometry, topics)
+        if inputs.imu_topic not in ("", NO_TOPIC):
+            notes.append(
+                f"input.imu_topic is not used beside odometry; add --odometry-topic {NO_TOPIC}"
+            )
+    elif with_motion:
+        for topic in topics_of_type(topics, [] if inputs.odometry_topic else [ODOMETRY_TYPE]):
+            reason = why_not_odometry(topic, topics, uwb)
+            notes.append(f"{reason}, so it is left out; --odometry-topic {NO_TOPIC} confirms that")
+        try:
+            if imu := choose_imu_topic(topics, inputs.imu_topic):
+                decoders[imu] = imu_decoder(imu, inputs)
+        except InputError as error:
+            if inputs.imu_topic:
+                raise
+            notes.append(f"no IMU is used, since {error}")
+    recording = _decode(bag, decoders)
+    return replace(recording, warnings=(*recording.warnings, *notes))
 
 
 def _kind(path: Path) -> str:
@@ -199,14 +230,14 @@ def _read_poses(source: Source, name: str) -> Recording:
             raise InputError(f"it has no poses named {name}; name the file itself, for its poses")
         poses = Recording(Uwb.empty(), source.poses, warnings=tuple(source.warnings))
     else:
-        found = topics_of_type(source.topics, POSE_TYPES)
         # Beside other poses, odometry is the robot's own and not what is meant.
-        found = topics_of_type(source.topics, POSE_TYPES[1:]) or found
+        kinds = BARE_POSE_TYPES, [ODOMETRY_TYPE], POSE_TYPES
+        found = next(filter(None, (topics_of_type(source.topics, k) for k in kinds)), [])
         if name:
             found = [named_topic(source.topics, name, POSE_TYPES)]
         if len(found) > 1:
             raise InputError(f"several topics hold poses; name one of: {describe(source.topics)}")
-        poses = _decode(source, {}, found[0] if found else None)
+        poses = _decode(source, {topic: odometry_decoder(topic, source.topics) for topic in found})
     if not len(poses.odometry):
         raise InputError(
             f"it has no poses; give another source. It holds: {describe(source.topics)}"
@@ -214,28 +245,32 @@ def _read_poses(source: Source, name: str) -> Recording:
     return poses
 
 
-def _decode(bag: Bag, uwb_topics: Mapping[Topic, str], odometry_topic: Topic | None) -> Recording:
-    decoders: dict[Topic, Decoder[Any]] = {
-        topic: uwb_decoder(topic.type, variables, topic.encoding == "ros1")
-        for topic, variables in uwb_topics.items()
-    }
-    poses = OdometryDecoder()
-    if odometry_topic:
-        poses = OdometryDecoder(odometry_topic.type, odometry_topic.encoding == "ros1")
-        decoders[odometry_topic] = poses
+def _decode(bag: Bag, decoders: Mapping[Topic, Decoder[Any]]) -> Recording:
     if sum(bag.topics[topic] for topic in decoders) > MAX_MESSAGES:
         raise InputError(f"it exceeds the limit of {MAX_MESSAGES} messages; split the bag")
-    parts: dict[Topic | None, list[Any]] = {topic: [] for topic in (*decoders, odometry_topic)}
+    parts: dict[Topic, list[Any]] = {topic: [] for topic in decoders}
     for topic, raw, received in bag.batches(decoders):
         parts[topic].append(decoders[topic].decode(raw, received))
-    silent = [topic for topic in decoders if not any(map(len, parts[topic]))]
+    # A driver that holds its messages also publishes those that it never fills.
+    silent = [
+        topic
+        for topic, decoder in decoders.items()
+        if not any(map(len, parts[topic])) and set(decoder.dropped) != {HELD}
+    ]
+    by_kind: dict[type, list[Any]] = {kind: [kind.empty()] for kind in (Uwb, Odometry, Imu)}
+    for topic in decoders:
+        for part in parts.pop(topic):
+            by_kind[type(part)].append(part)
+    poses = next((d for d in decoders.values() if isinstance(d, OdometryDecoder)), None)
+    body_frame = next(filter(None, (decoder.body_frame for decoder in decoders.values())), "")
     return Recording(
-        _in_order([Uwb.empty(), *[part for topic in uwb_topics for part in parts.pop(topic)]]),
-        _in_order([Odometry.empty(), *parts.pop(odometry_topic)]),
-        odom_frame=poses.odom_frame or Recording.odom_frame,
-        body_frame=poses.body_frame or Recording.body_frame,
+        _in_order(by_kind[Uwb]),
+        _in_order(by_kind[Odometry]),
+        odom_frame=(poses and poses.odom_frame) or Recording.odom_frame,
+        body_frame=body_frame or Recording.body_frame,
         warnings=(*bag.warnings, *[f"topic {t.name} has no usable message" for t in silent]),
         dropped=sum((decoder.dropped for decoder in decoders.values()), Counter()),
+        imu=_in_order(by_kind[Imu]),
     )
 
 

@@ -12,13 +12,15 @@ from ugmm_ros.recordings.messages.decoders import (
     LOG_TYPES,
     ODOMETRY_TYPE,
     POSE_TYPES,
-    UWB_TYPES,
     Decoder,
     OdometryDecoder,
+    has_type,
     log_variables_by_topic,
+    odometry_decoder,
     uwb_decoder,
+    uwb_types,
 )
-from ugmm_ros.recordings.messages.topics import choose_odometry_topic, choose_uwb_topics
+from ugmm_ros.recordings.messages.topics import choose_odometry_topic, choose_uwb_topics, type_names
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.inbox import Inbox
 
@@ -51,7 +53,7 @@ class Sensor:
             name: type_name
             for name, types in sorted(graph.items())
             for type_name in types
-            if type_name in self.types
+            if has_type(type_name, self.types)
             and (name in self._named or not _is_estimate(name, graph))
             and self._node.count_publishers(name)
         }
@@ -68,7 +70,7 @@ class Sensor:
     def dropped(self) -> Counter[str]:
         return sum((inbox.decoder.dropped for inbox in self.inboxes.values()), Counter())
 
-    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
+    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
         raise NotImplementedError
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
@@ -78,14 +80,14 @@ class Sensor:
         others = ", ".join(
             name
             for name, kind in offered.items()
-            if name not in self._named and kind in (ODOMETRY_TYPE, *UWB_TYPES)
+            if name not in self._named and (kind == ODOMETRY_TYPE or kind not in POSE_TYPES)
         )
         hint = f" (there is {others})" if others else ""
         for name in self._named:
             if name in offered:
                 continue
             if name in graph and self._node.count_publishers(name):
-                cause = f"{name} carries {graph[name][0]}, not {' or '.join(self.types)}"
+                cause = f"{name} carries {graph[name][0]}, not {type_names(self.types)}"
             else:
                 cause = f"nothing publishes {name}"
             self.problems.append(f"{cause}; start its driver or change {self.parameter}{hint}")
@@ -111,7 +113,7 @@ class Sensor:
     def _subscribe(self, name: str, type_name: str) -> None:
         variables = self._named.get(name, "")
         try:
-            decoder = self._decoder(type_name, variables)
+            decoder = self._decoder(Topic(name, type_name, "cdr"), variables)
             self.inboxes[name] = Inbox(self._node, name, type_name, decoder, self._wake)
         except InputError as error:
             self.problems.append(f"{name}: {error}")
@@ -138,8 +140,8 @@ class OdometrySensor(Sensor):
             inbox.gate.is_open = not parts
         return parts
 
-    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
-        self.decoder = OdometryDecoder(type_name)
+    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
+        self.decoder = odometry_decoder(topic)
         return self.decoder
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
@@ -149,19 +151,21 @@ class OdometrySensor(Sensor):
 
 class UwbSensor(Sensor):
     parameter = "input.uwb_topics"
-    types = UWB_TYPES
 
     def __init__(self, node: BaseNode) -> None:
-        named = log_variables_by_topic(node.settings.input)
+        inputs = node.settings.input
+        self.types = uwb_types(inputs)
+        named = log_variables_by_topic(inputs)
         for variables in filter(None, named.values()):
-            uwb_decoder(LOG_TYPES[0], variables)  # refuses a misspelt variable now, not in flight
+            # Refuses a misspelt variable now, not in flight.
+            uwb_decoder(Topic("", LOG_TYPES[0], "cdr"), inputs, variables)
         super().__init__(node, named, wake=lambda: None)
 
-    def _decoder(self, type_name: str, log_variables: str) -> Decoder:
-        return uwb_decoder(type_name, log_variables)
+    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
+        return uwb_decoder(topic, self._node.settings.input, log_variables)
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
-        return choose_uwb_topics(topics, self._node.settings.input)
+        return choose_uwb_topics(topics, self._node.settings)
 
 
 def _is_estimate(topic: str, graph: Graph) -> bool:

@@ -61,7 +61,7 @@ class Spec:
         low = -math.inf if self.low is None else self.low
         high = math.inf if self.high is None else self.high
         if not low <= number <= high:
-            raise refuse(f"a value from {low:g} to {high:g}")
+            raise refuse(f"a value from {low:.10g} to {high:.10g}")
         return self.kind(number)
 
 

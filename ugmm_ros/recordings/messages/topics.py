@@ -2,56 +2,131 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.bags.salvage import Topic
-from ugmm_ros.recordings.messages.decoders import (
-    LOG_TYPES,
-    MEASUREMENT_TYPES,
-    ODOMETRY_TYPE,
-    POSE_TYPES,
-    UWB_TYPES,
-    log_variables_by_topic,
-)
-from ugmm_ros.settings.inputs import InputSettings
+from ugmm_ros.recordings.messages.crazyflie import LOG_TYPES, log_variables_by_topic
+from ugmm_ros.recordings.messages.decoders import IMU_TYPES, POSE_TYPES, uwb_types
+from ugmm_ros.recordings.messages.imu import IMU_TYPE, PX4_IMU_TYPE
+from ugmm_ros.recordings.messages.mappings import Mapping, has_type, mapping_of
+from ugmm_ros.recordings.messages.names import without_anchor
+from ugmm_ros.recordings.messages.odometry import ODOMETRY_TYPE
+from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 
 _MAX_TOPICS_SHOWN = 100
+_MAX_TYPES_SHOWN = 5
+_STATUS_TYPE = "ugmm_ros/msg/Status"
+_INTO_AUTOPILOT = re.compile(
+    r"/(vision_pose/pose(_cov)?|odometry/out|fmu/in/vehicle_visual_odometry(_v\d+)?)$"
+)
+_FROM_AUTOPILOT = re.compile(
+    r"/(local_position/(odom|pose|pose_cov)|odometry/in|fmu/out/vehicle_odometry(_v\d+)?)$"
+)
 
 
-def choose_uwb_topics(topics: Counter[Topic], settings: InputSettings) -> dict[Topic, str]:
-    """The named topics or else the only ones there are, each with its log variables."""
-    if named := log_variables_by_topic(settings):
-        return {named_topic(topics, name, UWB_TYPES): names for name, names in named.items()}
-    found = topics_of_type(topics, MEASUREMENT_TYPES)
+def choose_uwb_topics(topics: Counter[Topic], settings: Settings) -> dict[Topic, str]:
+    """The named topics or else those of the robot's tags, each with its log variables."""
+    inputs = settings.input
+    if named := log_variables_by_topic(inputs):
+        types = uwb_types(inputs)
+        return {named_topic(topics, name, types): names for name, names in named.items()}
+    found = uwb_topics_by_type(topics, inputs)
     if not found and (logs := topics_of_type(topics, LOG_TYPES)):
         raise InputError(
             f"the Crazyflie log topics {_names(logs)} do not name their variables; give "
             '--uwb-topic TOPIC --log-variables "tdoa2.d7-0 tdoa2.d0-1 ..." for each '
             "(input.uwb_topics, input.log_variables)"
         )
-    # One tag may have a topic of TDOA and one of ranges; anything more may be several tags.
-    kinds = {topic.type.endswith("Tdoa") for topic in found}
-    namespaces = {topic.name.rpartition("/")[0] for topic in found}
-    if len(found) > len(kinds) or len(namespaces) > 1:
+    have_tags = all(_names_its_tag(*each) for each in found.items())
+    if settings.tags.ids and have_tags:
+        return dict.fromkeys(found, "")
+    # One tag may have a source of TDOA and one of ranges; anything more may be several tags.
+    # A driver that holds its messages also publishes those of its types that it does not fill.
+    sources = {without_anchor(mapping, topic.name) for topic, mapping in found.items()}
+    kinds = {("tdoa" in m.roles, m.is_held and topic.type) for topic, m in found.items()}
+    if len(sources) > len(kinds) or len({name.rpartition("/")[0] for name in sources}) > 1:
         raise InputError(
-            f"several topics hold UWB ({_names(found)}); choose with --uwb-topic (input.uwb_topics)"
+            f"several topics hold UWB ({_names(list(found))}); choose with --uwb-topic "
+            "(input.uwb_topics)" + ", or give the robot's tags with --tag (tags.ids)" * have_tags
         )
     return dict.fromkeys(found, "")
 
 
-def choose_odometry_topic(topics: Counter[Topic], name: str) -> Topic | None:
-    """The named topic, or else the only one with odometry."""
+def uwb_topics_by_type(topics: Counter[Topic], inputs: InputSettings) -> dict[Topic, Mapping]:
+    """Those that can be taken for UWB without being named, each with its mapping."""
+    found = {
+        topic: mapping
+        for topic in topics_of_type(topics, uwb_types(inputs))
+        if (mapping := mapping_of(topic.type, inputs.uwb_mappings))
+        and (not mapping.topics or mapping.match(topic.name))
+    }
+    first = min((mapping.rank for mapping in found.values()), default=0)
+    return {topic: mapping for topic, mapping in found.items() if mapping.rank == first}
+
+
+def choose_odometry_topic(
+    topics: Counter[Topic], name: str, uwb: Collection[Topic] = ()
+) -> Topic | None:
+    """The named topic, or else the only one with odometry that owes nothing to the topics `uwb`."""
+    if name == NO_TOPIC:
+        return None
     if name:
-        return named_topic(topics, name, POSE_TYPES)
-    found = topics_of_type(topics, [ODOMETRY_TYPE])
+        topic = named_topic(topics, name, POSE_TYPES)
+        if reason := why_not_odometry(topic, topics, uwb):
+            raise InputError(f"{reason}; choose other odometry, or --odometry-topic {NO_TOPIC}")
+        return topic
+    found = topics_of_type(topics, (ODOMETRY_TYPE,))
+    found = [topic for topic in found if not why_not_odometry(topic, topics, uwb)]
     if len(found) > 1:
         raise InputError(
             f"several topics hold odometry ({_names(found)}); "
             "choose one with --odometry-topic (input.odometry_topic)"
         )
     return found[0] if found else None
+
+
+def why_not_odometry(topic: Topic, topics: Collection[Topic], uwb: Collection[Topic]) -> str:
+    """Why a topic of poses already contains the UWB of the topics `uwb`, or "" if it does not."""
+    if not uwb:
+        return ""
+    robot, _, name = topic.name.rpartition("/")
+    crazyflies = {log.name.rpartition("/")[0] for log in uwb if log.type in LOG_TYPES} - {""}
+    localizers = {other.name.rpartition("/")[0] for other in topics if other.type == _STATUS_TYPE}
+    if robot in crazyflies and name in ("odom", "pose"):
+        cause = "is the Crazyflie's own estimate, which already contains the same UWB"
+    elif robot in localizers and name in ("odometry", "pose"):
+        cause = "is a localizer's output, which already contains the same UWB"
+    elif (
+        localizers
+        and _FROM_AUTOPILOT.search(topic.name)
+        and any(_INTO_AUTOPILOT.search(other.name) for other in topics)
+    ):
+        cause = "is the autopilot's estimate, which already contains a localizer's output"
+    else:
+        return ""
+    return printable(f"{topic.name} {cause}")
+
+
+def choose_imu_topic(topics: Counter[Topic], name: str) -> Topic | None:
+    """The named topic, or else the only one with an IMU. A log block must be named."""
+    if name:
+        return None if name == NO_TOPIC else named_topic(topics, name, IMU_TYPES)
+    found = topics_of_type(topics, (IMU_TYPE,)) or topics_of_type(topics, (PX4_IMU_TYPE,))
+    if len(found) > 1:
+        raise InputError(
+            f"several topics hold an IMU ({_names(found)}); "
+            "choose one with --imu-topic (input.imu_topic)"
+        )
+    return found[0] if found else None
+
+
+def _names_its_tag(topic: Topic, mapping: Mapping) -> bool:
+    match = mapping.match(topic.name)
+    return "tag" in mapping.roles or bool(match and "tag" in match.groupdict())
 
 
 def named_topic(topics: Counter[Topic], name: str, types: Sequence[str]) -> Topic:
@@ -66,8 +141,15 @@ def named_topic(topics: Counter[Topic], name: str, types: Sequence[str]) -> Topi
         return max(usable, key=topics.__getitem__)
     raise InputError(
         f"topic {name} holds {matches[0].type} in {matches[0].encoding}; "
-        f"choose one with {' or '.join(types)}"
+        f"choose one with {type_names(types)}"
     )
+
+
+def type_names(types: Sequence[str]) -> str:
+    """For a message to the user. Only UWB has too many types to list."""
+    if len(types) > _MAX_TYPES_SHOWN:
+        return "a known UWB type, or describe its fields in input.uwb_mappings"
+    return " or ".join(types)
 
 
 def topics_of_type(topics: Counter[Topic], types: Sequence[str]) -> list[Topic]:
@@ -90,7 +172,7 @@ def printable(text: str) -> str:
 
 
 def _is_usable(topic: Topic, types: Sequence[str]) -> bool:
-    return topic.type in types and topic.encoding in ("cdr", "ros1")
+    return has_type(topic.type, tuple(types)) and topic.encoding in ("cdr", "ros1")
 
 
 def _names(topics: Sequence[Topic]) -> str:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ugmm_ros.measurements import Bools, Floats, Ints
+
+_MAX_PADDING_BYTES = 7  # that a middleware may add to a message
 
 
 class MessageCursor:
@@ -35,6 +38,38 @@ class MessageCursor:
     def intact(self) -> Bools:
         """Which messages held everything that has been read."""
         return self._known & (self._at <= self._end)
+
+    @property
+    def at_end(self) -> Bools:
+        """Which messages hold nothing more."""
+        return self._end - self._at <= (0 if self._ros1 else _MAX_PADDING_BYTES)
+
+    def skip(self, item_size: int, count: int | NDArray[Any] = 1) -> None:
+        """Step over `count` numbers of this many bytes each."""
+        size = item_size * np.asarray(count, np.int64)
+        self._at = np.where(size > 0, self._aligned(item_size) + size, self._at)
+
+    def list_lengths(self, fixed: int | None, limit: int) -> Ints:
+        """The length of the list that begins here. One beyond `limit` spoils its message."""
+        if fixed is not None:
+            return np.where(self.intact, fixed, 0)
+        lengths = self.numbers("<u4")[:, 0].astype(np.int64)
+        self._known = self._known & (lengths <= np.minimum(limit, self._end - self._at))
+        return np.where(self.intact, lengths, 0)
+
+    def items(self, lengths: Ints) -> Iterator[tuple[Ints, MessageCursor]]:
+        """For each place in a list: the messages that have it, and a cursor to read them with."""
+        self._at = self._at.copy()
+        rows = np.arange(len(lengths))
+        for index in range(lengths.max(initial=0)):
+            rows = rows[lengths[rows] > index]
+            part = copy.copy(self)
+            part._at, part._origin, part._end = self._at[rows], self._origin[rows], self._end[rows]
+            part._known = self._known[rows]
+            if len(self._big_endian):
+                part._big_endian = np.flatnonzero(np.isin(rows, self._big_endian))
+            yield rows, part
+            self._at[rows] = part._at
 
     def numbers(self, kind: str, count: int = 1) -> NDArray[Any]:
         """The next `count` values of a numpy type, one row for each message."""
@@ -68,6 +103,11 @@ class MessageCursor:
 
     def text(self, string: tuple[Ints, Ints], row: int) -> str:
         return self._bytes[string[0][row] : string[1][row]].rstrip(b"\0").decode(errors="replace")
+
+    def texts(self, string: tuple[Ints, Ints]) -> list[bytes]:
+        """The bytes of every message's string."""
+        starts, ends = string[0].tolist(), np.minimum(string[1], self._end).tolist()
+        return [self._bytes[start:end] for start, end in zip(starts, ends, strict=True)]
 
     def final_floats(self, count: int) -> Floats:
         """The `count` values that end each message, as float64 where there is room for that."""

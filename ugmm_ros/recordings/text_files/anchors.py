@@ -13,6 +13,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.checks import check_lever_arms
 from ugmm_ros.recordings.text_files.parameters import our_parameters
 from ugmm_ros.recordings.text_files.table import parse_table
 from ugmm_ros.recordings.text_files.text import (
@@ -24,6 +25,7 @@ from ugmm_ros.recordings.text_files.text import (
 )
 from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
 from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import AnchorSettings
 
 
 def read_anchors(path: PathLike) -> Anchors:
@@ -48,7 +50,12 @@ def write_anchors(path: PathLike, anchors: Anchors) -> None:
 
 def anchors_from_settings(settings: Settings) -> Anchors:
     """The anchors in `anchors.file`, or else in `anchors.ids` and `anchors.positions`."""
-    given = settings.anchors
+    anchors = _given_anchors(settings.anchors)
+    check_lever_arms(settings, anchors)
+    return anchors
+
+
+def _given_anchors(given: AnchorSettings) -> Anchors:
     if given.file:
         return read_anchors(Path(given.file).expanduser())
     if not given.positions:
@@ -103,7 +110,7 @@ def _from_yaml(document: Any) -> Anchors:
     if "anchors.positions" in values:
         listed = {name: value for name, value in values.items() if name.startswith("anchors.")}
         listed.pop("anchors.file", None)
-        return anchors_from_settings(Settings().updated(listed))
+        return _given_anchors(Settings().updated(listed).anchors)
     raise InputError("it lists no anchors; write one line for each, like 0: {x: 1.5, y: 0, z: 2}")
 
 

@@ -1,4 +1,4 @@
-"""Recordings that are not bags: Crazyflie micro-SD logs and UTIL's CSV."""
+"""The event logs of the Crazyflie's micro-SD deck."""
 
 from __future__ import annotations
 
@@ -6,90 +6,54 @@ import math
 import re
 import struct
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.limits import MAX_ANCHOR_ID
-from ugmm_ros.measurements import NO_ANCHOR, Floats, Ints, Odometry, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, Floats, Uwb
 from ugmm_ros.recordings.bags.salvage import Topic, damage_warning
-from ugmm_ros.recordings.messages.decoders import tdoa_ids
-from ugmm_ros.recordings.text_files.table import parse_table
+from ugmm_ros.recordings.ids import as_ids
+from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
+from ugmm_ros.recordings.messages.crazyflie import IMU_VARIABLES
 from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
 
 MICRO_SD_MAGIC = b"\xbc"
-UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
-_UTIL_POSE_COLUMNS = ("t_pose", *[f"pose_{name}" for name in POSE_COLUMNS[1:]])
 _STAMP_BY_VERSION = {1: ("I", 1e3), 2: ("Q", 1e6)}  # struct letter, ticks per second
 _MAX_RECORD_GAP_S = 10.0
 _MIN_RUN = 4  # records in a row that show where damage ends
 _MAX_DAMAGED_BYTES = 1 << 20
 
 
-@dataclass(frozen=True, eq=False)
-class Log:
-    """A file of named streams. `poses` are those of a motion capture, not odometry."""
-
-    uwb: Uwb
-    poses: Odometry
-    stamps: dict[Topic, Floats]
-    warnings: list[str] = field(default_factory=list)
-    dropped: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def topics(self) -> Counter[Topic]:
-        return Counter({topic: len(t) for topic, t in self.stamps.items()})
-
-    def arrivals(self) -> dict[Topic, Floats]:
-        return self.stamps
-
-
-def parse_util_csv(text: str) -> Log:
-    """The streams stand side by side, padded with blanks, so each has rows of its own."""
-    columns = parse_table(text, UTIL_TDOA_COLUMNS, _UTIL_POSE_COLUMNS, padded=True)
-
-    def stream(names: tuple[str, ...]) -> Floats:
-        if not set(names) <= set(columns):
-            return np.empty((0, len(names)))
-        rows = np.column_stack([columns[name] for name in names])
-        return rows[~np.isnan(rows).all(axis=1)]
-
-    tdoa, poses = stream(UTIL_TDOA_COLUMNS), stream(_UTIL_POSE_COLUMNS)
-    stamped = np.isfinite(tdoa[:, 0])
-    dropped = +Counter({"uwb undecodable": int((~stamped).sum())})
-    stamps = {
-        Topic("tdoa", "CSV columns", ""): tdoa[:, 0],
-        Topic("pose", "CSV columns", ""): poses[:, 0],
-    }
-    return Log(_tdoa(tdoa[stamped]), _poses(poses), stamps, dropped=dropped)
-
-
 def parse_micro_sd(data: bytes, name: str) -> Log:
     """A log of the micro-SD deck. Of a damaged one, every record that still makes sense."""
     log = _MicroSdLog(data)
-    tdoa = _tdoa(log.values("estTDOA", ("idA", "idB", "distanceDiff")))
+    tdoa = tdoa_rows(log.values("estTDOA", ("idA", "idB", "distanceDiff")))
     t, ids, distance = log.values("estDistance", ("id", "distance")).T
-    ranges = Uwb(t, t, np.full(len(t), NO_ANCHOR), _ids(ids), distance)
+    ranges = Uwb(t, t, np.full(len(t), NO_ANCHOR), as_ids(ids), distance)
     uwb = Uwb.concatenate([tdoa, ranges])
     if len(tdoa) and len(ranges):
         uwb = uwb[np.argsort(uwb.received, kind="stable")]
     stamps = {
-        Topic(event.name, "micro-SD event", ""): log.values(event.name, ())[:, 0]
+        Topic(event.name, "micro-SD event", ""): log.records(event)[:, 0]
         for event in log.events.values()
         if event.offsets
     }
-    poses = _poses(log.values("estPose", POSE_COLUMNS[1:]))
-    return Log(uwb, poses, stamps, [] if log.is_whole else [damage_warning(name)])
+    poses = pose_rows(log.values("estPose", POSE_COLUMNS[1:]))
+    imu = imu_rows(
+        log.values("estGyroscope", IMU_VARIABLES[3:], or_any_event=True),
+        log.values("estAcceleration", IMU_VARIABLES[:3], or_any_event=True),
+    )
+    return Log(uwb, imu, poses, stamps, [] if log.is_whole else [damage_warning(name)])
 
 
 @dataclass(frozen=True)
 class _Event:
     name: str
-    variables: list[str]  # without their group: "x" for locSrv.x
+    variables: list[str]
     record: struct.Struct  # id, stamp, variables
     offsets: list[int] = field(default_factory=list)
 
@@ -110,16 +74,32 @@ class _MicroSdLog:
             ) from None
         self._find_records()
 
-    def values(self, name: str, variables: tuple[str, ...]) -> Floats:
-        """The stamp in seconds and these variables, one row for each record of an event."""
-        for event in self.events.values():
-            if event.name == name and event.offsets and set(variables) <= set(event.variables):
-                records = np.array(
-                    [event.record.unpack_from(self._data, at) for at in event.offsets], float
-                )
-                records[:, 1] /= self._ticks_per_s
-                return records[:, [1, *[2 + event.variables.index(v) for v in variables]]]
+    def values(self, name: str, variables: tuple[str, ...], or_any_event: bool = False) -> Floats:
+        """The stamp in seconds and these variables, for each record of an event.
+
+        A variable's group, as in locSrv.x, may be left out.
+        """
+        for event in sorted(self.events.values(), key=lambda event: event.name != name):
+            places = {
+                known_as: place
+                for place, variable in reversed(list(enumerate(event.variables, 1)))
+                for known_as in (variable, variable.rpartition(".")[2])
+            }
+            if (or_any_event or event.name == name) and event.offsets and {*variables} <= {*places}:
+                return self.records(event)[:, [0, *[places[v] for v in variables]]]
         return np.empty((0, 1 + len(variables)))
+
+    def records(self, event: _Event) -> Floats:
+        """The stamp in seconds and all variables."""
+        letters = event.record.format[1:].replace("l", "i").replace("L", "I")  # 4 bytes here
+        layout = np.dtype([("", f"<{letter}") for letter in letters])
+        count = len(self._data) - layout.itemsize + 1
+        windows: Any = np.ndarray((count,), f"V{layout.itemsize}", self._data, strides=(1,))
+        rows = windows[event.offsets].view(layout)
+        with np.errstate(invalid="ignore"):  # widening a signalling NaN
+            records = np.column_stack([rows[name].astype(float) for name in rows.dtype.names[1:]])
+        records[:, 0] /= self._ticks_per_s
+        return records
 
     def _read_header(self) -> None:
         version = self._next_count()
@@ -133,9 +113,7 @@ class _MicroSdLog:
             if not all(re.fullmatch(r".*\([bBhHiIlLqQefd?]\)", v) for v in variables):
                 raise ValueError("a variable has no type")
             record = struct.Struct(f"<H{stamp_letter}" + "".join(v[-2] for v in variables))
-            self.events[number] = _Event(
-                name, [v[:-3].rpartition(".")[2] for v in variables], record
-            )
+            self.events[number] = _Event(name, [v[:-3] for v in variables], record)
 
     def _next_count(self) -> int:
         self._at += 2
@@ -180,18 +158,3 @@ class _MicroSdLog:
             if len(record) == event.record.size and record.strip(record[:1]):
                 return event, stamp
         return None, 0
-
-
-def _tdoa(rows: Floats) -> Uwb:
-    t, id_a, id_b, value = rows.T
-    return Uwb(t, t, tdoa_ids(_ids(id_a)), _ids(id_b), value)
-
-
-def _poses(rows: Floats) -> Odometry:
-    return Odometry.from_poses(rows[:, 0], rows[:, 1:4], rows[:, 4:])
-
-
-def _ids(values: Floats) -> Ints:
-    """What is no whole number becomes an id that no anchor has."""
-    whole = (np.abs(values) <= MAX_ANCHOR_ID) & (values == np.floor(values))
-    return np.where(whole, values, NO_ANCHOR - 1).astype(np.int64)

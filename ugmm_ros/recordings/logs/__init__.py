@@ -1,0 +1,1 @@
+"""Recordings that are not bags: Crazyflie micro-SD logs and UTIL's CSV."""

@@ -1,0 +1,43 @@
+"""The CSV of the UTIL data set: a micro-SD log's streams side by side, in the firmware's units."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from ugmm_ros.measurements import Floats
+from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
+from ugmm_ros.recordings.text_files.table import parse_table
+from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
+
+UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
+_OTHER_STREAMS = {
+    "acc": ("t_acc", "acc_x", "acc_y", "acc_z"),
+    "gyro": ("t_gyro", "gyro_x", "gyro_y", "gyro_z"),
+    "pose": ("t_pose", *[f"pose_{name}" for name in POSE_COLUMNS[1:]]),
+}
+
+
+def parse_util_csv(text: str) -> Log:
+    """The streams are padded with blanks, so each has rows of its own."""
+    optional = [name for names in _OTHER_STREAMS.values() for name in names]
+    columns = parse_table(text, UTIL_TDOA_COLUMNS, optional, padded=True)
+
+    def stream(names: tuple[str, ...]) -> Floats:
+        if not set(names) <= set(columns):
+            return np.empty((0, len(names)))
+        rows = np.column_stack([columns[name] for name in names])
+        return rows[~np.isnan(rows).all(axis=1)]
+
+    rows = {name: stream(names) for name, names in _OTHER_STREAMS.items()}
+    rows["tdoa"] = stream(UTIL_TDOA_COLUMNS)
+    stamped = np.isfinite(rows["tdoa"][:, 0])
+    return Log(
+        tdoa_rows(rows["tdoa"][stamped]),
+        imu_rows(rows["gyro"], rows["acc"]),
+        pose_rows(rows["pose"]),
+        {Topic(name, "CSV columns", ""): each[:, 0] for name, each in rows.items()},
+        dropped=+Counter({"uwb undecodable": int((~stamped).sum())}),
+    )
