@@ -1,4 +1,4 @@
-"""A solution together with what the verdict and the plots derive from it."""
+"""A solution together with what the summary and the plots derive from it."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moving_axes
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats
-from ugmm_ros.report.blame import LARGE_DELAY_M, DelayMap, map_delays
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Ints
+from ugmm_ros.report.delays import DelayMap, map_delays
 from ugmm_ros.results import Residuals, Solution, Status, Trajectory
 
 Pair = tuple[int, int]
 
 FLOOR_LAYER_M = 0.25
-UNUSUAL = 2.0  # times the median uncertainty
+FEW_ANCHORS = 24  # on a larger site, the plots show only the part that the robot heard
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,36 @@ class Run:
 
     @cached_property
     def delays(self) -> DelayMap:
-        """Without the time on the floor, and the times when the track is unusually uncertain."""
+        """Without the time on the floor, and the times when the pose is not known."""
         residuals = self.solution.residuals
         radius = np.interp(residuals.t, self.solution.trajectory.t, self.radius_m)
-        kept = ~self.on_floor & (radius <= max(UNUSUAL * np.median(self.radius_m), LARGE_DELAY_M))
+        kept = ~self.on_floor & ~np.isin(
+            self.status_at(residuals.t), (Status.STARTING, Status.LOST)
+        )
         return map_delays(residuals[kept], radius[kept], self.anchors)
+
+    def named(self, code: str = "") -> list[int]:
+        """The surveyed anchors that the findings name, or those with one code, gravest first."""
+        findings = [each for each in self.solution.findings if code in ("", each.code)]
+        ids = dict.fromkeys(anchor for finding in findings for anchor in finding.anchors)
+        return [anchor for anchor in ids if anchor in self.anchors.ids]
+
+    @cached_property
+    def heard(self) -> Bools:
+        """Of each anchor: whether any of its measurements was used."""
+        return np.isin(self.anchors.ids, list(self.by_pair))
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats]:
+        """The corners around the anchors and the track. Odometry that runs away may leave it."""
+        track = np.percentile(self.solution.trajectory.position, (0.5, 99.5), axis=0)
+        shown = self.heard | np.isin(self.anchors.ids, self.named())
+        shown |= len(self.anchors) <= FEW_ANCHORS
+        return box_around(np.vstack([self.anchors.positions[shown], track]))
+
+    def status_at(self, t: Floats) -> Ints:
+        trajectory = self.solution.trajectory
+        return trajectory.status[np.maximum(np.searchsorted(trajectory.t, t, "right") - 1, 0)]
 
     @property
     def start(self) -> float:
@@ -71,6 +96,12 @@ class Run:
     def share(self, status: Status) -> float:
         """The fraction of the poses that have this status."""
         return float(np.mean(self.solution.trajectory.status == status))
+
+
+def box_around(points: Floats) -> tuple[Floats, Floats]:
+    margin = 0.08 * np.maximum(np.ptp(points, axis=0), 2.0)
+    margin[:2] = np.maximum(margin[:2], margin[:2].max() / 3)  # room for labels in a narrow plan
+    return points.min(axis=0) - margin, points.max(axis=0) + margin
 
 
 def pair_name(pair: Pair) -> str:

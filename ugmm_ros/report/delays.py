@@ -14,14 +14,11 @@ import numpy as np
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Ints
 from ugmm_ros.results import Residuals
 
-LARGE_DELAY_M = 0.2  # more than antenna patterns and the track's own error explain
 SIGNIFICANCE = 3.0  # standard errors
-OFTEN, MOSTLY = 0.1, 0.5  # of the run
-MAX_DWELL = 2.0  # times that of the median square
 MIN_SQUARE_M = 0.5
-MAX_SQUARES_ACROSS = 24
+MAX_SQUARES = 1000
 MIN_SAMPLES = 3  # of a pair in a square; the median of fewer may be an outlier
-SAMPLES_PER_ANCHOR = 15  # in the average square
+SAMPLES_PER_ANCHOR = 15  # in the average square that hears it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,43 +27,15 @@ class DelayMap:
 
     square_m: float
     centres: Floats  # x, y
-    samples: Floats  # in each square
+    places: Floats  # the tag's mean x, y, z
     delay_m: Floats
     standard_error_m: Floats
 
-
-@dataclass(frozen=True)
-class Suspect:
-    """An anchor that is late, or early if `delay_m` is negative, for a `share` of the run."""
-
-    anchor: int
-    delay_m: float
-    share: float
-    place: tuple[float, ...]  # x, y of the worst square
-
-
-def find_suspects(delays: DelayMap, anchors: Anchors) -> list[Suspect]:
-    """The anchors that are often late, or else mostly early, the most harmful first."""
-    if not len(delays.samples):
-        return []
-    # A long wait in one place must not outweigh the rest of the room.
-    weights = np.minimum(delays.samples, MAX_DWELL * np.median(delays.samples))
-    limits = np.maximum(LARGE_DELAY_M, SIGNIFICANCE * delays.standard_error_m)
-    ranked = []
-    for anchor, delay, limit in zip(anchors.ids.tolist(), delays.delay_m.T, limits.T, strict=True):
-        heard = np.isfinite(delay)
-        for squares, least in ((delay > limit, OFTEN), (delay < -limit, MOSTLY)):
-            if weights @ squares > least * (weights @ heard):
-                harm = np.abs(delay * weights)[squares]
-                suspect = Suspect(
-                    anchor,
-                    float(np.average(delay[squares], weights=delays.samples[squares])),
-                    float(delays.samples @ squares / (delays.samples @ heard)),
-                    _worst_place(delays.centres[squares], harm, delays.square_m),
-                )
-                ranked.append((harm.sum(), suspect))
-                break
-    return [suspect for _, suspect in sorted(ranked, key=lambda entry: -entry[0])]
+    @property
+    def largest_m(self) -> Floats:
+        """Of each anchor, late or early, less what noise explains."""
+        beyond_noise = np.abs(self.delay_m) - SIGNIFICANCE * self.standard_error_m
+        return np.fmax.reduce(beyond_noise, axis=0, initial=-np.inf)
 
 
 def map_delays(residuals: Residuals, radius_m: Floats, anchors: Anchors) -> DelayMap:
@@ -76,8 +45,8 @@ def map_delays(residuals: Residuals, radius_m: Floats, anchors: Anchors) -> Dela
     """
     if not len(residuals):
         nothing = np.empty((0, len(anchors)))
-        return DelayMap(MIN_SQUARE_M, np.empty((0, 2)), np.empty(0), nothing, nothing)
-    square_m, centres, square = _squares(residuals.position[:, :2], len(anchors))
+        return DelayMap(MIN_SQUARE_M, np.empty((0, 2)), np.empty((0, 3)), nothing, nothing)
+    square_m, centres, square = _squares(residuals)
 
     nodes = len(anchors) + 1  # the last stands for the missing anchor a of a two-way range
     a = np.where(residuals.id_a == NO_ANCHOR, nodes - 1, anchors.index(residuals.id_a))
@@ -92,26 +61,21 @@ def map_delays(residuals: Residuals, radius_m: Floats, anchors: Anchors) -> Dela
         delay[row], doubt[row] = _solve(
             a[here], b[here], medians[here], standard_errors[here], nodes
         )
-    samples = np.bincount(square).astype(float)
+    samples = np.bincount(square)
+    places = np.column_stack([np.bincount(square, x) / samples for x in residuals.position.T])
     doubt = np.hypot(doubt, (np.bincount(square, radius_m) / samples / SIGNIFICANCE)[:, None])
-    return DelayMap(square_m, centres, samples, delay[:, :-1], doubt[:, :-1])
+    return DelayMap(square_m, centres, places, delay[:, :-1], doubt[:, :-1])
 
 
-def _worst_place(centres: Floats, harm: Floats, square_m: float) -> tuple[float, ...]:
-    """The square whose neighbourhood has the most harm."""
-    distances = np.linalg.norm(centres[:, None] - centres, axis=2) / square_m
-    return tuple((centres[np.argmax(np.exp(-(distances**2) / 2) @ harm)] + 0.0).tolist())  # no -0
-
-
-def _squares(xy: Floats, anchor_count: int) -> tuple[float, Floats, Ints]:
+def _squares(residuals: Residuals) -> tuple[float, Floats, Ints]:
     """The smallest squares that hold enough samples: their size, centres, and each sample's."""
     size = MIN_SQUARE_M
-    while size * MAX_SQUARES_ACROSS < np.ptp(xy, axis=0).max():
-        size *= 2
     while True:
-        steps = np.round(xy / size)
+        steps = np.round(residuals.position[:, :2] / size)
         visited, square = np.unique(steps[:, 0] + 1j * steps[:, 1], return_inverse=True)
-        if len(visited) <= 4 or len(xy) / len(visited) >= SAMPLES_PER_ANCHOR * anchor_count:
+        heard = np.unique(np.r_[square + 1j * residuals.id_a, square + 1j * residuals.id_b])
+        enough = len(residuals) >= SAMPLES_PER_ANCHOR * (heard.imag != NO_ANCHOR).sum()
+        if len(visited) <= 4 or (enough and len(visited) <= MAX_SQUARES):
             return size, size * np.column_stack([visited.real, visited.imag]), square
         size *= 2
 
