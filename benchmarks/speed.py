@@ -20,15 +20,15 @@ UGMM = Path(sys.executable).with_name("ugmm")
 LIBRSF_S = {"M3500-heavy-tailed": 31, "M3500-multimodal": 32, "M3500-skewed": 39, "labyrinth": 105}
 
 
-def _run(command, folder, *flags):
+def timed_run(command, folder, *flags, out=None):
     """Wall seconds and peak megabytes of one process, pinned to one core, with bytecode cached."""
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     core = min(os.sched_getaffinity(0))
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as scratch:
         inputs = [next(folder.glob("*.mcap")), "--anchors", folder / "anchors.yaml"]
         start = time.perf_counter()
         process = subprocess.Popen(
-            [UGMM, command, *inputs, "--out", out, "--no-report", *flags],
+            [UGMM, command, *inputs, "--out", out or scratch, "--no-report", *flags],
             stdout=subprocess.DEVNULL,
             env=environment,
             preexec_fn=lambda: os.sched_setaffinity(0, {core}),
@@ -46,8 +46,8 @@ def whole_process():
     durations = np.array([np.ptp(load(folder)[0].odometry.t) for folder in FLIGHTS])
     rows = []
     for command in ("replay", "batch"):
-        _run(command, FLIGHTS[0])  # warms the caches
-        seconds = np.array([_run(command, folder, *lever_arm)[0] for folder in FLIGHTS])
+        timed_run(command, FLIGHTS[0])  # warms the caches
+        seconds = np.array([timed_run(command, folder, *lever_arm)[0] for folder in FLIGHTS])
         speeds = durations.sum() / seconds.sum(), (durations / seconds).min()
         rows.append([command, f"{seconds.mean():.2f}", *(f"{speed:.1f}" for speed in speeds)])
     header = ["flights", "mean s", "times real time", "on the slowest flight"]
@@ -55,7 +55,7 @@ def whole_process():
     rows = []
     for folder in RANGING:
         seconds, theirs = (
-            _run("replay", folder, "--config", common.GROUND_ROBOT)[0],
+            timed_run("replay", folder, "--config", common.GROUND_ROBOT)[0],
             LIBRSF_S[folder.name],
         )
         rows.append([folder.name, f"{seconds:.1f}", str(theirs), f"{theirs / seconds:.1f}"])
@@ -69,7 +69,7 @@ def scaling():
             simulate = [UGMM, "simulate", "--duration", str(60 * minutes), "--out", name]
             subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
             for command in ("replay", "batch"):
-                measured[command, minutes] = _run(
+                measured[command, minutes] = timed_run(
                     command, Path(name), "--lever-arm", "0", "0", "0.09"
                 )
     rows = []
