@@ -28,6 +28,26 @@ FORMS = {
     "semicolons": "Lab: anchors, 2024;;;\n;;;\n" + TABLE.replace(",", ";").replace(".", ","),
     "quoted commas": '"id","x","y","z"\n0,1,"-2,5","0,25"\n10.0,0,3,2\n',
     "other order": "Z (m)\tNote\tAnchor ID\tY [m]\tx_m\n0.25\tdoor #2\t0\t-2.5\t1\n2\t\t10\t3\t0\n",
+    "millimetres": "id,x (mm),y [mm],z_mm\n0,1000,-2500,250\n10,0,3000,2000\n",
+    "units between spaces": "id x [cm] y [cm] z [cm]\n0 100 -250 25\n10 0 300 200\n",
+    "row of other units": "id,x,y,z\n,cm,cm,mm\n0,100,-250,250\n10,0,300,2000\n",
+    "unit in the title": "Anchors in cm\n0,100,-250,25\n10,0,300,200\n",
+    "unit column": "id,x,y,z,unit\n0,100,-250,25,cm\n10,0,3,2,m\n",
+    "prose above": "# anchors in the lab\n# 2 cm accuracy\n0 1 -2.5 0.25\n10 0 3 2\n",
+    "total station": "Pt,N,E,Z,D\n0,-2.5,1,0.25,door\n10,3,0,2,wall\n",
+    "north east down": "beacon;north (m);east (m);down (m)\n0;-2.5;1;-0.25\n10;3;0;-2\n",
+    "hex": "name,address,pos_x,pos_y,pos_z\ndoor,0x0000,1,-2.5,0.25\nwall,0x000A,0,3,2\n",
+    "lettered": "Anchor,x,y,z,std_x\nAN0,1,-2.5,0.25,9\nanchor_10,0,3,2,9\n",
+    "pandas": ",x,y,z\n0,1,-2.5,0.25\n10,0,3,2\n",
+    "pandas with ids": ",id,x,y,z\n0,0,1,-2.5,0.25\n1,10,0,3,2\n",
+    "markdown": "| id | x | y | z |\n|:--|--|--|--|\n| 0 | 1 | -2.5 | 0.25 |\n| 10 | 0 | 3 | 2 |\n",
+    "wrapped": "site:\n  name: lab\n  anchors:\n    A0: [1, -2.5, 0.25]\n    A10: [0, 3, 2]\n",
+    "records": "- {id: 10, position: {x: 0, y: 3, z: 2}}\n- {id: 0, pos_mm: [1e3, -2500, 250]}\n",
+    "json": '{"unit":"cm","beacons":[{"id":"0x0","x":100,"y":-250,"z":25,"note":null},'
+    '{"id":"0xa","x":0,"y":300,"z":200}]}',
+    "ids beside points": "anchor_ids: [0, 10]\nanchor_positions: [[1, -2.5, 0.25], [0, 3, 2]]\n",
+    "another node's": "uwb2:\n  ros__parameters:\n    anchors:\n"
+    "      a0: [1, -2.5, 0.25]\n      a10: [0, 3, 2]\n",
 }
 SAVED = {
     "clean": str.encode,
@@ -58,9 +78,32 @@ def test_every_form_gives_the_same_anchors_however_it_was_saved(tmp_path, form, 
         ("0,1,2,3o\n1,1,2,3\n", "line 1 has '3o' for z"),
         ("0,1,2\n1,1,2,3\n", "line 1 has nothing for z"),
         ("0;1.000,5;2;3\n", "line 1 has '1.000,5' for x"),
-        ("id,x (mm),y (mm),z (mm)\n0,1,2,3\n", "line 1 .*metres"),
+        ("id,x (px),y (px),z (px)\n0,1,2,3\n", "unit 'px'"),
+        ("id,x (s),y (s),z (s)\n0,1,2,3\n", "unit 's'"),
+        ("id,x,y,z (mm)\n0,1,2,3\n", "only some of x, y and z"),
+        ("id,lat,lon,alt\n0,1,2,3\n", "line 1 names .*understood as x or y"),
+        ("Nr;Hochwert;Rechtswert;Höhe\n0;1;2;3\n", "line 1 names"),
+        ("# Nr Hochwert Rechtswert Höhe\n\n# level\n0 1 2 3\n", "line 1 names"),
+        ("id,forward,right,down\n0,1,2,3\n", "line 1 names"),
+        ("id,x_ned,y_ned,z_ned\n0,1,2,3\n", "line 1 names"),
+        ("id,x,y\n0,1,2\n", "understood as z"),
+        ("id,x,y,down\n0,1,2,3\n", "mixes x or y"),
+        ("id,x,north,z\n0,1,2,3\n", "mixes x or y"),
+        ("id,x (north),y (east),z\n0,1,2,3\n", "unit 'north'"),
+        ("room,x,y,z\n7,1,2,3\n", "'room' but no id"),
+        ("name,x,y,z\nkitchen,1,2,3\n", "line 2 has 'kitchen' for id"),
+        ("name,x,y,z\nA,1,2,3\nB,0,2,3\n", "id A is invalid"),
+        ("0,1.5,2\n1,1,2.5\n", "may be id, x, y or x, y, z"),
+        ("# frame: NED\n" + TABLE, "'ned', but z must be up"),
+        ("frame: NED\nanchors: [[1, 2, 3]]\n", "'ned', but z must be up"),
+        ("Lab survey, mm\n" + TABLE, "unit of length in doubt"),
+        ("units: cubits\nanchors: [[1, 2, 3]]\n", "'cubits' is unknown"),
+        ("anchors_ned: [[1, 2, 3]]\n", "'ned'"),
+        ("- {tag: 4, x: 1, y: 2, z: 3}\n", "entry 1 has 'tag' but no id"),
+        ("- [0, 1, 2, 3]\n", "anchor 0 has no sound position"),
+        ("a: {anchors: [[1, 2, 3]]}\nb: {anchors: [[1, 2, 3]]}\n", "several lists"),
         (TABLE + "#REF!,1,2,3\n", "line 4 has '#REF!' for id"),
-        ("id,x,y,z\n-,mm,mm,mm\n0,1,2,3\n", "line 2"),
+        ("id,x,y,z\n-,mm,px,mm\n0,1,2,3\n", "unit 'px'"),
         ("id,x,y,z,x\n0,1,2,3,4\n", "x twice"),
         (TABLE + "0,1,2,3\n", "anchor 0 is listed twice"),
         (TABLE + "1.5,1,2,3\n", "id 1.5 is invalid"),
@@ -80,6 +123,57 @@ def test_a_faulty_or_ambiguous_file_is_refused_with_the_cause(tmp_path, text, ca
     (tmp_path / "anchors").write_text(text)
     with pytest.raises(InputError, match=f"^{tmp_path}/anchors: .*{cause}"):
         read_anchors(tmp_path / "anchors")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,z\n1,-2.5,0.25\n0,3,2\n",
+        "Y;X;Height\n-2,5;1,0;0,25\n3;0;2\n",
+        "anchors:\n  - [1, -2.5, 0.25]\n  - [0, 3, 2]\n",
+        "[[1, -2.5, 0.25], [0, 3, 2]]",
+        '[{"x": 1, "y": -2.5, "z": 0.25}, {"x": 0, "y": 3, "z": 2}]',
+    ],
+)
+def test_anchors_without_ids_count_from_zero(tmp_path, text):
+    (tmp_path / "anchors").write_text(text)
+    anchors = read_anchors(tmp_path / "anchors")
+    assert (anchors.ids.tolist(), anchors.positions.tolist()) == ([0, 1], POSITIONS)
+
+
+@pytest.mark.parametrize("row", ["{},1,2,3", "{}: [1, 2, 3]", "- {{id: {}, xyz: [1, 2, 3]}}"])
+@pytest.mark.parametrize(
+    ("written", "ids"),
+    [
+        ("1151 12E4 8C1A C584", [0x1151, 0x12E4, 0x8C1A, 0xC584]),
+        ("1151 C584", [0x1151, 0xC584]),
+        ("1151 7475", [1151, 7475]),
+        ("0x10 17 DW5722", [16, 17, 0x5722]),
+        ("A99 A100 A101", [99, 100, 101]),
+    ],
+)
+def test_bare_ids_are_hexadecimal_only_where_one_must_be(tmp_path, row, written, ids):
+    (tmp_path / "anchors").write_text("\n".join(map(row.format, written.split())))
+    assert read_anchors(tmp_path / "anchors").ids.tolist() == ids
+
+
+def test_every_shared_spelling_gives_the_same_anchors(shared):
+    paths = sorted(shared.glob("cases/files/anchors_*"))
+    plain = read_anchors(shared / "cases/files/anchors_wrapped.yaml")
+    assert len(paths) >= 12 and plain.positions[1].tolist() == [-3.0, 3.6, 2.8]
+    for anchors in map(read_anchors, paths):
+        assert anchors.ids.tolist() == list(range(6))
+        np.testing.assert_allclose(anchors.positions, plain.positions, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "values", [{"lever_arm": [0, 0, 9]}, {"tags.ids": [1], "tags.lever_arms": [-6, 0, 3]}]
+)
+def test_a_lever_arm_in_centimetres_does_not_fit_among_the_anchors(values):
+    settings = Settings().updated(values)
+    with pytest.raises(InputError, match="metres, not centimetres"):
+        anchors_from_settings(settings.updated({"anchors.positions": [0, 0, 0, 7, 8, 3]}))
+    assert len(anchors_from_settings(settings.updated({"anchors.positions": [0, 0, 0, 70, 80, 3]})))
 
 
 def test_npz_rows_are_ids_and_nothing_is_unpickled(tmp_path):

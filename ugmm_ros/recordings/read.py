@@ -20,7 +20,7 @@ from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import check_limits, on_clock_of, tag_warnings
 from ugmm_ros.recordings.logs.log import Log
 from ugmm_ros.recordings.logs.micro_sd import MICRO_SD_MAGIC, parse_micro_sd
-from ugmm_ros.recordings.logs.util_csv import UTIL_TDOA_COLUMNS, parse_util_csv
+from ugmm_ros.recordings.logs.util_csv import UTIL_TABLE, parse_util_csv
 from ugmm_ros.recordings.messages.decoders import (
     LOG_TYPES,
     ODOMETRY_TYPE,
@@ -120,7 +120,7 @@ def open_source(path: PathLike) -> Iterator[Source]:
             yield parse_util_csv(read_text(path, MAX_LOG_BYTES))
         else:
             raise InputError(
-                f"this text has no header with UTIL's columns {', '.join(UTIL_TDOA_COLUMNS)}; "
+                f"this text has no header with UTIL's columns {', '.join(UTIL_TABLE.required)}; "
                 "give a bag, a micro-SD log or a UTIL CSV"
             )
 
@@ -210,7 +210,7 @@ def _kind(path: Path) -> str:
                 "the format is unknown; give a bag (mcap, sqlite3 or ROS 1), "
                 "a Crazyflie micro-SD log or a UTIL CSV"
             ) from None
-        return "UTIL" if has_header(text, UTIL_TDOA_COLUMNS) else "text"
+        return "UTIL" if has_header(text, UTIL_TABLE) else "text"
 
 
 def _read_odometry(path: Path, topic: str) -> Recording:

@@ -9,7 +9,7 @@ import numpy as np
 from ugmm_ros.measurements import Floats
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
-from ugmm_ros.recordings.text_files.table import parse_table
+from ugmm_ros.recordings.text_files.table import Form, parse_table
 from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
 
 UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
@@ -18,12 +18,15 @@ _OTHER_STREAMS = {
     "gyro": ("t_gyro", "gyro_x", "gyro_y", "gyro_z"),
     "pose": ("t_pose", *[f"pose_{name}" for name in POSE_COLUMNS[1:]]),
 }
+_OPTIONAL = tuple(name for names in _OTHER_STREAMS.values() for name in names)
+UTIL_TABLE = Form(
+    UTIL_TDOA_COLUMNS, _OPTIONAL, gaps=tuple((name,) for name in (*UTIL_TDOA_COLUMNS, *_OPTIONAL))
+)
 
 
 def parse_util_csv(text: str) -> Log:
     """The streams are padded with blanks, so each has rows of its own."""
-    optional = [name for names in _OTHER_STREAMS.values() for name in names]
-    columns = parse_table(text, UTIL_TDOA_COLUMNS, optional, padded=True)
+    columns = parse_table(text, UTIL_TABLE).numbers
 
     def stream(names: tuple[str, ...]) -> Floats:
         if not set(names) <= set(columns):

@@ -1,4 +1,7 @@
-"""Tables of numbers in text, with any common separator, decimal mark, title and blank rows."""
+"""Tables in text, with any common separator, decimal mark, title and blank rows.
+
+A header is understood or refused, and never passed over as a title.
+"""
 
 from __future__ import annotations
 
@@ -6,82 +9,116 @@ import csv
 import math
 import re
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
+from ugmm_ros.recordings.text_files.columns import Found, find_columns, meaning
 from ugmm_ros.recordings.text_files.text import parse_number
+from ugmm_ros.recordings.text_files.units import parse_unit
+
+_Line: TypeAlias = tuple[int, str]
+"""A line's number and its text."""
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_LINES = 100
-_SI_UNIT = re.compile(r"[(\[](m|s)[)\]]$|[ _](m|s)$")
-_NO_VALUES = re.compile(
-    r"([\s,;|\"()\[\]-]|\b[ms]\b)*", re.IGNORECASE
-)  # a blank row, or one of units
+_NO_VALUES = re.compile(r"([\s,;:|\"()\[\]-]|\b[ms]\b)*", re.IGNORECASE)  # blank, a rule, or units
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but #REF! is a spreadsheet's error
-_SYNONYMS = {
-    **dict.fromkeys(("time", "timestamp", "stamp"), "t"),
-    **dict.fromkeys(("anchor", "anchorid"), "id"),
-    **{prefix + axis: axis for axis in "xyz" for prefix in ("t", "pos", "position")},
-}
+_BLANKS = ("", "-", "na", "n/a", "#n/a", "null", "none")
+_PROSE = re.compile(r"\b(the|of|in|for|and|by|on|at|from|with|to|\d+)\b|: ", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Form:
+    """The columns of one kind of table."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    unnamed: tuple[tuple[str, ...], ...] = ()  # their order without a header; the longest first
+    texts: tuple[str, ...] = ()  # those that hold no numbers
+    gaps: tuple[tuple[str, ...], ...] = ()  # groups that may be blank together, and then are NaN
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, "unit")
+
+
+@dataclass
+class Table:
+    """`numbers` are in SI where a unit was given, with z up."""
+
+    found: dict[str, Found]
+    header: list[str]  # empty if there is none
+    numbers: dict[str, Floats] = field(default_factory=dict)
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    lines: array[int] = field(default_factory=lambda: array("q"))
+
+    @property
+    def unused(self) -> list[str]:
+        """The names of the columns that were not read."""
+        places = {each.place for each in self.found.values()}
+        return [cell for place, cell in enumerate(self.header) if place not in places]
 
 
 class _Layout(NamedTuple):
     separator: str
-    width: int
-    columns: dict[str, int]
+    names: list[str]
+    has_header: bool
+    start: int  # the first line after the title and the header, as an index
+    units: Sequence[str] = ()
 
 
-def parse_table(
-    text: str,
-    names: Sequence[str],
-    optional: Sequence[str] = (),
-    *,
-    padded: bool = False,
-    words: Mapping[str, float] | None = None,
-) -> dict[str, Floats]:
-    """The columns `names`, and those of `optional` that the header lists.
-
-    A table without a header holds exactly `names`, in order. In a `padded` one the columns
-    differ in length, and a blank cell reads as NaN. `words` may stand in place of numbers.
-    """
+def parse_table(text: str, form: Form) -> Table:
     lines = _lines(text)
     top = list(islice(lines, _MAX_TITLE_LINES))
-    layout, start = _find_layout(top, names)
-    keys = {name: _column_name(name) for name in (*names, *optional)}
-    columns = {name: layout.columns[key] for name, key in keys.items() if key in layout.columns}
-    may_hold_text = layout.width > len(columns)  # where # need not start a comment
+    layout = _find_layout(top, form)
+    table = Table(
+        find_columns(layout.names, form.names, layout.units, _notes(top, layout)),
+        layout.names if layout.has_header else [],
+    )
+    table.texts = {name: [] for name in (*form.texts, "unit") if name in table.found}
+    places = {
+        name: table.found[name].place
+        for name in form.names
+        if name in table.found and name not in table.texts
+    }
+    width, may_hold_text = len(layout.names), bool(table.unused)  # where # starts no comment
     values = array("d")
-    for number, line in chain(top[start:], lines):
+    for number, line in chain(top[layout.start :], lines):
         content = _COMMENT.sub("", line)
         if _NO_VALUES.fullmatch(content):
             continue
         cells = _split(line if may_hold_text else content, layout.separator)
-        if len(cells) > layout.width:
+        if len(cells) > width:
             raise InputError(
-                f"line {number} has {len(cells)} values, not {layout.width}; "
+                f"line {number} has {len(cells)} values, not {width}; "
                 "with decimal commas, separate the values by semicolons"
             )
-        cells += [""] * (layout.width - len(cells))
-        for name, column in columns.items():
-            cell = cells[column]
-            value = parse_number(cell) if cell or not padded else math.nan
-            if value is None and (value := (words or {}).get(cell.lower())) is None:
-                found = f"{cell!r:.40}" if cell else "nothing"
+        cells += [""] * (width - len(cells))
+        for name, place in places.items():
+            value = parse_number(cells[place])
+            if value is None and not _is_gap(name, cells, places, form):
+                found = f"{cells[place]!r:.40}" if cells[place] else "nothing"
                 raise InputError(f"line {number} has {found} for {name}; correct or remove it")
-            values.append(value)
+            values.append(math.nan if value is None else value)
+        for name, column in table.texts.items():
+            column.append(cells[table.found[name].place])
+        table.lines.append(number)
     if not values:
         raise InputError("the table has a header but no rows; check that it was saved whole")
-    return dict(zip(columns, np.array(values).reshape(-1, len(columns)).T, strict=True))
+    for name, numbers in zip(places, np.array(values).reshape(-1, len(places)).T, strict=True):
+        table.numbers[name] = _in_si(name, numbers, table)
+    return table
 
 
-def has_header(text: str, names: Sequence[str]) -> bool:
-    """Whether a line near the top lists all these columns."""
-    return any(_as_header(line, names) for _, line in islice(_lines(text), _MAX_TITLE_LINES))
+def has_header(text: str, form: Form) -> bool:
+    """Whether a line near the top lists all the required columns."""
+    return any(_as_header(line, form) for _, line in islice(_lines(text), _MAX_TITLE_LINES))
 
 
 def format_rows(formats: Sequence[str], rows: Sequence[Sequence[object]], separator: str) -> str:
@@ -90,7 +127,27 @@ def format_rows(formats: Sequence[str], rows: Sequence[Sequence[object]], separa
     return "".join([line % tuple(row) for row in rows])
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
+def _is_gap(name: str, cells: list[str], places: dict[str, int], form: Form) -> bool:
+    group = next((group for group in form.gaps if name in group), None)
+    return group is not None and all(
+        cells[places[each]].lower() in _BLANKS for each in group if each in places
+    )
+
+
+def _in_si(name: str, values: Floats, table: Table) -> Floats:
+    """A column called `unit` gives that of each row's x, y and z."""
+    found = table.found[name]
+    if found.unit or name not in ("x", "y", "z") or "unit" not in table.texts:
+        return found.sign * (found.unit.to_si(values) if found.unit else values)
+    sizes = []
+    for number, text in zip(table.lines, table.texts["unit"], strict=True):
+        if not (unit := parse_unit(text)) or unit.quantity != "length":
+            raise InputError(f"line {number} has {text!r:.40} for the unit; give m, mm or ft")
+        sizes.append(unit.per_si)
+    return found.sign * values / sizes
+
+
+def _lines(text: str) -> Iterator[_Line]:
     numbered = enumerate(text.split("\n"), 1)
     return ((number, line) for number, line in numbered if line.strip(' \t,;"'))
 
@@ -107,43 +164,93 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _find_layout(top: Sequence[tuple[int, str]], names: Sequence[str]) -> tuple[_Layout, int]:
-    """The layout, and the index in `top` of the first row of numbers."""
-    for index, (_, line) in enumerate(top):
-        if layout := _as_header(line, names):
-            rows = [row for _, row in top[index + 1 :] if not row.lstrip().startswith("#")]
-            separator = _row_separator(rows[0], len(names)) if rows else None
-            return layout._replace(separator=separator or layout.separator), index + 1
-        if separator := _row_separator(line, len(names)):
-            if index and _is_other_header(top[index - 1][1], separator, names):
-                raise InputError(
-                    f"line {top[index - 1][0]} names the columns {top[index - 1][1]!r:.80}; "
-                    f"name them {', '.join(names)}, and give metres and seconds"
-                )
-            return _Layout(separator, len(names), {n: i for i, n in enumerate(names)}), index
-    raise InputError(f"found no rows of {', '.join(names)}; check that it is the right file")
+def _header_cells(line: str, separator: str) -> list[str]:
+    """Between spaces, a unit belongs to the name before it."""
+    cells: list[str] = []
+    for cell in _split(line.lstrip("#%/ "), separator):
+        is_unit = cell.startswith(("(", "[")) or (len(cell) > 1 and parse_unit(cell))
+        if separator == " " and cells and is_unit and not re.match("n?sec|nano", cell.lower()):
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    return cells
 
 
-def _column_name(cell: str) -> str:
-    name = re.sub(r"[ _-]", "", _SI_UNIT.sub("", cell.lower()))
-    return _SYNONYMS.get(name, name)
+def _named(cells: Sequence[str], form: Form) -> set[str]:
+    return {column.name for cell in cells[:1000] if cell and (column := meaning(cell, form.names))}
 
 
-def _as_header(line: str, names: Sequence[str]) -> _Layout | None:
+def _as_header(line: str, form: Form) -> tuple[str, list[str]] | None:
     for separator in _SEPARATORS:
-        header = [_column_name(cell) for cell in _split(line.lstrip("#% "), separator)]
-        if all(_column_name(name) in header for name in names):
-            if twice := [name for name in names if header.count(_column_name(name)) > 1]:
-                raise InputError(f"the header lists {twice[0]} twice; keep one such column")
-            return _Layout(separator, len(header), {name: i for i, name in enumerate(header)})
+        cells = _header_cells(line, separator)
+        if len(cells) >= len(form.required) and _named(cells, form) >= set(form.required):
+            return separator, cells
     return None
 
 
-def _is_other_header(line: str, separator: str, names: Sequence[str]) -> bool:
-    """Whether the line names columns, in a unit or an order that must not be guessed at."""
-    cells = _split(line.lstrip("#% "), separator)
-    first_words = {_column_name(re.split(r"[ _(\[/]", cell)[0]) for cell in cells}
-    return len(first_words & set(names)) >= 2
+def _find_layout(top: Sequence[_Line], form: Form) -> _Layout:
+    longest = form.unnamed[0] if form.unnamed else form.required
+    end = next((i for i, (_, line) in enumerate(top) if _row_separator(line, len(longest))), None)
+    headers = [(i, h) for i, (_, line) in enumerate(top[:end]) if (h := _as_header(line, form))]
+    if headers:  # a title may speak of x, y and z too
+        return _below_header(top, *max(headers, key=lambda h: (len(_named(h[1][1], form)), h[0])))
+    for names in reversed(form.unnamed):
+        rows = [
+            (index, separator, len(_split(_COMMENT.sub("", line), separator)))
+            for index, (_, line) in enumerate(top)
+            if (separator := _row_separator(line, len(names)))
+        ]
+        if rows and (names is longest or all(width == len(names) for *_, width in rows)):
+            _refuse_other_header(top[: rows[0][0]], form, *rows[0][1:])
+            return _Layout(rows[0][1], list(names), False, rows[0][0])
+    _refuse_other_header(top, form)
+    raise InputError(f"found no rows of {', '.join(longest)}; check that it is the right file")
+
+
+def _below_header(top: Sequence[_Line], index: int, header: tuple[str, list[str]]) -> _Layout:
+    """The rows may have another separator than the header, and begin with one of units."""
+    separator, names = header
+    start, units = index + 1, []
+    if start < len(top):
+        cells = _split(top[start][1].lstrip("#% "), separator)
+        if any(map(parse_unit, cells)) and all(parse_number(cell) is None for cell in cells):
+            start, units = start + 1, cells
+            if separator == " ":  # blank cells leave no trace, and an id has no unit
+                units = [""] * (len(names) - len(cells)) * (names[0].lower() == "id") + cells
+    rows = [line for _, line in top[start:] if not line.lstrip().startswith("#")]
+    if rows and len(_split(rows[0], separator)) != len(names):
+        separator = _row_separator(rows[0], len(names)) or separator
+    return _Layout(separator, names, True, start, units)
+
+
+def _refuse_other_header(
+    title: Sequence[_Line], form: Form, separator: str = "", width: int = 0
+) -> None:
+    """A line is no title if it names some of the columns, or has a name for every value."""
+    for number, line in title:
+        shown = line.strip("#% \t,;")
+        for each in _SEPARATORS:
+            cells = _header_cells(line, each)
+            named = _named(cells, form) & set(form.names)
+            is_prose = _PROSE.search(shown) or not re.search(r"[^\W\d]", shown)
+            fits = each == separator and len(cells) == width and not is_prose
+            if fits or (len(named - {"id", "unit"}) >= 2 and (each != " " or not is_prose)):
+                missing = [name for name in form.required if name not in named]
+                raise InputError(
+                    f"line {number} names the columns {shown!r:.80}, "
+                    f"of which none is understood as {' or '.join(missing)}; "
+                    f"name them {', '.join((form.unnamed or [form.required])[0])}"
+                )
+
+
+def _notes(top: Sequence[_Line], layout: _Layout) -> str:
+    """The title, and the comments above the first row."""
+    notes = [line for _, line in top[: layout.start - layout.has_header - bool(layout.units)]]
+    for _, line in top[layout.start :]:
+        if not line.lstrip().startswith("#"):
+            break
+        notes.append(line)
+    return "\n".join(notes)
 
 
 def _row_separator(line: str, width: int) -> str | None:

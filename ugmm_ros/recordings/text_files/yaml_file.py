@@ -27,12 +27,13 @@ def read_yaml(path: PathLike, max_bytes: int) -> Any:
         return parse_yaml(read_text(path, max_bytes))
 
 
-def parse_yaml(text: str) -> Any:
+def parse_yaml(text: str, as_text: bool = False) -> Any:
+    """With `as_text`, numbers stay as they are written: the id 12E4 is no float."""
     if (tab := re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)) and re.search(r"(?m)^ +[^\s#]", text):
         line = text.count("\n", 0, tab.start()) + 1
         raise InputError(f"line {line} is indented by a tab, and others by spaces; use spaces")
     try:
-        return _Builder(text.expandtabs(4)).document()
+        return _Builder(text.expandtabs(4), as_text).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(
@@ -46,7 +47,8 @@ def parse_yaml(text: str) -> Any:
 class _Builder:
     """Builds values from the parser's events, which unlike PyYAML's loaders can be bounded."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, as_text: bool) -> None:
+        self._as_text = as_text
         self._events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         self._named: dict[str, tuple[Any, int]] = {}  # each value, and how many it holds
         self._written = 0
@@ -69,7 +71,7 @@ class _Builder:
         count_before = self._written + self._aliased
         self._written += 1
         if isinstance(event, yaml.ScalarEvent):
-            value = _scalar(event)
+            value = _scalar(event, self._as_text)
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self._value(item, depth + 1) for item in iter(self._next_item, None)]
         else:
@@ -105,7 +107,7 @@ class _Builder:
         return value
 
 
-def _scalar(event: Any) -> Any:
+def _scalar(event: Any, as_text: bool) -> Any:
     """Numbers are decimal, so 010 is ten and 1e-3 is a number, unlike in YAML 1.1."""
     text = event.value
     if event.style:  # quoted
@@ -113,6 +115,8 @@ def _scalar(event: Any) -> Any:
     number = parse_number(text)
     if number is None:
         return _WORDS.get(text.lower(), text)
+    if as_text:
+        return text
     return int(number) if text.lstrip("+-").isdigit() and number.is_integer() else number
 
 

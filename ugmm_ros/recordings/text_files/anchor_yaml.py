@@ -1,0 +1,171 @@
+"""Anchors in YAML or JSON: by id, as a list of points or of records, or as ROS parameters."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.recordings.ids import parse_id, parse_ids
+from ugmm_ros.recordings.text_files.columns import find_columns
+from ugmm_ros.recordings.text_files.parameters import our_parameters
+from ugmm_ros.recordings.text_files.text import parse_number
+from ugmm_ros.recordings.text_files.units import ANY_UNIT
+from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
+from ugmm_ros.settings import Settings
+from ugmm_ros.settings.inputs import AnchorSettings
+
+_UNIT = rf"(?:[ _]\(?(ned|enu|{ANY_UNIT.pattern})\)?)?"
+_LIST_KEY = re.compile(
+    rf"(?:(?:uwb[ _]?)?(?:anchor|beacon)s?(?:[ _]?(?:positions?|list))?|positions|points){_UNIT}"
+)
+_POINT_KEY = re.compile(rf"(?:pos|position|xyz|coords|coordinates|location|point){_UNIT}")
+_NOTE_KEY = re.compile(r"(?:\w+_)?units?|(?:\w+_)?frame(?:_id)?|axes|convention|description")
+
+
+def anchors_in_yaml(text: str) -> Anchors:
+    document = parse_yaml(text, as_text=True)
+    notes = "\n".join(re.findall(r"(?m)^[ \t]*#.*", text))
+    if isinstance(document, dict) and not any(parse_number(key) is not None for key in document):
+        values = our_parameters(parse_yaml(text))
+        if entries := _lps_ros_entries(values):
+            return _from_entries(entries, notes + _notes(document))
+        listed = values.get("anchors.positions")
+        if isinstance(listed, list) and not any(isinstance(v, list | dict) for v in listed):
+            given = {name: value for name, value in values.items() if name.startswith("anchors.")}
+            return anchors_in_parameters(Settings().updated(given | {"anchors.file": ""}).anchors)
+    found = list(_lists(document, notes, is_named=True))
+    if len(found) > 1:
+        raise InputError("it holds several lists of anchors; keep one")
+    if not found:
+        raise InputError("it lists no anchors; write one line for each, like 0: {x: 1, y: 0, z: 2}")
+    return _from_entries(*found[0])
+
+
+def anchors_in_parameters(given: AnchorSettings) -> Anchors:
+    if not given.positions:
+        raise InputError("no anchors are given; set anchors.file (--anchors) or anchors.positions")
+    ids = given.ids or range(len(given.positions) // 3)
+    if len(given.positions) != 3 * len(ids):
+        raise InputError(
+            f"parameter anchors.positions has {len(given.positions)} values for {len(ids)} "
+            "anchors; give x, y and z for each of anchors.ids"
+        )
+    return Anchors(ids, np.reshape(given.positions, (-1, 3)))
+
+
+def _lps_ros_entries(values: dict[str, Any]) -> list[tuple[str, Any]]:
+    matches = ((re.fullmatch(r"anchor(\d+)_pos", name), value) for name, value in values.items())
+    entries = [(match[1], value) for match, value in matches if match]
+    if entries and values.get("n_anchors", len(entries)) not in (len(entries), str(len(entries))):
+        raise InputError(f"n_anchors is not {len(entries)}, the number listed; correct either")
+    return entries
+
+
+def _lists(node: Any, notes: str, is_named: bool) -> Iterator[tuple[list[tuple[str, Any]], str]]:
+    """Each list of anchors, as ids with their points, and what is noted about it on the way."""
+    if isinstance(node, list) and node and is_named:
+        yield _numbered(node), notes
+    if not isinstance(node, dict):
+        return
+    notes += _notes(node)
+    entries = [(key, value) for key, value in node.items() if not _NOTE_KEY.fullmatch(key)]
+    if is_named and any(parse_id(key) is not None and not _holds_list(v) for key, v in entries):
+        yield entries, notes
+        return
+    for key, value in entries:
+        named = _LIST_KEY.fullmatch(key)
+        if named and isinstance(value, list) and (ids := _ids_beside(node)) is not None:
+            if not isinstance(ids, list) or len(ids) != len(value):
+                raise InputError(f"its ids do not match the {len(value)} {key}; give one for each")
+            yield list(zip(map(_id_text, ids), value, strict=True)), notes + _unit_note(named)
+        else:
+            yield from _lists(value, notes + _unit_note(named), bool(named))
+
+
+def _holds_list(node: Any) -> bool:
+    """Whether this is a site or a robot, such as lab2, and no anchor."""
+    return isinstance(node, dict) and any(
+        _LIST_KEY.fullmatch(key) or _holds_list(value) for key, value in node.items()
+    )
+
+
+def _ids_beside(node: dict[str, Any]) -> Any:
+    return next((v for key, v in node.items() if re.fullmatch(r"(\w+_)?(ids|names)", key)), None)
+
+
+def _numbered(points: list[Any]) -> list[tuple[str, Any]]:
+    """By each record's id or, where there are only coordinates, by the place in the list."""
+    entries = []
+    for place, point in enumerate(points):
+        number = str(place)
+        if isinstance(point, dict):
+            keys = list(point)
+            found = find_columns(keys, ("id", "x", "y", "z"))
+            used = {keys[each.place] for each in found.values()}
+            if "id" in found:
+                number = _id_text(point[keys[found["id"].place]])
+            elif len(keys) == 1 and parse_id(keys[0]) is not None:
+                number, point = keys[0], point[keys[0]]
+            elif other := [k for k in keys if k not in used and not _is_about_point(k)]:
+                raise InputError(f"entry {place + 1} has {other[0]!r:.40} but no id; give its id")
+        entries.append((number, point))
+    return entries
+
+
+def _id_text(value: Any) -> str:
+    return "a list or map" if isinstance(value, list | dict) else str(value)
+
+
+def _is_about_point(key: str) -> bool:
+    return bool(_POINT_KEY.fullmatch(key) or _NOTE_KEY.fullmatch(key))
+
+
+def _notes(node: dict[str, Any]) -> str:
+    return "".join(
+        f"\n{key.rpartition('_')[2]}: {value}"
+        for key, value in node.items()
+        if _NOTE_KEY.fullmatch(key) and isinstance(value, str)
+    )
+
+
+def _unit_note(key: re.Match[str] | None) -> str:
+    """Of a key such as position_mm."""
+    return f"\n({key[1]})" if key and key[1] else ""
+
+
+def _from_entries(entries: list[tuple[str, Any]], notes: str) -> Anchors:
+    for key, _ in entries:
+        if parse_id(key, is_hex=True) is None and parse_number(key) is None:
+            raise InputError(f"{key!r:.40} is not an anchor id; indent it, or remove it")
+    ids = parse_ids([key for key, _ in entries])
+    return Anchors(ids, np.array([_position(key, point, notes) for key, point in entries]))
+
+
+def _position(key: str, point: Any, notes: str) -> Floats:
+    """From a list of x, y and z, a map of them, or a record that holds either."""
+    if isinstance(point, list) and len(point) == 3:
+        point = dict(zip("xyz", point, strict=True))
+    # In braces a decimal comma leaves a key without a value: {x: 1,5} is {x: 1, 5: null}.
+    if isinstance(point, dict) and not any(v is None and k.isdigit() for k, v in point.items()):
+        notes += _notes(point)
+        found = find_columns(list(point), ("x", "y", "z"), notes=notes)
+        inner = [match for name in point if (match := _POINT_KEY.fullmatch(name))]
+        if not found and len(inner) == 1:
+            return _position(key, point[inner[0][0]], notes + _unit_note(inner[0]))
+        texts = ["" if isinstance(v, list | dict) else str(v).strip() for v in point.values()]
+        position = [
+            each.sign * value / (each.unit.per_si if each.unit else 1)
+            for axis in "xyz"
+            if (each := found.get(axis)) and (value := parse_number(texts[each.place])) is not None
+        ]
+        if len(position) == 3:
+            return np.array(position)
+    raise InputError(
+        f"anchor {key:.40} has no sound position; "
+        "give x, y and z as three numbers in metres, with decimal points"
+    )
