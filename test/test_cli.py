@@ -13,14 +13,17 @@ import struct
 import subprocess
 import sys
 import termios
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from ugmm_ros import __version__
 from ugmm_ros.cli import COMMANDS, main
+from ugmm_ros.cli.problem import Problem
 from ugmm_ros.recordings.text_files.parameters import read_settings
 from ugmm_ros.recordings.text_files.tum import read_tum
+from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
 MANUAL = Path(__file__).parents[1] / "docs/commands.md"
@@ -127,6 +130,13 @@ def test_a_wrong_truth_fails_but_keeps_the_solution(ugmm):
         ("batch a/flight.mcap b/flight.mcap --anchors none.yaml --out out", 1, "none.yaml"),
         (f"batch {ONE} --out a/truth.tum", 1, "a/truth.tum"),
         (f"batch {ONE} --out out --lever-arm 0 0 nan", 1, "lever_arm"),
+        (f"batch {ONE} --out out --lever-arm 0 0 9", 1, "centimetres"),
+        (f"batch {ONE} --out out --tag 1 0 0 0 --tag 0x1 0 1 0", 1, "tags.ids has 1 twice"),
+        (f"batch {ONE} --out out --tag 0.5 0 0 0", 1, "--tag has the id"),
+        (f"batch {ONE} --out out --tag 1 0 up 0", 1, "tags.lever_arms"),
+        (f"batch {ONE} --out out --tag 1 0 0 0 --lever-arm 0 0 0", 1, "give one of them"),
+        (f"batch {ONE} --out out --tag 1 0 0", 2, "--tag"),
+        (f"batch {ONE} --out out --odometry-topic none --imu-topic /odom", 1, "sensor_msgs"),
         (f"batch {ONE} --out out --uwb-topic /none", 1, "/none"),
         (f"batch {ONE} --out out --odometry-topic /none", 1, "/none"),
         (f"batch {ONE} --out out --odometry none.tum", 1, "none.tum"),
@@ -143,6 +153,26 @@ def test_bad_input_gets_one_line_and_writes_nothing(ugmm, line, status, cause):
     printed = ugmm(line, status)
     assert printed.err.count("\n") == 1 and cause in printed.err
     assert not printed.out and not Path("out").exists()
+
+
+def test_the_verdict_and_each_finding_are_printed_once(ugmm, monkeypatch):
+    solve = Problem.solve
+    findings = tuple(Finding("anchor_silent", f"Fix number {n}.", Verdict.BAD) for n in range(7))
+    faults = {"findings": findings, "warnings": ("Fix number 0.", "only a warning")}
+    monkeypatch.setattr(Problem, "solve", lambda *given: replace(solve(*given), **faults))
+    for line in (ONE, f"{ONE} --no-report", f"a/flight.mcap none.mcap {EACH} --no-report"):
+        printed = ugmm(f"replay {line} --out out", "none" in line)
+        assert all((printed.out + printed.err).count(each.text) == 1 for each in findings)
+        assert re.search(r"\[bad\]|solved +bad", printed.out) and "only a warning" in printed.err
+    row = table("out")["flight"]
+    assert (row["verdict"], row["findings"]) == ("bad", "anchor_silent")
+
+
+def test_names_stay_text_in_the_table(ugmm):
+    ugmm("batch =1+1.mcap @a;-2.mcap --anchors a/anchors.yaml --out out", 1)
+    rows = table("out")
+    assert list(rows) == ["'=1+1", "'@a;'-2"]
+    assert rows["'=1+1"]["recording"] == "'=1+1.mcap" and rows["'=1+1"]["error"].startswith("'=")
 
 
 def test_simulate_replaces_only_its_own_files(ugmm):

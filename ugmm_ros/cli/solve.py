@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import csv
 import io
+import re
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -26,9 +27,12 @@ from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.messages.topics import printable
 from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
 from ugmm_ros.recordings.results.result_files import RESULT_FILES, write_results
 from ugmm_ros.report import REPORT_FILE, write_report
+from ugmm_ros.report.run import Run
+from ugmm_ros.report.summary import HEADLINES, Summary, summarise
 from ugmm_ros.settings.estimator import METHODS
 
 TABLE_FILE = "summary.csv"
@@ -40,8 +44,8 @@ class Outcome:
     """The little that a worker sends back; all the rest is in its folder."""
 
     figures: dict[str, float | None]
-    warnings: tuple[str, ...]
-    verdict: tuple[str, ...]
+    warnings: tuple[str, ...]  # those that no finding repeats
+    summary: Summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -106,14 +110,14 @@ def solve_and_write(
         errors = None if truth is None else evaluate(trajectory, truth).summary()
     except InputError as error:  # no reason to lose the solution
         truth, mismatch = None, f"{problem.truth}: {error} (the results are written without it)"
-    summary = {"recording": str(problem.recording), "errors": errors}
-    write_results(folder, solution, problem.settings, summary)
+    name = str(problem.recording)
+    write_results(folder, solution, problem.settings, {"recording": name, "errors": errors})
 
     (folder / REPORT_FILE).unlink(missing_ok=True)  # an earlier run's would mislead
-    verdict: tuple[str, ...] = ()
     if with_report:
-        name = str(problem.recording)
-        verdict = write_report(folder / REPORT_FILE, solution, problem.anchors, truth, name).lines
+        summary = write_report(folder / REPORT_FILE, solution, problem.anchors, truth, name)
+    else:
+        summary = summarise(Run(solution, problem.anchors, truth))
     if mismatch:
         raise InputError(mismatch)
     figures = (errors or {}) | {
@@ -121,7 +125,9 @@ def solve_and_write(
         "duration_s": float(trajectory.t[-1] - trajectory.t[0]),
         "runtime_s": time.perf_counter() - started,
     }
-    return Outcome({name: figures.get(name) for name in FIGURES}, solution.warnings, verdict)
+    found = {finding.text for finding in solution.findings}
+    warnings = tuple(warning for warning in solution.warnings if warning not in found)
+    return Outcome({figure: figures.get(figure) for figure in FIGURES}, warnings, summary)
 
 
 def _print_outcome(outcome: Outcome | Failure, where: Path) -> None:
@@ -130,39 +136,48 @@ def _print_outcome(outcome: Outcome | Failure, where: Path) -> None:
         return
     for warning in outcome.warnings:
         print_warning(warning)
-    poses, length, runtime, rmse = map(outcome.figures.get, FIGURES[:4])
+    poses, length, runtime = map(outcome.figures.get, FIGURES[:3])
+    summary = outcome.summary
     print(f"Estimated {poses} poses over {length:.1f} s, which took {runtime:.1f} s.")
-    if rmse is not None and not outcome.verdict:
-        print(f"Against the truth, the RMSE is {centimetres(rmse)} cm.")
-    print(*outcome.verdict, f"See {where}", sep="\n")
+    print(f"{HEADLINES[summary.verdict]} [{summary.verdict.label}]")
+    print(*_faults(summary), *summary.accuracy, f"See {where}", sep="\n")
+
+
+def _faults(summary: Summary) -> list[str]:
+    findings = [f"{rank}. {f.text} [{f.code}]" for rank, f in enumerate(summary.findings, 1)]
+    return list(filter(None, (summary.objection, *findings)))
 
 
 def _print_table(names: list[str], outcomes: list[Outcome | Failure]) -> None:
-    rows = [["recording", "result", "length (s)", "warnings", "RMSE (cm)", "in 95% ellipsoid"]]
+    columns = ["recording", "result", "verdict", "length (s)", "findings", "warnings"]
+    rows = [[*columns, "RMSE (cm)", "in 95% ellipsoid"]]
     scored = []
-    for name, outcome in zip(names, outcomes, strict=True):
+    for name, outcome in zip(map(printable, names), outcomes, strict=True):
         if isinstance(outcome, Failure):
             print_error(f"[{name}] {outcome.message}")
-            rows.append([name, "failed", "-", "-", "-", "-"])
+            rows.append([name, "failed", *["-"] * 6])
             continue
         for warning in outcome.warnings:
             print_warning(f"[{name}] {warning}")
+        for fault in _faults(outcome.summary):
+            print(f"[{name}] {fault}")
         length, rmse, coverage = map(outcome.figures.get, ("duration_s", "rmse_m", "coverage_95"))
-        counts = [f"{length:.1f}", str(len(outcome.warnings))]
-        rows.append([name, "solved", *counts, centimetres(rmse), percent(coverage)])
+        counts = [f"{length:.1f}", str(len(outcome.summary.findings)), str(len(outcome.warnings))]
+        verdict = outcome.summary.verdict.label
+        rows.append([name, "solved", verdict, *counts, centimetres(rmse), percent(coverage)])
         if rmse is not None and coverage is not None:
             scored.append((rmse, coverage))
     if scored:
         rmse, coverage = (sum(column) / len(scored) for column in zip(*scored, strict=True))
-        rows.append([f"mean of {len(scored)}", "", "", "", centimetres(rmse), percent(coverage)])
-    print(format_table(rows if scored else [row[:4] for row in rows], left=2))
+        rows.append([f"mean of {len(scored)}", *[""] * 5, centimetres(rmse), percent(coverage)])
+    print(format_table(rows if scored else [row[: len(columns)] for row in rows], left=3))
 
 
 def _write_table(
     path: Path, recordings: list[Path], names: list[str], outcomes: list[Outcome | Failure]
 ) -> None:
     text = io.StringIO()
-    columns = ("name", "recording", "result", *FIGURES, "warnings", "error")
+    columns = ("name", "recording", "result", *FIGURES, "warnings", "error", "verdict", "findings")
     table = csv.DictWriter(text, columns, lineterminator="\n")
     table.writeheader()
     for recording, name, outcome in zip(recordings, names, outcomes, strict=True):
@@ -171,5 +186,14 @@ def _write_table(
             row |= {"result": "failed", "error": outcome.message}
         else:
             row |= {"result": "solved", "warnings": len(outcome.warnings), **outcome.figures}
-        table.writerow(row)
+            codes = dict.fromkeys(finding.code for finding in outcome.summary.findings)
+            row |= {"verdict": outcome.summary.verdict.label, "findings": " ".join(codes)}
+        table.writerow({column: _as_text(value) for column, value in row.items()})
     write_atomically(path, text.getvalue())
+
+
+def _as_text(value: object) -> object:
+    """Marks text that a spreadsheet would run as a formula, also where it splits at semicolons."""
+    if not isinstance(value, str | Path):
+        return value
+    return re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", printable(str(value)))
