@@ -1,5 +1,6 @@
 # Merge this into crazyswarm2's crazyflies.yaml, under your robot. It gives the topics that
-# onboard.yaml names. A log block holds six floats, so the eight pairs of TDoA2 take two.
+# onboard.yaml and stock_crazyflie.yaml name. A log block holds six floats, so the eight pairs of
+# TDoA2 take two.
 robots:
   cf231:
     firmware_logging:
@@ -11,3 +12,6 @@ robots:
         tdoa_b:
           frequency: 50
           vars: ["tdoa2.d3-4", "tdoa2.d4-5", "tdoa2.d5-6", "tdoa2.d6-7"]
+        imu:  # with a camera, leave this block out
+          frequency: 100
+          vars: ["acc.x", "acc.y", "acc.z", "gyro.x", "gyro.y", "gyro.z"]

@@ -3,10 +3,6 @@
 ros2 launch ugmm_ros demo.launch.py rviz:=true
 """
 
-import os
-
-from launch.logging import launch_config
-
 from ugmm_ros.ros.launching import describe
 from ugmm_ros.ros.player_node import room_parameters
 from ugmm_ros.simulation.flight import simulate_flight
@@ -14,8 +10,7 @@ from ugmm_ros.simulation.flight import simulate_flight
 
 def actions(launch):
     room = room_parameters(simulate_flight(duration_s=2.0))  # every flight is in the same room
-    model_file = os.path.join(launch_config.log_dir, "noise_model.yaml")  # not over a real room's
-    return launch.playback({**room, "recording.file": "", "output.noise_model_file": model_file})
+    return launch.playback({**room, "recording.file": ""})
 
 
 def generate_launch_description():

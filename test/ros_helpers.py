@@ -1,11 +1,14 @@
 """Ways to feed a localizer over DDS, and to check what it published."""
 
 import time
+from contextlib import contextmanager
 
 import numpy as np
+import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
@@ -16,8 +19,12 @@ from ugmm_ros.msg import NoiseModel, Status
 from ugmm_ros.recordings.read import read_recording
 from ugmm_ros.recordings.text_files.anchors import read_anchors
 from ugmm_ros.recordings.text_files.tum import read_tum
+from ugmm_ros.results import Estimate
+from ugmm_ros.results import Status as State
 from ugmm_ros.ros import messages
+from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.player_node import room_parameters
+from ugmm_ros.settings import Settings
 from ugmm_ros.simulation.flight import SimulatedFlight
 
 SPEED = 2.0
@@ -39,6 +46,45 @@ def from_true_start(flight):
     return {"initial_pose": list(flight.initial_pose)}
 
 
+@contextmanager
+def bare_node(parameters, *remaps):
+    """A node in this process, to carry one part of the localizer. It needs a sandbox around it."""
+    options = [("-p", f"{name}:={value}") for name, value in parameters.items()]
+    options += [("-r", rule) for rule in remaps]
+    arguments = ["--ros-args", *[word for option in options for word in option]]
+    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = BaseNode("localizer")
+        yield node
+        node.destroy_node()
+    finally:
+        rclpy.shutdown()
+
+
+def estimate(t, status=State.TRACKING, yaw_sigma=0.01, **fields):
+    """Level and at rest at the origin, unless `fields` say otherwise."""
+    at_rest = {
+        "position": np.zeros(3),
+        "quaternion": np.array([0.0, 0.0, 0.0, 1.0]),
+        "covariance": np.diag([0.01] * 5 + [yaw_sigma**2]),
+        "twist": np.zeros(6),
+        "twist_variance": np.ones(6),
+        "world_T_odom": None,
+    }
+    return Estimate(t=t, status=status, **at_rest | fields)
+
+
+def connect(ros, node, topic):
+    """Wait until what `node` publishes on this topic reaches the sandbox."""
+    (publisher,) = [each for each in node.publishers if each.topic_name == topic]
+    ros.wait(lambda: publisher.get_subscription_count() and ros.node.count_publishers(topic))
+    ros.spin(0.5)
+
+
+def own_messages(recording):
+    return [messages.recorded_uwb(recording, row) for row in range(len(recording.uwb))]
+
+
 class Localizer:
     """A running localizer_node, and all that it has published."""
 
@@ -54,9 +100,9 @@ class Localizer:
         ros.wait(lambda: self.statuses and self.reports("estimator"))
 
     def reports(self, part):
-        """Every diagnostic entry so far of the estimator, odometry, uwb or dropped."""
+        """Every diagnostic entry so far of one part, such as the estimator or uwb."""
         entries = (entry for array in self._diagnostics for entry in array.status)
-        return [entry for entry in entries if entry.name == f"{self.name}: {part}"]
+        return [entry for entry in entries if entry.name == f"{self.name[1:]}: {part}"]
 
     def values(self, part):
         return {pair.key: pair.value for pair in self.reports(part)[-1].values}
@@ -108,7 +154,7 @@ class Localizer:
         assert {each.header.frame_id for each in sent} == {self.odometry[-1].header.frame_id}
         checked = 0
         for each in sent:
-            t = messages.seconds(each.header.stamp)
+            t = messages.seconds(each.header.stamp) - Settings().output.transform_tolerance_s
             inputs = np.abs(recording.odometry.t - t) < 1e-5
             outputs = np.abs(poses.t - t) < 1e-5
             if inputs.any() and outputs.any():  # not so where a pose bridges a gap in the odometry

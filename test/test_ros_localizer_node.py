@@ -49,6 +49,7 @@ def flown():
         )
 
         file = Path(ros.call(Trigger, "/localizer/save_noise_model").message)
+        run.saved_name = file.name
         run.saved = read_noise_model(file, flight.anchors)
         file.unlink()
         run.exit_status, run.log = run.node.child.stop(), run.node.child.log
@@ -110,6 +111,10 @@ def test_markers_show_the_anchors_and_the_pairs(flown):
 def test_the_noise_model_is_saved_on_request_and_at_shutdown(flown):
     assert not flown.early_save.success
     assert flown.saved.mixtures.keys() == flown.saved_at_shutdown.mixtures.keys() == set(RING)
+
+
+def test_what_is_learned_on_a_simulated_clock_is_not_saved_as_the_robots(flown):
+    assert flown.saved_name == "localizer_sim_time_noise_model.yaml"
 
 
 def test_ctrl_c_exits_cleanly_and_a_change_of_state_is_logged_once(flown):

@@ -27,6 +27,7 @@ def start_player(ros, file):
         ("localizer", {"output.rate_hs": 30.0}, "did you mean output.rate_hz"),
         ("localizer", {"output.rate_hz": -1.0}, "output.rate_hz is -1"),
         ("localizer", {"lever_arm": [0.0, 0.1]}, "lever_arm has 2 values"),
+        ("localizer", {"lever_arm": [0.0, 0.0, 9.0]}, "give metres"),
         ("localizer", {"lever_arm": [0, 0, "up"]}, "lists of one type"),
         ("localizer", {"input.odometry_topic": "two words"}, "input.odometry_topic"),
         (

@@ -9,7 +9,14 @@ import pytest
 import yaml
 from crazyflie_interfaces.msg import LogDataGeneric
 from nav_msgs.msg import Odometry
-from ros_helpers import Localizer, from_true_start, odometry_messages, play, real_flight
+from ros_helpers import (
+    Localizer,
+    from_true_start,
+    odometry_messages,
+    own_messages,
+    play,
+    real_flight,
+)
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import String
 
@@ -20,10 +27,6 @@ from ugmm_ros.ros import messages
 from ugmm_ros.simulation.flight import simulate_flight
 
 CONFIG = Path(__file__).parents[1] / "config"
-
-
-def own_messages(recording):
-    return [messages.recorded_uwb(recording, row) for row in range(len(recording.uwb))]
 
 
 def log_messages(uwb, block):
@@ -59,6 +62,8 @@ def test_it_tracks_through_the_shipped_crazyswarm_log_blocks(ros, flight):
     play(ros, topics | {"/camera/pose/sample": odometry_messages(flight.recording)})
     node.catch_up()
     node.assert_sound(rmse_m=0.15, pairs=[(0, 1), (3, 4), (0, 7)])
+    values = [{pair.key: pair.value for pair in entry.values} for entry in node.reports("uwb")]
+    assert np.median([float(each["rate_hz"]) for each in values if int(each["count"])]) > 100
     dropped = node.values("dropped")
     assert int(dropped["uwb held log value"]) > 0 and int(dropped["uwb zero log value"]) > 0
 
@@ -102,6 +107,8 @@ def test_the_status_follows_sensor_faults_and_every_pose_is_finite(ros):
     assert np.isfinite(poses.position).all() and (np.linalg.eigvalsh(poses.covariance) > 0).all()
     assert np.diff(poses.t).max() < 2
     assert str(broken.sum()) in node.values("dropped").values()
+    tf_stamps = [messages.seconds(message.transforms[0].header.stamp) for message in node.tf]
+    assert np.diff(tf_stamps).max() < 2  # Nav2 keeps its map while the odometry is broken
 
 
 def test_it_names_a_missing_clock_and_topics_that_are_silent_absent_or_of_another_type(ros):
@@ -117,6 +124,14 @@ def test_it_names_a_missing_clock_and_topics_that_are_silent_absent_or_of_anothe
     node.catch_up()
     assert node.child.log.count("/odom is silent") == 1
     assert "/odom is silent" in node.reports("odometry")[-1].message
+
+
+def test_a_player_that_has_not_begun_is_no_cause_for_a_warning(ros):
+    ros.node.create_publisher(Clock, "/clock", 1)
+    node = Localizer(ros, simulate_flight(duration_s=2))
+    ros.wait(lambda: len(node.reports("uwb")) > 4)
+    assert node.reports("uwb")[-1].message == "waiting for playback to begin"
+    assert "[WARN]" not in node.child.log
 
 
 def test_it_does_not_guess_among_odometry_topics_or_log_variables(ros):

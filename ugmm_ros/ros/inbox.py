@@ -18,6 +18,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 
 from ugmm_ros.measurements import Floats
+from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.messages.decoders import Decoder
 from ugmm_ros.results import InputHealth
 
@@ -50,21 +51,20 @@ def drain(subscription: Subscription) -> tuple[list[bytes], list[float]]:
 class Inbox:
     """One sensor topic. `wake` is called when a message arrives while `gate` is open."""
 
-    def __init__(
-        self, node: Node, name: str, type_name: str, decoder: Decoder, wake: Callable[[], None]
-    ) -> None:
+    def __init__(self, node: Node, topic: Topic, decoder: Decoder, wake: Callable[[], None]) -> None:
         self.decoder = decoder
         self.gate = Gate()
+        self.count = 0
+        self._node = node
         self._wake = wake
         self._delivered: list[bytes] = []
-        self._count = 0
         self._newest: float | None = None
         self._last_take = (time.time(), -np.inf)  # on the wall clock and on the node's
         self._last_report = (0, np.inf)
-        package, _, class_name = type_name.split("/")
+        package, _, class_name = topic.type.split("/")
         self._subscription = node.create_subscription(
             getattr(import_module(f"{package}.msg"), class_name),
-            name,
+            topic.name,
             self._on_message,
             SENSOR_QOS,
             callback_group=self.gate,
@@ -80,17 +80,20 @@ class Inbox:
         received = self._on_node_clock([np.inf] * len(delivered) + arrivals, wall, now)
         if not raw:
             return None
-        self._count += len(raw)
+        self.count += len(raw)
         self._newest = now
         return self.decoder.decode(raw, received)
 
     def health(self, now: float) -> InputHealth:
         """The rate is the mean since the last call."""
         count, then = self._last_report
-        self._last_report = (self._count, now)
-        rate_hz = (self._count - count) / (now - then) if now > then else 0.0
+        self._last_report = (self.count, now)
+        rate_hz = (self.count - count) / (now - then) if now > then else 0.0
         age_s = None if self._newest is None else abs(now - self._newest)
-        return InputHealth(self._count, rate_hz, age_s)
+        return InputHealth(self.count, rate_hz, age_s)
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
 
     def _on_message(self, raw: bytes) -> None:
         self._delivered.append(raw)

@@ -16,6 +16,11 @@ class Argument:
     description: str
     parameter: str = ""
     parse: Callable[[str], Any] = str
+    choices: tuple[str, ...] = ()
+
+
+def _switch(description: str, *more_choices: str) -> Argument:
+    return Argument(description, choices=(*BOOLEANS, *more_choices))
 
 
 def _items(text: str) -> list[str]:
@@ -25,7 +30,7 @@ def _items(text: str) -> list[str]:
 ARGUMENTS = {
     "config": Argument("A parameters file: a path, or the name of one in the package's config/."),
     "namespace": Argument("The namespace of all nodes."),
-    "rviz": Argument("Open RViz."),
+    "rviz": _switch("Open RViz."),
     "method": Argument("ugmm, cgmm or gauss.", "noise.method"),
     "anchors": Argument("The anchor file.", "anchors.file"),
     "lever_arm": Argument('The tag in the body frame: "X Y Z".', "lever_arm", _items),
@@ -37,19 +42,21 @@ ARGUMENTS = {
     "speed": Argument("Playback speed, as a multiple of real time.", "player.speed"),
     "loop": Argument("Start again at the end.", "player.loop", lambda t: BOOLEANS.get(t, t)),
     "duration": Argument("The length of the simulated flight, in s.", "player.duration_s"),
-    "camera": Argument("Start realsense2_camera for a T261 or T265."),
+    "camera": _switch("Start realsense2_camera for a T261 or T265."),
     "crazyflies": Argument("Start crazyswarm2's server with this crazyflies.yaml."),
-    "mavros": Argument("Feed mavros/vision_pose/pose_cov."),
+    "mavros": _switch("Feed mavros/vision_pose/pose_cov, or mavros/odometry/out.", "odometry"),
+    "px4": _switch("Feed fmu/in/vehicle_visual_odometry."),
 }
 
 _EVERY = {"config": "", "namespace": "", "rviz": "false", "method": ""}
 _ROOM = {"anchors": "", "lever_arm": "", "initial_pose": "", "noise_model": ""}
 _FILES = {"recording": None, "odometry": ""}
 _PLAYER = {"speed": "", "loop": ""}
-_DRIVERS = {"config": "onboard.yaml", "camera": "false", "crazyflies": "", "mavros": "false"}
+_DRIVERS = {"config": "onboard.yaml", "camera": "false", "crazyflies": ""}
+_AUTOPILOTS = {"mavros": "false", "px4": "false"}
 
 LAUNCH_FILES: dict[str, dict[str, str | None]] = {
-    "onboard": {**_EVERY, **_ROOM, **_DRIVERS},
+    "onboard": {**_EVERY, **_ROOM, **_DRIVERS, **_AUTOPILOTS},
     "replay": {**_FILES, **_EVERY, **_ROOM, **_PLAYER},
     "batch": {**_FILES, **_EVERY, **_ROOM, "out": ""},
     "demo": {**_EVERY, **_PLAYER, "duration": ""},

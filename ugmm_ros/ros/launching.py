@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import difflib
 import os
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from ament_index_python.packages import get_package_share_directory
+from ament_index_python.packages import PackageNotFoundError, get_package_share_directory
 from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.logging import launch_config
 from launch_ros.actions import Node
 
-from ugmm_ros.errors import InputError
+from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.ros.launch_arguments import ARGUMENTS, BOOLEANS, LAUNCH_FILES
+from ugmm_ros.ros.parameter_files import node_sections
+from ugmm_ros.settings import Settings
+
+LAUNCHS_OWN = (
+    "launch-prefix",
+    "launch-prefix-filter",
+    "emulate_tty",
+    "sigterm_timeout",
+    "sigkill_timeout",
+)
+# ROS applies a node's sections in the order in which their names first appear, in whichever file.
+# This puts /** first, so that it cannot outrank the arguments, which come under the node's name.
+WILDCARD_FIRST = ["--param", "use_sim_time:=false"]
 
 
 class Launch:
@@ -23,7 +39,7 @@ class Launch:
         self.values = values
 
     def is_on(self, switch: str) -> bool:
-        return BOOLEANS[self.values[switch]]
+        return BOOLEANS.get(self.values[switch], True)
 
     def node(self, name: str, fixed: Mapping[str, Any], ends_launch: bool = True) -> Node:
         """One of ours, with `config`, overridden by the other arguments, overridden by `fixed`."""
@@ -37,7 +53,8 @@ class Launch:
             executable=f"{name}_node",
             name=name,
             namespace=self.values["namespace"],
-            parameters=[*self._config_files(), parameters | dict(fixed)],
+            ros_arguments=WILDCARD_FIRST,
+            parameters=[*self._config_files(name), parameters | dict(fixed)],
             output="screen",
             on_exit=partial(_shut_down, ends_launch),
         )
@@ -45,9 +62,14 @@ class Launch:
     def playback(self, fixed: Mapping[str, Any]) -> list[Action]:
         """The player and a localizer on its clock. Without RViz, the end of the one ends both."""
         # The input parameters describe the recording; the player's topics are found by type.
-        inputs = {"input.odometry_topic": "", "input.uwb_topics": [""], "input.log_variables": [""]}
+        own = {
+            name: [""] if spec.is_list else default
+            for name, default, spec in Settings().input.parameters("input.")
+        }
+        # What a replay learns must not replace what the robot learned.
+        own["output.noise_model_file"] = os.path.join(launch_config.log_dir, "noise_model.yaml")
         return [
-            self.node("localizer", {"use_sim_time": True, **inputs, **fixed}),
+            self.node("localizer", {"use_sim_time": True, **own, **fixed}),
             self.node("player", fixed, ends_launch=not self.is_on("rviz")),
             *self.rviz(use_sim_time=True),
         ]
@@ -55,6 +77,7 @@ class Launch:
     def rviz(self, use_sim_time: bool = False) -> list[Action]:
         if not self.is_on("rviz"):
             return []
+        share_folder("rviz2", "rviz")
         viewer = Node(
             package="rviz2",
             executable="rviz2",
@@ -64,7 +87,7 @@ class Launch:
         )
         return [viewer]
 
-    def _config_files(self) -> list[str]:
+    def _config_files(self, node: str) -> list[str]:
         file = os.path.expanduser(self.values["config"])
         if not file:
             return []
@@ -72,6 +95,12 @@ class Launch:
             file = shipped(file)
         if not os.path.isfile(file):  # launch would only warn, and fly on the defaults
             raise InputError(f"{file}: there is no such parameters file; check config:=")
+        namespace, sections = self.values["namespace"].strip("/"), node_sections(file)
+        if namespace and node in sections and f"{namespace}/{node}" not in sections:
+            raise InputError(
+                f"{file}: its section {node} does not apply in the namespace {namespace}; "
+                f"name it /{namespace}/{node} or /**"
+            )
         return [file]
 
 
@@ -80,14 +109,17 @@ def describe(name: str, actions: Callable[[Launch], list[Action]]) -> LaunchDesc
     defaults = LAUNCH_FILES[name]
 
     def start(context: LaunchContext) -> list[Action]:
-        return actions(Launch({key: context.launch_configurations[key] for key in defaults}))
+        values = {key: context.launch_configurations[key] for key in defaults}
+        if _is_outermost(context):
+            _refuse_unknown([pair.partition(":=")[0] for pair in context.argv], values)
+        return actions(Launch(values))
 
     declarations = [
         DeclareLaunchArgument(
             key,
             default_value=default,
             description=ARGUMENTS[key].description,
-            choices=list(BOOLEANS) if default in BOOLEANS else None,
+            choices=list(ARGUMENTS[key].choices) or None,
         )
         for key, default in defaults.items()
     ]
@@ -99,7 +131,36 @@ def shipped(name: str) -> str:
     return os.path.join(get_package_share_directory("ugmm_ros"), "config", name)
 
 
+def share_folder(package: str, argument: str) -> str:
+    """Ask before any node starts: launch would miss the package later, and leave them running."""
+    try:
+        return str(get_package_share_directory(package))
+    except PackageNotFoundError:
+        raise InputError(
+            f"{argument}:= needs the package {package}; install and source it, or leave that out"
+        ) from None
+
+
+def _is_outermost(context: LaunchContext) -> bool:
+    """Whether the command line names this file. If not, its arguments are another file's."""
+    path = os.path.realpath(context.locals.current_launch_file_path)
+    by_package = "ugmm_ros" in sys.argv and os.path.basename(path) in sys.argv
+    return by_package or path in map(os.path.realpath, sys.argv)
+
+
+def _refuse_unknown(given: list[str], values: Mapping[str, str]) -> None:
+    for name in given:
+        if name in values or name in LAUNCHS_OWN:
+            continue
+        if close := difflib.get_close_matches(name.lower(), values, 1, cutoff=0.75):
+            raise InputError(f"unknown argument {name}:=; did you mean {close[0]}:=?")
+        if not values.get("crazyflies"):  # crazyswarm2's launch file takes its own, such as backend
+            raise InputError(f"unknown argument {name}:=; this file takes {', '.join(values)}")
+
+
 def _shut_down(always: bool, exited: Any, context: LaunchContext) -> Action | None:
-    if (always or exited.returncode) and not context.is_shutdown:
-        return Shutdown(reason=f"{exited.process_name} has ended")
-    return None
+    if context.is_shutdown:
+        return None
+    if exited.returncode:  # only an exception makes `ros2 launch` fail too
+        raise UgmmError(f"{exited.process_name} has failed; its message is above")
+    return Shutdown(reason=f"{exited.process_name} has ended") if always else None

@@ -20,18 +20,18 @@ from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.diagnostics import Diagnostics
 from ugmm_ros.ros.pose_output import PoseOutput
 from ugmm_ros.ros.room_view import RoomView
-from ugmm_ros.ros.sensor import OdometrySensor, UwbSensor
+from ugmm_ros.ros.sensor import Sensors
 
 DISCOVERY_PERIOD_S = 0.5
 REPORT_PERIOD_S = 1.0
 
 
 class LocalizerNode(BaseNode):
-    """Fuses odometry and UWB as they arrive. docs/ros.md has the details.
+    """Fuses UWB with odometry or an IMU as they arrive. docs/ros.md has the details.
 
-    Subscribes: `input.odometry_topic`, `input.uwb_topics`, `initialpose`.
+    Subscribes: `input.odometry_topic`, `input.imu_topic`, `input.uwb_topics`, `initialpose`.
     Publishes: `~/odometry`, `~/pose`, `~/path`, `~/status`, `~/noise_model`, `~/markers`, `/tf`,
-    `/diagnostics`, `output.mavros_topic`.
+    `/diagnostics`, `output.mavros_topic`, `output.px4_topic`.
     Services: `~/reset`, `~/save_noise_model`.
     """
 
@@ -43,11 +43,12 @@ class LocalizerNode(BaseNode):
         if settings.anchors.file:
             protect_inputs([self._noise_model_path()], [Path(settings.anchors.file).expanduser()])
 
-        # Odometry that is slower than the output rate does not wait for the timer.
-        self._odometry = OdometrySensor(self, wake=self._step)
-        self._uwb = UwbSensor(self)
-        self._diagnostics = Diagnostics(self, self._odometry, self._uwb)
         self._output = PoseOutput(self)
+        # Odometry that is slower than the output rate does not wait for the timer.
+        self._sensors = sensors = Sensors(self, wake=self._step)
+        self._diagnostics = Diagnostics(
+            self, {"odometry": sensors.odometry, "imu": sensors.imu, "uwb": sensors.uwb}
+        )
         self._room = RoomView(self, settings.output.world_frame)
 
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
@@ -65,10 +66,13 @@ class LocalizerNode(BaseNode):
 
     def _step(self) -> None:
         now = self.now_s()
-        odometry_parts, uwb_parts = self._odometry.take(now), self._uwb.take(now)
-        for odometry in odometry_parts:
+        if odometry := self._sensors.odometry.take(now):
             self._estimator.add_odometry(odometry)
-        for uwb in uwb_parts:
+            if self._output.tf:
+                self._output.tf.note_odometry(odometry)
+        if imu := self._sensors.imu.take(now):
+            self._estimator.add_imu(imu)
+        if uwb := self._sensors.uwb.take(now):
             self._estimator.add_uwb(uwb)
         self._publish(self._estimator.quick_pose(now))
         started = time.perf_counter()
@@ -80,13 +84,12 @@ class LocalizerNode(BaseNode):
 
     def _publish(self, estimate: Estimate | None) -> None:
         if estimate is not None:
-            frames = self._odometry.decoder
-            self._output.publish(estimate, frames.odom_frame, frames.body_frame)
+            self._output.publish(estimate, *self._sensors.frames)
 
     def _discover(self) -> None:
-        graph = dict(self.get_topic_names_and_types())
-        self._odometry.discover(graph)
-        self._uwb.discover(graph)
+        self._sensors.discover()
+        if self._output.tf:
+            self._output.tf.watch()
 
     def _report(self) -> None:
         now = self.now_s()
@@ -134,5 +137,7 @@ class LocalizerNode(BaseNode):
 
     def _noise_model_path(self) -> Path:
         name = self.get_fully_qualified_name().strip("/").replace("/", "_")
+        if self.get_parameter("use_sim_time").value:  # a replay's must not replace the robot's
+            name += "_sim_time"
         default = Path(os.environ.get("ROS_HOME") or "~/.ros", f"{name}_noise_model.yaml")
         return Path(self.settings.output.noise_model_file or default).expanduser().absolute()

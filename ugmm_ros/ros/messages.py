@@ -6,17 +6,26 @@ from collections.abc import Sequence
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, PoseStamped, Quaternion, TransformStamped, Vector3
+from geometry_msgs.msg import (
+    Point,
+    Pose,
+    PoseStamped,
+    PoseWithCovarianceStamped,
+    Quaternion,
+    TransformStamped,
+    Vector3,
+)
 from nav_msgs.msg import Odometry, Path
+from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
-from ugmm_ros.measurements import NO_ANCHOR, Floats, Recording
+from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Floats, Recording
 from ugmm_ros.msg import AnchorDelay, PairMixture, Range, Tdoa
 from ugmm_ros.msg import NoiseModel as NoiseModelMessage
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Trajectory
+from ugmm_ros.results import Estimate, Trajectory
 
 LAST_STAMP_S = 2**31 - 1
 MAX_PATH_POSES = 10_000
@@ -61,7 +70,7 @@ def pose_values(message: Pose) -> Floats:
     return np.array([p.x, p.y, p.z, q.x, q.y, q.z, q.w])
 
 
-def odometry(
+def _odometry(
     head: Header,
     body_frame: str,
     body_pose: Pose,
@@ -78,9 +87,24 @@ def odometry(
     return message
 
 
+def estimated_odometry(estimate: Estimate, world_frame: str, body_frame: str) -> Odometry:
+    return _odometry(
+        header(estimate.t, world_frame),
+        body_frame,
+        pose(estimate.position, estimate.quaternion),
+        estimate.covariance,
+        estimate.twist,
+        estimate.twist_variance,
+    )
+
+
+def pose_part(odometry: Odometry) -> PoseWithCovarianceStamped:
+    return PoseWithCovarianceStamped(header=odometry.header, pose=odometry.pose)
+
+
 def recorded_odometry(recording: Recording, row: int) -> Odometry:
     rows = recording.odometry
-    return odometry(
+    return _odometry(
         header(rows.t[row], recording.odom_frame),
         recording.body_frame,
         pose(rows.position[row], rows.quaternion[row]),
@@ -90,9 +114,20 @@ def recorded_odometry(recording: Recording, row: int) -> Odometry:
     )
 
 
+def recorded_imu(recording: Recording, row: int) -> Imu:
+    rows = recording.imu
+    message = Imu(
+        header=header(rows.t[row], recording.body_frame),
+        angular_velocity=_vector(rows.rate[row]),
+        linear_acceleration=_vector(rows.force[row]),
+    )
+    message.orientation_covariance[0] = -1  # there is no orientation
+    return message
+
+
 def recorded_uwb(recording: Recording, row: int) -> Tdoa | Range:
     rows = recording.uwb
-    head = header(rows.t[row], "")
+    head = header(rows.t[row], "" if rows.tag[row] == NO_TAG else f"tag_{rows.tag[row]}")
     id_a, id_b, value = int(rows.id_a[row]), int(rows.id_b[row]), float(rows.value[row])
     if id_a == NO_ANCHOR:
         return Range(header=head, id=id_b, range=value)

@@ -25,13 +25,24 @@ def with_tidy_files(arguments: Sequence[str], folder: Path) -> list[str]:
     for index in range(1, len(arguments)):
         if arguments[index - 1] == "--params-file":
             file = Path(arguments[index])
-            with reading(file):
-                text = read_text(file, MAX_SMALL_FILE_BYTES).replace(_LAUNCH_TAG, "")
-                parse_yaml(text)  # for its errors, which name the line and the cure
+            text, _ = _read(file)
             copy = folder / f"{index}-{file.name}"
             copy.write_text(_tidy(text), encoding="utf-8")
             tidied[index] = str(copy)
     return tidied
+
+
+def node_sections(file: str) -> set[str]:
+    """The names at the top of a file, without the slash that may begin them."""
+    _, document = _read(Path(file))
+    return {str(key).lstrip("/") for key in document} if isinstance(document, dict) else set()
+
+
+def _read(file: Path) -> tuple[str, object]:
+    """The text and what it holds. Errors name the line and the cure, as ROS's own do not."""
+    with reading(file):
+        text = read_text(file, MAX_SMALL_FILE_BYTES).replace(_LAUNCH_TAG, "")
+        return text, parse_yaml(text)
 
 
 def _tidy(text: str) -> str:

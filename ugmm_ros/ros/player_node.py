@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from nav_msgs.msg import Odometry, Path
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Imu
 
 from ugmm_ros.measurements import NO_ANCHOR, Recording
 from ugmm_ros.msg import Range, Tdoa
@@ -23,17 +24,23 @@ RUN_OUT_S = 0.1  # of clock after the last message, for nodes that read on a tim
 SUBSCRIBER_WAIT_S = 10.0
 SETTLE_S = 0.5  # for DDS to connect both ends before the first message, and to deliver the last
 QUEUE_DEPTH = 1000
+CONVERTERS = (messages.recorded_odometry, messages.recorded_imu, messages.recorded_uwb)
 
 
 class PlayerNode(BaseNode):
     """Plays `recording.file`, or a simulated flight, at the pace at which it was received.
 
-    Publishes `/clock` and, of `~/odometry`, `~/tdoa` and `~/range`, those that the recording has.
-    A simulated flight also has `~/truth`.
+    Publishes `/clock` and, of `~/odometry`, `~/imu`, `~/tdoa` and `~/range`, those that the
+    recording has. A simulated flight also has `~/truth`.
     """
 
     def __init__(self) -> None:
         super().__init__("player")
+        player = self.settings.player
+        # Before the reading, which may be long: it tells a localizer that a clock will come.
+        self._clock_output = (
+            self.create_publisher(Clock, "/clock", 1) if player.publish_clock else None
+        )
         recording = self.read_recording() if self.settings.recording.file else self._simulate()
         self._recording = replace(
             recording,
@@ -42,26 +49,25 @@ class PlayerNode(BaseNode):
         )
         for warning in recording.warnings:
             self.get_logger().warning(warning)
-        odometry, uwb = recording.odometry, recording.uwb
+        odometry, imu, uwb = recording.odometry, recording.imu, recording.uwb
         is_range = uwb.id_a == NO_ANCHOR
         self._outputs = {
             kind: self.create_publisher(kind, topic, QUEUE_DEPTH)
             for kind, topic, present in (
                 (Odometry, "~/odometry", len(odometry)),
+                (Imu, "~/imu", len(imu)),
                 (Tdoa, "~/tdoa", (~is_range).any()),
                 (Range, "~/range", is_range.any()),
             )
             if present
         }
-        player = self.settings.player
-        self._clock_output = (
-            self.create_publisher(Clock, "/clock", 1) if player.publish_clock else None
-        )
 
-        # Rows are numbered through the odometry and on through the UWB.
-        due = np.concatenate([np.maximum.accumulate(rows.received) for rows in (odometry, uwb)])
-        self._rows = np.argsort(due, kind="stable")
-        self._due = due[self._rows]
+        streams = (odometry, imu, uwb)
+        due = np.concatenate([np.maximum.accumulate(rows.received) for rows in streams])
+        stream = np.repeat(range(len(streams)), list(map(len, streams)))
+        row = np.concatenate([np.arange(len(rows)) for rows in streams])
+        order = np.argsort(due, kind="stable")
+        self._due, self._schedule = due[order], np.column_stack([stream, row])[order]
         self._end = self._due[-1] + RUN_OUT_S
         self._rewind()
         self._last_tick = self._resume_at = time.monotonic()
@@ -106,12 +112,8 @@ class PlayerNode(BaseNode):
         end = int(np.searchsorted(self._due, self._t, "right"))
         if self._clock_output:
             self._clock_output.publish(Clock(clock=messages.stamp(self._t)))
-        recording = self._recording
-        for row in self._rows[self._played : end].tolist():
-            if row < len(recording.odometry):
-                message = messages.recorded_odometry(recording, row)
-            else:
-                message = messages.recorded_uwb(recording, row - len(recording.odometry))
+        for stream, row in self._schedule[self._played : end].tolist():
+            message = CONVERTERS[stream](self._recording, row)
             self._outputs[type(message)].publish(message)
         self._played = end
 
@@ -122,5 +124,5 @@ def room_parameters(flight: SimulatedFlight) -> dict[str, Any]:
         "anchors.file": "",
         "anchors.ids": flight.anchors.ids.tolist(),
         "anchors.positions": flight.anchors.positions.ravel().tolist(),
-        "lever_arm": list(flight.lever_arm),
+        **flight.parameters,
     }

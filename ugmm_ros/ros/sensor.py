@@ -2,32 +2,79 @@
 
 from __future__ import annotations
 
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.messages.decoders import (
+    IMU_TYPES,
     LOG_TYPES,
     ODOMETRY_TYPE,
     POSE_TYPES,
     Decoder,
     OdometryDecoder,
     has_type,
+    imu_decoder,
     log_variables_by_topic,
     odometry_decoder,
     uwb_decoder,
     uwb_types,
 )
-from ugmm_ros.recordings.messages.topics import choose_odometry_topic, choose_uwb_topics, type_names
+from ugmm_ros.recordings.messages.topics import (
+    choose_imu_topic,
+    choose_odometry_topic,
+    choose_uwb_topics,
+    type_names,
+)
 from ugmm_ros.ros.base_node import BaseNode
+from ugmm_ros.ros.feedback import why_circular
 from ugmm_ros.ros.inbox import Inbox
+from ugmm_ros.settings.inputs import NO_TOPIC
 
-STATUS_TYPE = "ugmm_ros/msg/Status"
+ODOMETRY_WAIT_S = 1.0  # before an IMU is taken: drivers that start together are not seen together
 
-Graph = Mapping[str, list[str]]
-"""The types of each topic that ROS knows of."""
+
+class Sensors:
+    """UWB, and odometry or else an IMU, chosen as from a bag. `wake` is for `OdometrySensor`."""
+
+    def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
+        self._node = node
+        self.uwb = UwbSensor(node)
+        self.odometry = OdometrySensor(node, wake, self.uwb)
+        self.imu = ImuSensor(node)
+        self._imu_due: float | None = None
+
+    def discover(self) -> None:
+        """Subscribe to the topics that have appeared, and bring each one's problems up to date."""
+        topics = [
+            Topic(name, type_name, "cdr")
+            for name, types in sorted(self._node.get_topic_names_and_types())
+            for type_name in types
+        ]
+        odometry, imu = self.odometry, self.imu
+        self.uwb.discover(topics)
+        odometry.discover(topics)
+        if odometry.named or odometry.offered(topics, (ODOMETRY_TYPE,)) or odometry.inboxes:
+            imu.stand_down(f"input.odometry_topic is not {NO_TOPIC}, and odometry comes first")
+            return
+        if self._imu_due is None and imu.offered(topics, IMU_TYPES):
+            self._imu_due = time.monotonic() + (0 if odometry.is_off else ODOMETRY_WAIT_S)
+        if self._imu_due is None or time.monotonic() >= self._imu_due:
+            imu.discover(topics)
+        if imu.named or imu.inboxes:
+            odometry.problems = []
+
+    @property
+    def frames(self) -> tuple[str | None, str]:
+        """The odometry's frame, or None with an IMU, and the body's. Either may be unnamed."""
+        for inbox in self.imu.inboxes.values():
+            return None, inbox.decoder.body_frame
+        return self.odometry.decoder.odom_frame, self.odometry.decoder.body_frame
 
 
 class Sensor:
@@ -35,118 +82,109 @@ class Sensor:
 
     parameter: str
     types: tuple[str, ...]
+    is_optional = False
 
-    def __init__(self, node: BaseNode, named: Mapping[str, str], wake: Callable[[], None]) -> None:
+    def __init__(self, node: BaseNode, named: Mapping[str, str]) -> None:
         self.inboxes: dict[str, Inbox] = {}
         self.problems: list[str] = []
-        self._node = node
-        self._wake = wake
-        self._named = {  # with the log variables of each
+        self.is_off = NO_TOPIC in named
+        self.named = {  # with the log variables of each
             node.full_topic_name(name, self.parameter): variables
             for name, variables in named.items()
+            if name not in ("", NO_TOPIC)
         }
+        self._node = node
+        self._refused: dict[str, str] = {}  # topics, each with the reason
 
-    def discover(self, graph: Graph) -> None:
-        """Subscribe to the topics that have appeared, and bring `problems` up to date."""
+    def discover(self, topics: list[Topic]) -> None:
         self.problems = []
-        offered = {
-            name: type_name
-            for name, types in sorted(graph.items())
-            for type_name in types
-            if has_type(type_name, self.types)
-            and (name in self._named or not _is_estimate(name, graph))
-            and self._node.count_publishers(name)
-        }
-        wanted = self._by_name(offered, graph) if self._named else self._by_type(offered)
-        for name in wanted:
-            if name not in self.inboxes:
-                self._subscribe(name, offered[name])
+        if not self.is_off:
+            offered = self.offered(topics, self.types)
+            for topic in self._by_name(offered, topics) if self.named else self._by_type(offered):
+                if topic.name not in self.inboxes:
+                    self._subscribe(topic, topics)
 
-    def take(self, now: float) -> list[Any]:
-        """The new rows of each topic that has any."""
-        return [rows for inbox in self.inboxes.values() if (rows := inbox.take(now))]
+    def offered(self, topics: list[Topic], types: tuple[str, ...]) -> list[Topic]:
+        """Those of these types that are published and not refused; by type, in our namespace."""
+        return [
+            topic
+            for topic in topics
+            if has_type(topic.type, types)
+            and (self.named or topic.name.startswith(self._namespace))
+            and topic.name not in self._refused
+            and not self.is_off
+            and self._node.count_publishers(topic.name)
+        ]
+
+    def take(self, now: float) -> Any:
+        """The new rows of all topics in order of arrival, or None."""
+        parts = [rows for inbox in self.inboxes.values() if (rows := inbox.take(now))]
+        if len(parts) < 2:
+            return parts[0] if parts else None
+        rows = parts[0].concatenate(parts)
+        return rows[np.argsort(rows.received, kind="stable")]
 
     @property
     def dropped(self) -> Counter[str]:
         return sum((inbox.decoder.dropped for inbox in self.inboxes.values()), Counter())
 
-    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
+    @property
+    def _namespace(self) -> str:
+        return str(self._node.get_namespace()).rstrip("/") + "/"
+
+    def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
         raise NotImplementedError
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
         raise NotImplementedError
 
-    def _by_name(self, offered: dict[str, str], graph: Graph) -> list[str]:
+    def _wake(self) -> None:
+        """Called for a message that arrives while its inbox's gate is open."""
+
+    def _by_name(self, offered: list[Topic], topics: list[Topic]) -> list[Topic]:
         others = ", ".join(
-            name
-            for name, kind in offered.items()
-            if name not in self._named and (kind == ODOMETRY_TYPE or kind not in POSE_TYPES)
+            topic.name
+            for topic in offered
+            if topic.name not in self.named
+            and (topic.type == ODOMETRY_TYPE or topic.type not in POSE_TYPES)
         )
         hint = f" (there is {others})" if others else ""
-        for name in self._named:
-            if name in offered:
+        types = {topic.name: topic.type for topic in topics}
+        for name in self.named:
+            if any(topic.name == name for topic in offered):
                 continue
-            if name in graph and self._node.count_publishers(name):
-                cause = f"{name} carries {graph[name][0]}, not {type_names(self.types)}"
+            if name in self._refused:
+                cause = f"{self._refused[name]};"
+            elif name in types and self._node.count_publishers(name):
+                cause = f"{name} carries {types[name]}, not {type_names(self.types)};"
             else:
-                cause = f"nothing publishes {name}"
-            self.problems.append(f"{cause}; start its driver or change {self.parameter}{hint}")
-        return [name for name in self._named if name in offered]
+                cause = f"nothing publishes {name}; start its driver or"
+            self.problems.append(f"{cause} change {self.parameter}{hint}")
+        return [topic for topic in offered if topic.name in self.named]
 
-    def _by_type(self, offered: dict[str, str]) -> list[str]:
-        namespace = self._node.get_namespace().rstrip("/") + "/"
-        nearby = Counter(
-            Topic(name, kind, "cdr") for name, kind in offered.items() if name.startswith(namespace)
-        )
+    def _by_type(self, offered: list[Topic]) -> list[Topic]:
         try:
-            found = [topic.name for topic in self._choose(nearby)]
+            found = list(self._choose(Counter(offered)))
         except InputError as error:
             self.problems.append(str(error))
             return []
-        if not found and not self.inboxes:
+        if not (found or self.inboxes or self.is_optional):
             self.problems.append(
-                f"nothing publishes a topic for {self.parameter} under {namespace}; "
+                f"nothing publishes a topic for {self.parameter} under {self._namespace}; "
                 "start its driver or set that parameter"
             )
         return found
 
-    def _subscribe(self, name: str, type_name: str) -> None:
-        variables = self._named.get(name, "")
+    def _subscribe(self, topic: Topic, topics: list[Topic]) -> None:
+        name = topic.name
         try:
-            decoder = self._decoder(Topic(name, type_name, "cdr"), variables)
-            self.inboxes[name] = Inbox(self._node, name, type_name, decoder, self._wake)
+            self.inboxes[name] = Inbox(self._node, topic, self._decoder(topic, topics), self._wake)
         except InputError as error:
             self.problems.append(f"{name}: {error}")
         except (ImportError, AttributeError):
-            self.problems.append(f"{name} carries {type_name}; build and source that package")
+            self.problems.append(f"{name} carries {topic.type}; build and source that package")
         else:
-            self._node.get_logger().info(f"listening to {name} ({type_name})")
-
-
-class OdometrySensor(Sensor):
-    """`wake` is called for the first message after a `take` that found none."""
-
-    parameter = "input.odometry_topic"
-    types = POSE_TYPES
-
-    def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
-        name = node.settings.input.odometry_topic
-        super().__init__(node, {name: ""} if name else {}, wake)
-        self.decoder = OdometryDecoder()
-
-    def take(self, now: float) -> list[Any]:
-        parts = super().take(now)
-        for inbox in self.inboxes.values():
-            inbox.gate.is_open = not parts
-        return parts
-
-    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
-        self.decoder = odometry_decoder(topic)
-        return self.decoder
-
-    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
-        found = choose_odometry_topic(topics, "")
-        return [found] if found and not self.inboxes else []  # a second would have another origin
+            self._node.get_logger().info(f"listening to {name} ({topic.type})")
 
 
 class UwbSensor(Sensor):
@@ -159,15 +197,76 @@ class UwbSensor(Sensor):
         for variables in filter(None, named.values()):
             # Refuses a misspelt variable now, not in flight.
             uwb_decoder(Topic("", LOG_TYPES[0], "cdr"), inputs, variables)
-        super().__init__(node, named, wake=lambda: None)
+        super().__init__(node, named)
 
-    def _decoder(self, topic: Topic, log_variables: str) -> Decoder:
-        return uwb_decoder(topic, self._node.settings.input, log_variables)
+    def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
+        return uwb_decoder(topic, self._node.settings.input, self.named.get(topic.name, ""))
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
         return choose_uwb_topics(topics, self._node.settings)
 
 
-def _is_estimate(topic: str, graph: Graph) -> bool:
-    """Whether this is the output of a localizer, which is known by the status beside it."""
-    return STATUS_TYPE in graph.get(topic.rpartition("/")[0] + "/status", ())
+class OdometrySensor(Sensor):
+    """`wake` is called for the first message after a `take` that found none."""
+
+    parameter = "input.odometry_topic"
+    types = POSE_TYPES
+
+    def __init__(self, node: BaseNode, wake: Callable[[], None], uwb: Sensor) -> None:
+        super().__init__(node, {node.settings.input.odometry_topic: ""})
+        self.decoder = OdometryDecoder()
+        self._on_message, self._uwb = wake, uwb
+
+    def discover(self, topics: list[Topic]) -> None:
+        uwb = [topic for topic in topics if topic.name in {*self._uwb.named, *self._uwb.inboxes}]
+        for topic in self.offered(topics, self.types if self.named else (ODOMETRY_TYPE,)):
+            frame = self.decoder.odom_frame if topic.name in self.inboxes else ""
+            if reason := why_circular(self._node, topic, frame, topics, uwb):
+                self._refuse(topic.name, reason)
+        super().discover(topics)
+
+    def take(self, now: float) -> Any:
+        rows = super().take(now)
+        for inbox in self.inboxes.values():
+            inbox.gate.is_open = rows is None
+        return rows
+
+    def _refuse(self, name: str, reason: str) -> None:
+        self._refused[name] = reason
+        if name in self.inboxes:
+            self.inboxes.pop(name).close()
+        if not self.named and name != self._node.resolve_topic_name("~/odometry"):
+            self._node.get_logger().info(f"{reason}, so it is left out")
+
+    def _wake(self) -> None:
+        self._on_message()
+
+    def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
+        self.decoder = odometry_decoder(topic, topics)
+        return self.decoder
+
+    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
+        found = choose_odometry_topic(topics, "")
+        return [found] if found and not self.inboxes else []  # a second would have another origin
+
+
+class ImuSensor(Sensor):
+    parameter = "input.imu_topic"
+    types = IMU_TYPES
+    is_optional = True
+
+    def __init__(self, node: BaseNode) -> None:
+        super().__init__(node, {node.settings.input.imu_topic: ""})
+
+    def stand_down(self, reason: str) -> None:
+        """Stop listening. The reason is a problem only if the user asked for an IMU."""
+        while self.inboxes:
+            self.inboxes.popitem()[1].close()
+        self.problems = [f"{name} is not used: {reason}" for name in self.named]
+
+    def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
+        return imu_decoder(topic, self._node.settings.input)
+
+    def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
+        found = None if self.inboxes else choose_imu_topic(topics, "")
+        return [found] if found else []

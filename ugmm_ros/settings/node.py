@@ -11,16 +11,33 @@ class OutputSettings(Group):
     rate_hz: float = setting(50.0, "How often the pose is published.", 1.0, 400.0)
     world_frame: str = setting("map", "The name of the anchors' frame.")
     odom_frame: str = setting("", "The name of the odometry's frame. Empty: as in its messages.")
-    body_frame: str = setting("", "The name of the body frame. Empty: the odometry's child frame.")
-    publish_tf: bool = setting(True, "Broadcast the odometry's frame in the anchors' frame on /tf.")
+    body_frame: str = setting(
+        "", "The name of the body frame. Empty: the odometry's child frame, or the IMU's frame."
+    )
+    publish_tf: bool = setting(
+        True,
+        "Broadcast the odometry's frame, or with an IMU the body, in the anchors' frame on /tf.",
+    )
+    transform_tolerance_s: float = setting(
+        0.3, "How far ahead of its pose the odometry's frame is stamped on /tf.", 0.0, 10.0
+    )
     path_poses: int = setting(500, "The most poses in the live path, 5 cm apart.", 1, 10_000)
     mavros_topic: str = setting(
-        "", "Also send poses here, except while starting or lost. Empty: off."
+        "",
+        "Also send poses here, except while starting or lost. "
+        "A name that ends in odometry/out gets nav_msgs/Odometry. Empty: off.",
+    )
+    px4_topic: str = setting("", "Also send px4_msgs/VehicleOdometry here. Empty: off.")
+    px4_frame: str = setting(
+        "frd",
+        "What PX4 is told of the anchors' frame: it has any heading, or its y axis points north.",
+        choices=("frd", "ned"),
     )
     noise_model_file: str = setting(
         "",
         "Where localizer_node saves the noise model, on request and at shutdown. "
-        "Empty: NODE_noise_model.yaml in ROS_HOME, or else in ~/.ros.",
+        "Empty: NODE_noise_model.yaml in ROS_HOME, or else in ~/.ros; "
+        "with use_sim_time, NODE_sim_time_noise_model.yaml.",
     )
     folder: str = setting("ugmm_results", "Where batch_node writes the result files.")
 

@@ -19,12 +19,13 @@ from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 
 _MAX_TOPICS_SHOWN = 100
 _MAX_TYPES_SHOWN = 5
-_STATUS_TYPE = "ugmm_ros/msg/Status"
+STATUS_TYPE = "ugmm_ros/msg/Status"
 _INTO_AUTOPILOT = re.compile(
     r"/(vision_pose/pose(_cov)?|odometry/out|fmu/in/vehicle_visual_odometry(_v\d+)?)$"
 )
 _FROM_AUTOPILOT = re.compile(
-    r"/(local_position/(odom|pose|pose_cov)|odometry/in|fmu/out/vehicle_odometry(_v\d+)?)$"
+    r"/(local_position/(odom|pose|pose_cov)|global_position/local|odometry/in"
+    r"|fmu/out/vehicle_odometry(_v\d+)?|ap/pose/filtered)$"
 )
 
 
@@ -95,7 +96,7 @@ def why_not_odometry(topic: Topic, topics: Collection[Topic], uwb: Collection[To
         return ""
     robot, _, name = topic.name.rpartition("/")
     crazyflies = {log.name.rpartition("/")[0] for log in uwb if log.type in LOG_TYPES} - {""}
-    localizers = {other.name.rpartition("/")[0] for other in topics if other.type == _STATUS_TYPE}
+    localizers = {other.name.rpartition("/")[0] for other in topics if other.type == STATUS_TYPE}
     if robot in crazyflies and name in ("odom", "pose"):
         cause = "is the Crazyflie's own estimate, which already contains the same UWB"
     elif robot in localizers and name in ("odometry", "pose"):
