@@ -1,4 +1,4 @@
-"""The live node over real DDS: CPU, latency and lost messages. It takes about three minutes.
+"""The live node over real DDS: CPU, latency and lost messages. It takes about four minutes.
 
 This process stands in for the sensors and for the controller. Beside the localizer runs an rclpy
 node that subscribes to the same topics with empty callbacks.
@@ -10,7 +10,7 @@ from importlib.util import find_spec
 
 from benchmarks.common import print_table
 
-RATES_HZ = ((200, 400), (400, 800))  # odometry, TDOA
+LOADS = (("odometry", 200, 400), ("odometry", 400, 800), ("IMU", 1000, 400))  # Hz of it, of TDOA
 
 
 def main() -> None:
@@ -19,8 +19,8 @@ def main() -> None:
         return
     from benchmarks.node_load import measure
 
-    results = [measure(odometry_hz, uwb_hz) for odometry_hz, uwb_hz in RATES_HZ]
-    header = ["odometry + TDOA", *(f"{odometry} + {uwb} Hz" for odometry, uwb in RATES_HZ)]
+    results = [measure(*load) for load in LOADS]
+    header = ["", *(f"{motion} {hz} + TDOA {uwb_hz} Hz" for motion, hz, uwb_hz in LOADS)]
     rows = [[name, *(result[name] for result in results)] for name in results[0]]
     print_table("localizer_node over DDS", header, rows)
 

@@ -12,6 +12,7 @@ import psutil
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import serialize_message
+from sensor_msgs.msg import Imu
 
 from scripts.sandbox import Child, sandbox
 from ugmm_ros.measurements import Floats, Recording
@@ -26,12 +27,15 @@ DURATION_S = 60.0  # all poses wait in DDS until the end, and SENSOR_QOS holds 8
 SETTLE_S = 2.5  # for DDS to connect, and for the last diagnostics to come
 
 
-def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
-    """With no start pose, and with a listener on the path, as when RViz is open."""
-    flight = simulate_flight(duration_s=DURATION_S, odometry_hz=odometry_hz, uwb_hz=uwb_hz)
+def measure(motion: str, motion_hz: int, uwb_hz: int) -> dict[str, str]:
+    """With "odometry" or an "IMU", no start pose, and a listener on the path, as RViz is."""
+    odometry_hz, imu_hz = (0, motion_hz) if motion == "IMU" else (motion_hz, 0)
+    flight = simulate_flight(
+        duration_s=DURATION_S, odometry_hz=odometry_hz, imu_hz=imu_hz, uwb_hz=uwb_hz
+    )
     with sandbox() as ros:
         publishers = [
-            ros.node.create_publisher(Odometry, "/odometry", 100),
+            ros.node.create_publisher(Imu if imu_hz else Odometry, "/motion", 100),
             ros.node.create_publisher(Tdoa, "/tdoa", 100),
         ]
         poses = ros.node.create_subscription(
@@ -43,7 +47,7 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
         schedule = _schedule(flight.recording, publishers)
         nodes = [
             ros.start("localizer", room_parameters(flight)),
-            ros.run([sys.executable, "-m", "benchmarks.node_idle"]),
+            ros.run([sys.executable, "-m", "benchmarks.node_idle", motion]),
         ]
         ros.wait(lambda: all(p.get_subscription_count() == len(nodes) for p in publishers))
         ros.spin(SETTLE_S)
@@ -54,10 +58,10 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
         ros.spin(SETTLE_S)
         heard = OdometryDecoder().decode(*drain(poses))
 
-    # A pose has the stamp of the newest odometry in it. After the last, it rests on UWB alone.
+    # A pose has the stamp of the newest motion in it. After the last, it rests on UWB alone.
     heard = heard[heard.t <= stamps[-1] + 1e-6]
     latency_ms = 1e3 * (heard.received - sent[np.searchsorted(stamps, heard.t + 1e-6) - 1])
-    # Most odometry is superseded before a pose is due, so it also waits for that.
+    # Most of those are superseded before a pose is due, so they also wait for that.
     covering = np.searchsorted(heard.t, stamps - 1e-6)
     covered = (covering > 0) & (covering < len(heard))
     wait_ms = 1e3 * (heard.received[covering[covered]] - sent[covered])
@@ -66,10 +70,10 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
     return {
         "CPU of localizer_node (% of a core)": f"{cpu[0]:.1f}",
         "CPU of empty callbacks (% of a core)": f"{cpu[1]:.1f}",
-        "newest odometry in to pose out, median (ms)": f"{np.median(latency_ms):.1f}",
+        "newest odometry or IMU in to pose out, median (ms)": f"{np.median(latency_ms):.1f}",
         "the same, 99% (ms)": f"{np.percentile(latency_ms, 99):.1f}",
         "the same, longest (ms)": f"{latency_ms.max():.1f}",
-        "any odometry in to the next pose, 99% (ms)": f"{np.percentile(wait_ms, 99):.1f}",
+        "any odometry or IMU in to the next pose, 99% (ms)": f"{np.percentile(wait_ms, 99):.1f}",
         "longest time between poses (ms)": f"{1e3 * np.diff(heard.received).max():.1f}",
         "poses a second": f"{(len(heard) - 1) / np.ptp(heard.received):.1f}",
         "noise models published": str(len(models)),
@@ -79,26 +83,26 @@ def measure(odometry_hz: int, uwb_hz: int) -> dict[str, str]:
 
 def _schedule(recording: Recording, publishers: list[Any]) -> list[tuple[float, Any, bytes]]:
     """When to send what, and where. Serialized beforehand, so that sending takes little CPU."""
-    streams = (
-        (recording.odometry.t, messages.recorded_odometry),
-        (recording.uwb.t, messages.recorded_uwb),
-    )
+    motion = (recording.odometry.t, messages.recorded_odometry)
+    if len(recording.imu):
+        motion = (recording.imu.t, messages.recorded_imu)
+    streams = (motion, (recording.uwb.t, messages.recorded_uwb))
     schedule = [
-        (t - recording.odometry.t[0], publisher, serialize_message(convert(recording, row)))
+        (t - motion[0][0], publisher, serialize_message(convert(recording, row)))
         for (stamps, convert), publisher in zip(streams, publishers, strict=True)
         for row, t in enumerate(stamps.tolist())
     ]
     return sorted(schedule, key=lambda entry: entry[0])
 
 
-def _send(schedule: list[tuple[float, Any, bytes]], odometry: Any) -> tuple[Floats, Floats]:
-    """The stamp of each odometry message, and the time just before it was published."""
+def _send(schedule: list[tuple[float, Any, bytes]], motion: Any) -> tuple[Floats, Floats]:
+    """The stamp of each message of `motion`, and the time just before it was published."""
     start, log = time.time(), []
     for offset_s, publisher, raw in schedule:
         due = start + offset_s
         stamp = struct.pack("<iI", int(due), int(due % 1 * 1e9))  # follows the 4-byte CDR preamble
         time.sleep(max(due - time.time(), 0))
-        if publisher is odometry:
+        if publisher is motion:
             log.append((due, time.time()))
         publisher.publish(raw[:4] + stamp + raw[12:])
     stamps, sent = np.array(log).T

@@ -79,6 +79,7 @@ def test_the_manifest_has_the_packages_version():
 def test_the_example_files_can_be_read():
     assert len(read_anchors(ROOT / "config" / "anchors.yaml")) == 8
     assert len(read_settings(ROOT / "config" / "onboard.yaml").input.uwb_topics) == 2
+    assert read_settings(ROOT / "config" / "stock_crazyflie.yaml").input.imu_topic
 
 
 def test_the_parameter_page_is_up_to_date():

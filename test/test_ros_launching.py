@@ -5,6 +5,7 @@ import shutil
 import pytest
 import yaml
 from ament_index_python.packages import get_packages_with_prefixes
+from crazyflie_interfaces.msg import LogDataGeneric
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import GetParameters
@@ -88,6 +89,16 @@ def test_onboard_listens_to_the_camera_and_feeds_mavros(ros, files):
     ros.wait(
         lambda: camera.get_subscription_count() and ros.node.count_publishers(mavros.topic_name)
     )
+    assert launched.stop() == 0 and "[ERROR]" not in launched.log
+
+
+def test_onboard_listens_to_a_stock_crazyflie(ros, files):
+    blocks = [
+        ros.node.create_publisher(LogDataGeneric, f"/cf231/{name}", 1)
+        for name in ("imu", "tdoa_a", "tdoa_b")
+    ]
+    launched = launch(ros, "onboard", anchors=files["anchors"], config="stock_crazyflie.yaml")
+    ros.wait(lambda: all(block.get_subscription_count() for block in blocks))
     assert launched.stop() == 0 and "[ERROR]" not in launched.log
 
 

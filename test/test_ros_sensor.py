@@ -43,6 +43,27 @@ def log_messages(uwb, block):
     ]
 
 
+def crazyswarm_topics(recording):
+    """The log blocks of the shipped crazyflies.yaml."""
+    imu, topics = recording.imu, {}
+    for robot, entry in yaml.safe_load((CONFIG / "crazyflies.yaml").read_text())["robots"].items():
+        for name, block in entry["firmware_logging"]["custom_topics"].items():
+            if name != "imu":
+                topics[f"/{robot}/{name}"] = log_messages(recording.uwb, block)
+            elif len(imu):
+                logged = {"acc": imu.force / 9.81, "gyro": np.degrees(imu.rate)}
+                columns = [logged[v[:-2]][:, "xyz".index(v[-1])] for v in block["vars"]]
+                topics[f"/{robot}/{name}"] = [
+                    LogDataGeneric(header=messages.header(t, "world"), values=values)
+                    for t, values in zip(imu.t, np.transpose(columns).tolist(), strict=True)
+                ]
+    return topics
+
+
+def shipped_inputs(name):
+    return {"input": yaml.safe_load((CONFIG / name).read_text())["/**"]["ros__parameters"]["input"]}
+
+
 @pytest.fixture(params=["simulated", "real"])
 def flight(request):
     if request.param == "real":
@@ -51,14 +72,8 @@ def flight(request):
 
 
 def test_it_tracks_through_the_shipped_crazyswarm_log_blocks(ros, flight):
-    onboard = yaml.safe_load((CONFIG / "onboard.yaml").read_text())["/**"]["ros__parameters"]
-    robots = yaml.safe_load((CONFIG / "crazyflies.yaml").read_text())["robots"]
-    topics = {
-        f"/{robot}/{name}": log_messages(flight.recording.uwb, block)
-        for robot, entry in robots.items()
-        for name, block in entry["firmware_logging"]["custom_topics"].items()
-    }
-    node = Localizer(ros, flight, from_true_start(flight) | {"input": onboard["input"]})
+    topics = crazyswarm_topics(flight.recording)
+    node = Localizer(ros, flight, from_true_start(flight) | shipped_inputs("onboard.yaml"))
     play(ros, topics | {"/camera/pose/sample": odometry_messages(flight.recording)})
     node.catch_up()
     node.assert_sound(rmse_m=0.15, pairs=[(0, 1), (3, 4), (0, 7)])
@@ -66,6 +81,21 @@ def test_it_tracks_through_the_shipped_crazyswarm_log_blocks(ros, flight):
     assert np.median([float(each["rate_hz"]) for each in values if int(each["count"])]) > 100
     dropped = node.values("dropped")
     assert int(dropped["uwb held log value"]) > 0 and int(dropped["uwb zero log value"]) > 0
+
+
+def test_a_stock_crazyflie_is_followed_by_its_imu_and_broadcast_as_a_body(ros):
+    flight = simulate_flight(duration_s=15, uwb_hz=320, odometry_hz=0, imu_hz=100)
+    own_estimate = ros.node.create_publisher(Odometry, "/cf231/odom", 1)
+    node = Localizer(ros, flight, from_true_start(flight) | shipped_inputs("stock_crazyflie.yaml"))
+    play(ros, crazyswarm_topics(flight.recording))
+    node.catch_up()
+    assert int(node.values("imu")["count"]) == len(flight.recording.imu)
+    assert node.reports("odometry")[-1].message == "not used"
+    assert not own_estimate.get_subscription_count()
+    assert node.errors(start_s=8).rmse_m < 0.4
+    (link,), last = node.tf[-1].transforms, node.odometry[-1]
+    assert (link.header, link.child_frame_id) == (last.header, "base_link")
+    assert link.transform.rotation == last.pose.pose.orientation
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,9 @@ def drain(subscription: Subscription) -> tuple[list[bytes], list[float]]:
 class Inbox:
     """One sensor topic. `wake` is called when a message arrives while `gate` is open."""
 
-    def __init__(self, node: Node, topic: Topic, decoder: Decoder, wake: Callable[[], None]) -> None:
+    def __init__(
+        self, node: Node, topic: Topic, decoder: Decoder, wake: Callable[[], None]
+    ) -> None:
         self.decoder = decoder
         self.gate = Gate()
         self.count = 0

@@ -49,7 +49,8 @@ class PlayerNode(BaseNode):
         )
         for warning in recording.warnings:
             self.get_logger().warning(warning)
-        odometry, imu, uwb = recording.odometry, recording.imu, recording.uwb
+        odometry, uwb = recording.odometry, recording.uwb
+        imu = recording.imu[:0] if len(odometry) else recording.imu  # no localizer would listen
         is_range = uwb.id_a == NO_ANCHOR
         self._outputs = {
             kind: self.create_publisher(kind, topic, QUEUE_DEPTH)

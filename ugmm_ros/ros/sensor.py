@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -47,7 +48,7 @@ class Sensors:
         self.uwb = UwbSensor(node)
         self.odometry = OdometrySensor(node, wake, self.uwb)
         self.imu = ImuSensor(node)
-        self._imu_due: float | None = None
+        self._imu_seen = math.inf
 
     def discover(self) -> None:
         """Subscribe to the topics that have appeared, and bring each one's problems up to date."""
@@ -62,12 +63,12 @@ class Sensors:
         if odometry.named or odometry.offered(topics, (ODOMETRY_TYPE,)) or odometry.inboxes:
             imu.stand_down(f"input.odometry_topic is not {NO_TOPIC}, and odometry comes first")
             return
-        if self._imu_due is None and imu.offered(topics, IMU_TYPES):
-            self._imu_due = time.monotonic() + (0 if odometry.is_off else ODOMETRY_WAIT_S)
-        if self._imu_due is None or time.monotonic() >= self._imu_due:
-            imu.discover(topics)
-        if imu.named or imu.inboxes:
+        unnamed_types = tuple(kind for kind in IMU_TYPES if kind not in LOG_TYPES)
+        if imu.named or imu.inboxes or imu.offered(topics, unnamed_types):
             odometry.problems = []
+            self._imu_seen = min(self._imu_seen, time.monotonic())
+            if odometry.is_off or time.monotonic() - self._imu_seen >= ODOMETRY_WAIT_S:
+                imu.discover(topics)
 
     @property
     def frames(self) -> tuple[str | None, str]:
@@ -82,7 +83,6 @@ class Sensor:
 
     parameter: str
     types: tuple[str, ...]
-    is_optional = False
 
     def __init__(self, node: BaseNode, named: Mapping[str, str]) -> None:
         self.inboxes: dict[str, Inbox] = {}
@@ -168,7 +168,7 @@ class Sensor:
         except InputError as error:
             self.problems.append(str(error))
             return []
-        if not (found or self.inboxes or self.is_optional):
+        if not found and not self.inboxes:
             self.problems.append(
                 f"nothing publishes a topic for {self.parameter} under {self._namespace}; "
                 "start its driver or set that parameter"
@@ -253,7 +253,6 @@ class OdometrySensor(Sensor):
 class ImuSensor(Sensor):
     parameter = "input.imu_topic"
     types = IMU_TYPES
-    is_optional = True
 
     def __init__(self, node: BaseNode) -> None:
         super().__init__(node, {node.settings.input.imu_topic: ""})
