@@ -68,7 +68,7 @@ def estimate(t, status=State.TRACKING, yaw_sigma=0.01, **fields):
         "quaternion": np.array([0.0, 0.0, 0.0, 1.0]),
         "covariance": np.diag([0.01] * 5 + [yaw_sigma**2]),
         "twist": np.zeros(6),
-        "twist_variance": np.ones(6),
+        "twist_variance": np.full(6, 1e-6),
         "world_T_odom": None,
     }
     return Estimate(t=t, status=status, **at_rest | fields)

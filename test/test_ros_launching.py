@@ -140,7 +140,7 @@ def test_a_section_that_the_namespace_would_hide_is_an_error(ros):
         ("onboard", {"leverarm": "0 0 0.1"}, "did you mean lever_arm:="),
         ("demo", {"anchors": "anchors.yaml"}, "unknown argument anchors:="),
         ("demo", {"speed": "1000"}, "player.speed is"),
-        ("onboard", {"lever_arm": "0 0 9"}, "give metres"),
+        ("onboard", {"lever_arm": "0 0 9"}, "not centimetres"),
         ("replay", {"recording": "absent.mcap"}, "absent.mcap"),
         ("batch", {"recording": "absent.mcap"}, "absent.mcap"),
     ],

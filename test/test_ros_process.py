@@ -27,7 +27,7 @@ def start_player(ros, file):
         ("localizer", {"output.rate_hs": 30.0}, "did you mean output.rate_hz"),
         ("localizer", {"output.rate_hz": -1.0}, "output.rate_hz is -1"),
         ("localizer", {"lever_arm": [0.0, 0.1]}, "lever_arm has 2 values"),
-        ("localizer", {"lever_arm": [0.0, 0.0, 9.0]}, "give metres"),
+        ("localizer", {"lever_arm": [0.0, 0.0, 9.0]}, "not centimetres"),
         ("localizer", {"lever_arm": [0, 0, "up"]}, "lists of one type"),
         ("localizer", {"input.odometry_topic": "two words"}, "input.odometry_topic"),
         (
@@ -47,6 +47,13 @@ def test_bad_input_is_one_line_that_names_it(ros, node, parameters, named):
     *before, error = child.log.splitlines()
     assert error.startswith(f"{node}_node: error: ") and named in error
     assert all("[rcl]" in line for line in before)  # ROS has its own say on a file it cannot parse
+
+
+def test_a_lever_arm_that_may_be_in_centimetres_gets_a_warning(ros):
+    tags = {"ids": [1, 2], "lever_arms": [0.0, 0.0, 4.0, 0.0, 0.0, 0.0]}
+    assert (
+        "4 m long; check that it is in metres" in Localizer(ros, FLIGHT, {"tags": tags}).child.log
+    )
 
 
 def test_every_setting_is_a_described_read_only_parameter(ros):

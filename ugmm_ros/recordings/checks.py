@@ -55,9 +55,13 @@ def tag_warnings(uwb: Uwb, settings: Settings) -> tuple[str, ...]:
             f"the tags {_listed(named)} are all taken to be at the one lever arm; "
             "give each of this robot's with --tag ID X Y Z (tags.ids, tags.lever_arms)"
         )
+    return (*warnings, *lever_arm_warnings(settings))
+
+
+def lever_arm_warnings(settings: Settings) -> tuple[str, ...]:
     if (length := _longest_lever_arm_m(settings)) > _LONG_LEVER_ARM_M:
-        warnings.append(f"a lever arm is {length:.3g} m long; check that it is in metres")
-    return tuple(warnings)
+        return (f"a lever arm is {length:.3g} m long; check that it is in metres",)
+    return ()
 
 
 def check_lever_arms(settings: Settings, anchors: Anchors) -> None:

@@ -24,6 +24,7 @@ PX4_RATES_HZ = (30, 50)
 FUSION_TIMEOUT_S = 0.4  # PX4 stops fusing a stream that is silent for this long
 JUMP_PAUSE_S = 0.6
 MAX_HEADING_SIGMA_RAD = 0.5
+LEAST_TWIST_VARIANCE = 1e-6  # what the estimator makes of none
 OTHER_CLOCK_S = 1.0  # a pose that seems older than this is stamped by its sensor's own clock
 
 MAVROS_ODOMETRY = "/odometry/out"
@@ -92,7 +93,8 @@ class Px4Feed:
         now = self._node.now_s()
         world_R_body, covariance = matrix_of(estimate.quaternion), estimate.covariance
         x, y, z, w = quaternion_of(NED_R_ENU @ world_R_body @ FRD_R_FLU)
-        twist = estimate.twist if estimate.twist.any() else np.full(6, math.nan)  # none is given
+        is_given = estimate.twist.any() or estimate.twist_variance.max() > LEAST_TWIST_VARIANCE
+        twist = estimate.twist if is_given else np.full(6, math.nan)
         of_the_body = {
             "q": np.array([w, x, y, z]),
             "orientation_variance": np.diag(world_R_body.T @ covariance[3:, 3:] @ world_R_body),

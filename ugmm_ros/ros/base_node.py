@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import ParameterException
@@ -23,7 +22,6 @@ from ugmm_ros.recordings.text_files.parameters import is_ros_parameter
 from ugmm_ros.settings import Settings
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-LONGEST_USUAL_ARM_M = 2.0
 
 
 class BaseNode(Node):
@@ -73,7 +71,6 @@ class BaseNode(Node):
     def read_room(self) -> tuple[Anchors, NoiseModel | None]:
         """The anchors, and the noise model to start from if the parameters name one."""
         anchors = anchors_from_settings(self.settings)
-        self._check_lever_arms(anchors)
         model_file = self.settings.noise.model_file
         return anchors, read_noise_model(model_file, anchors) if model_file else None
 
@@ -83,18 +80,6 @@ class BaseNode(Node):
         if not files.file:
             raise InputError("parameter recording.file is empty; give a bag or a log")
         return read_recording(files.file, self.settings, files.odometry_file or None)
-
-    def _check_lever_arms(self, anchors: Anchors) -> None:
-        """A lever arm in centimetres gives a robot that is nearly as large as its site."""
-        settings = self.settings
-        name = "tags.lever_arms" if settings.tags.ids else "lever_arm"
-        reach = max(map(abs, settings.tags.lever_arms or settings.lever_arm))
-        if reach > LONGEST_USUAL_ARM_M:
-            problem = f"parameter {name} puts a tag {reach:g} m from the body"
-            span = float(np.ptp(anchors.positions, axis=0).max())
-            if len(anchors) > 2 and reach > span / 2:
-                raise InputError(f"{problem}, among anchors that span {span:.3g} m; give metres")
-            self.get_logger().warning(f"{problem}; if those are centimetres, give metres")
 
     def _declare_settings(self) -> None:
         for name, value, spec in self.settings.parameters():

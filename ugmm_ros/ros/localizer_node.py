@@ -12,6 +12,7 @@ from std_srvs.srv import Trigger
 
 from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.estimation.online import OnlineEstimator
+from ugmm_ros.recordings.checks import lever_arm_warnings
 from ugmm_ros.recordings.results.noise_file import write_noise_model
 from ugmm_ros.recordings.results.outputs import protect_inputs
 from ugmm_ros.results import Estimate
@@ -40,6 +41,8 @@ class LocalizerNode(BaseNode):
         settings = self.settings
         anchors, model = self.read_room()
         self._estimator = OnlineEstimator(anchors, settings, model)
+        for warning in lever_arm_warnings(settings):
+            self.get_logger().warning(warning)
         if settings.anchors.file:
             protect_inputs([self._noise_model_path()], [Path(settings.anchors.file).expanduser()])
 
