@@ -1,6 +1,7 @@
 """Other projects' message types, from their generated classes over real DDS to rows."""
 
 import numpy as np
+from geometry_msgs.msg import Point32
 from nav_msgs.msg import Odometry
 from nlink_parser_ros2_interfaces.msg import LinktrackNode2, LinktrackNodeframe3
 from px4_msgs.msg import SensorCombined
@@ -20,10 +21,10 @@ def discover(ros, sensors, condition):
     ros.wait(lambda: sensors.discover() or condition())
 
 
-def received(ros, sensor, sent, qos=10):
+def received(ros, sensor, sent, qos=10, parameters=None):
     """The rows that the sensor of this name makes of (topic, message) pairs, found by type."""
     publishers = {topic: ros.node.create_publisher(type(each), topic, qos) for topic, each in sent}
-    with bare_node({}) as node:
+    with bare_node(parameters or {}) as node:
         sensors = Sensors(node, wake=lambda: None)
         discover(ros, sensors, lambda: all(p.get_subscription_count() for p in publishers.values()))
         getattr(sensors, sensor).take(node.now_s())
@@ -91,3 +92,10 @@ def test_none_leaves_the_odometry_alone_and_several_imus_are_not_guessed_among(r
             ros, sensors, lambda: "(/imu/data, /imu/data_raw)" in "".join(sensors.imu.problems)
         )
         assert not sensors.odometry.problems and not odometry.get_subscription_count()
+
+
+def test_a_type_that_a_parameter_describes_is_read(ros):
+    mapping = "geometry_msgs/Point32: float32; float32 range_cm; float32; topic=to_{anchor}"
+    sent = [("/to_6", Point32(y=250.0))]
+    uwb = received(ros, "uwb", sent, parameters={"input.uwb_mappings": [mapping]})
+    assert (uwb.id_b.tolist(), uwb.value.tolist()) == ([6], [2.5])
