@@ -35,18 +35,34 @@ def store(ros1=False):
     return types
 
 
+@cache
+def register(type_name, fields, ros1=False):
+    """Make a type known by its fields, separated by semicolons."""
+    text = "\n".join(field.strip() for field in fields.split(";"))
+    store(ros1).register(get_types_from_msg(text, type_name))
+
+
 def serialized(type_name, t, ros1=False, little_endian=True, **values):
-    """A message with these leaf fields set wherever they occur, and the rest zero."""
+    """A message with these leaf fields set wherever they occur, and the rest zero.
+
+    A dict sets those of one inner message, and a list of dicts those of each in a list.
+    """
     types = store(ros1)
+
     values |= {"sec": int(t), "nanosec": round(t % 1 * 1e9)}
 
-    def build(name):
+    def build(name, values=values):
         fields = {}
         for field, (kind, detail) in types.fielddefs[name][1]:
+            given = values.get(field)
             if kind == Nodetype.NAME:
-                fields[field] = build(detail)
+                fields[field] = build(detail, given if isinstance(given, dict) else values)
             elif kind == Nodetype.BASE:
                 fields[field] = values.get(field, "" if detail[0] == "string" else 0)
+            elif detail[0][0] == Nodetype.NAME:
+                fields[field] = [build(detail[0][1], item) for item in given or []]
+            elif detail[0][1][0] == "string":
+                fields[field] = given or []
             else:
                 fields[field] = np.array(values.get(field, [0] * detail[1]), detail[0][1][0])
         return types.types[name](**fields)
@@ -77,7 +93,7 @@ def write_ros2(folder, messages, storage="mcap", compression=None):
     if compression:
         mode = rosbag2.CompressionMode[compression.upper()]
         writer.set_compression(mode, rosbag2.CompressionFormat.ZSTD)
-    _write(writer, messages, store())
+    _write(writer, messages, store(False))
     return next(path for path in folder.iterdir() if path.name != "metadata.yaml")
 
 
@@ -86,7 +102,7 @@ def write_ros1(path, messages, compression=None):
     writer.chunk_threshold = 150_000
     if compression:
         writer.set_compression(writer.CompressionFormat[compression.upper()])
-    _write(writer, messages, store(ros1=True))
+    _write(writer, messages, store(True))
     return path
 
 

@@ -8,6 +8,7 @@ from bag_samples import LOG, ODOMETRY, START_S, flight, serialized, write_ros2
 from ugmm_ros.cli import main
 from ugmm_ros.recordings.bags.bag_writer import write_recording
 from ugmm_ros.recordings.read import read_recording
+from ugmm_ros.simulation.flight import simulate_flight
 
 
 @pytest.fixture
@@ -40,6 +41,18 @@ def test_the_command_settles_an_ambiguous_topic(tmp_path, inspect):
     other = "/wheels", ODOMETRY, START_S, serialized(ODOMETRY, START_S)
     shown = inspect(write_ros2(tmp_path / "bag", [other, *flight(20)]))
     assert "--anchors ANCHOR_FILE --odometry-topic /odom" in shown.splitlines()[-1]
+
+
+def test_it_shows_the_imu_and_asks_for_each_tags_place(tmp_path, inspect):
+    tags = {8: (0.2, 0.0, 0.0), 9: (-0.2, 0.0, 0.0)}
+    flight = simulate_flight(0, 2, uwb_mode="range", tags=tags, odometry_hz=0, imu_hz=50)
+    write_recording(tmp_path / "a.mcap", flight.recording)
+    shown = inspect(tmp_path / "a.mcap")
+    assert "samples at 50.0 Hz" in shown and "as gravity gives" in shown
+    assert "--tag 8 X Y Z --tag 9 X Y Z" in shown.splitlines()[-1]
+    shown = inspect(tmp_path / "a.mcap", "--tag", "0x8", 0.2, 0, -1)
+    assert re.search(r"8 +\d+ +8 +0.2 0 -1\n +9 +\d+ +8 +dropped", shown)
+    assert "--tag 0x8 0.2 0 -1 --out" in shown.splitlines()[-1]
 
 
 def test_log_topics_are_asked_for_their_variables(tmp_path, inspect):

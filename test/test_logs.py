@@ -97,6 +97,45 @@ def test_an_unknown_version_is_named():
         parse_micro_sd(b"\xbc\3\0\0\0", "log")
 
 
+@pytest.mark.parametrize("in_one_event", [False, True])
+def test_a_micro_sd_log_gives_its_imu_in_si_at_the_gyros_stamps(tmp_path, in_one_event):
+    acc, gyro = (b"".join(b"%s.%c(f)\0" % (s, a) for a in b"xyz") for s in (b"acc", b"gyro"))
+    data = b"\xbc\1\0\3\0" + b"\0\0estDistance\0\2\0id(B)\0distance(f)\0"
+    if in_one_event:
+        data += b"\1\0estGyroscope\0\0\0" + b"\2\0fixedFrequency\0\6\0" + acc + gyro
+    else:
+        data += b"\1\0estGyroscope\0\3\0" + gyro + b"\2\0estAcceleration\0\3\0" + acc
+    data += struct.pack("<HIBf", 0, 1000, 1, 2.5)
+    for ms in (1000, 1010, 1020, 1500):
+        if in_one_event:
+            data += struct.pack("<HI6f", 2, ms + 5, ms + 5, 0, 1, 0, 90, 0) * (ms < 1020)
+        else:  # the accelerometer stops first
+            data += struct.pack("<HI3f", 2, ms, ms, 0, 1) * (ms < 1500)
+            data += struct.pack("<HI3f", 1, ms + 5, 0, 90, 0) * (ms != 1020)
+    (tmp_path / "log00").write_bytes(data + struct.pack("<I", zlib.crc32(data)))
+    imu = read_recording(tmp_path / "log00").imu
+    assert imu.t.tolist() == [1.005, 1.015]
+    np.testing.assert_allclose(imu.force / 9.81, [[1005, 0, 1], [1015, 0, 1]])
+    np.testing.assert_allclose(imu.rate, [[0, np.pi / 2, 0]] * 2)
+
+
+def test_a_util_csv_gives_its_imu_in_si(tmp_path):
+    header = "t_tdoa,idA,idB,tdoa_meas,t_acc,acc_x,acc_y,acc_z,t_gyro,gyro_x,gyro_y,gyro_z\n"
+    (tmp_path / "a.csv").write_text(header + "0,7,0,1,0,0,0,1,0.5,180,0,0\n,,,,1,1,0,1\n")
+    imu = read_recording(tmp_path / "a.csv").imu
+    rows = np.column_stack([imu.t, imu.rate, imu.force])
+    np.testing.assert_allclose(rows, [[0.5, np.pi, 0, 0, 4.905, 0, 9.81]])
+
+
+def test_the_raw_log_gives_the_imu_of_its_converted_bag(shared):
+    raw = read_recording(shared / "recordings/loco/0425-traj4")
+    bag = read_recording(shared / "flights/0425-traj4/imu/inertial.mcap")
+    t = raw.imu.t + (bag.uwb.t[0] - raw.uwb.t[0])
+    for ours, theirs in ((raw.imu.rate, bag.imu.rate), (raw.imu.force, bag.imu.force)):
+        resampled = np.column_stack([np.interp(bag.imu.t, t, axis) for axis in ours.T])
+        assert np.abs(resampled - theirs).mean() < 0.15 * np.abs(theirs - theirs.mean(0)).mean()
+
+
 UTIL_CSV = """\
 ,t_tdoa,idA,idB,tdoa_meas,t_acc,acc_x,t_pose,pose_x,pose_y,pose_z,pose_qx,pose_qy,pose_qz,pose_qw
 0,0.0,7.0,0.0,-1.5,0.1,9.8,0.25,1.0,2.0,3.0,0.0,0.0,0.0,1.0

@@ -165,7 +165,7 @@ def _item(text: str) -> Field | Repeat:
     if not _is_list(field):
         return field
     item = Field(field.kind, field.role, 1, field.scale, field.test)
-    return Repeat((item,), field.count and _length(str(field.count)))
+    return Repeat((item,), None if field.count is None else _length(str(field.count)))
 
 
 def _is_list(field: Field) -> bool:

@@ -14,7 +14,7 @@ from ugmm_ros.recordings.ids import parse_id, parse_ids
 from ugmm_ros.recordings.text_files.columns import find_columns
 from ugmm_ros.recordings.text_files.parameters import our_parameters
 from ugmm_ros.recordings.text_files.text import parse_number
-from ugmm_ros.recordings.text_files.units import ANY_UNIT
+from ugmm_ros.recordings.text_files.units import ANY_UNIT, check_digit_groups
 from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
 from ugmm_ros.settings import Settings
 from ugmm_ros.settings.inputs import AnchorSettings
@@ -163,6 +163,8 @@ def _position(key: str, point: Any, notes: str) -> Floats:
             for axis in "xyz"
             if (each := found.get(axis)) and (value := parse_number(texts[each.place])) is not None
         ]
+        small = [texts[f.place] for f in found.values() if f.unit and f.unit.per_si >= 100]
+        check_digit_groups(text for text in small if "," in text)
         if len(position) == 3:
             return np.array(position)
     raise InputError(

@@ -25,6 +25,7 @@ from ugmm_ros.recordings.text_files.text import (
 )
 from ugmm_ros.settings import Settings
 
+_REMARKS = re.compile(r"(remark|note|comment|description)s?", re.IGNORECASE)
 _TABLE = Form(("x", "y", "z"), ("id",), (("id", "x", "y", "z"), ("x", "y", "z")), texts=("id",))
 
 
@@ -92,10 +93,8 @@ def _from_table(text: str) -> Anchors:
                 found = f"{cell!r:.40}" if cell else "nothing"
                 raise InputError(f"line {line} has {found} for id; give one like 7, 0x6e2a or A7")
         return Anchors(parse_ids(table.texts["id"]), positions)
-    if table.unused:
-        raise InputError(
-            f"the header has {table.unused[0]!r:.40} but no id; name the column of ids id"
-        )
+    if other := [name for name in table.unused if not _REMARKS.fullmatch(name)]:
+        raise InputError(f"the header has {other[0]!r:.40} but no id; name the column of ids id")
     first = positions[:, 0]
     if not table.header and (first == np.abs(first).round()).all() and len({*first}) == len(first):
         raise InputError("its three columns may be id, x, y or x, y, z; add a header, and heights")

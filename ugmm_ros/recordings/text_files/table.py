@@ -9,6 +9,7 @@ import csv
 import math
 import re
 from array import array
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -20,7 +21,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
 from ugmm_ros.recordings.text_files.columns import Found, find_columns, meaning
 from ugmm_ros.recordings.text_files.text import parse_number
-from ugmm_ros.recordings.text_files.units import parse_unit
+from ugmm_ros.recordings.text_files.units import check_digit_groups, parse_unit
 
 _Line: TypeAlias = tuple[int, str]
 """A line's number and its text."""
@@ -89,6 +90,7 @@ def parse_table(text: str, form: Form) -> Table:
     }
     width, may_hold_text = len(layout.names), bool(table.unused)  # where # starts no comment
     values = array("d")
+    in_small_units = _in_small_units(table, places)
     for number, line in chain(top[layout.start :], lines):
         content = _COMMENT.sub("", line)
         if _NO_VALUES.fullmatch(content):
@@ -108,7 +110,11 @@ def parse_table(text: str, form: Form) -> Table:
             values.append(math.nan if value is None else value)
         for name, column in table.texts.items():
             column.append(cells[table.found[name].place])
+        for own_places, seen in in_small_units:
+            seen += [cells[place] for place in own_places]
         table.lines.append(number)
+    for _, seen in in_small_units:
+        check_digit_groups(seen)
     if not values:
         raise InputError("the table has a header but no rows; check that it was saved whole")
     for name, numbers in zip(places, np.array(values).reshape(-1, len(places)).T, strict=True):
@@ -125,6 +131,16 @@ def format_rows(formats: Sequence[str], rows: Sequence[Sequence[object]], separa
     """One line for each row, with a %-format for each column."""
     line = separator.join(formats) + "\n"
     return "".join([line % tuple(row) for row in rows])
+
+
+def _in_small_units(table: Table, places: dict[str, int]) -> list[tuple[list[int], list[str]]]:
+    """The columns of each unit such as mm, and an empty list for their cells."""
+    by_unit = defaultdict(list)
+    for name, place in places.items():
+        unit = table.found[name].unit
+        if unit and unit.per_si >= 100:
+            by_unit[unit].append(place)
+    return [(own_places, []) for own_places in by_unit.values()]
 
 
 def _is_gap(name: str, cells: list[str], places: dict[str, int], form: Form) -> bool:

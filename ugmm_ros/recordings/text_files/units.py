@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ugmm_ros.errors import InputError
@@ -35,6 +36,7 @@ _SPELLINGS = {
     Unit("angle", 180 / math.pi): r"°|deg(ree)?s?",
 }
 ANY_UNIT = re.compile("|".join(_SPELLINGS.values()))
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD = r"([^\W\d_]+)"
 _STATED = re.compile(
     rf"\bunits?\W{{1,4}}(?:(?:is|are) )?(?:in )?{_WORD}|[(\[] ?(?:in )?{_WORD} ?[)\]]"
@@ -51,6 +53,23 @@ def parse_unit(text: str) -> Unit | None:
     if ANY_UNIT.fullmatch(word):
         return next(unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, word))
     return None
+
+
+def check_digit_groups(cells: Iterable[str]) -> None:
+    """For numbers in a small unit, where 3,100 may be 3.1 or 3100, unless another settles it."""
+    doubtful, has_whole_numbers = [], False
+    for cell in cells:
+        if _GROUPED.fullmatch(cell):
+            doubtful.append(cell)
+        elif "." in cell or "," in cell:
+            return
+        else:
+            has_whole_numbers |= bool(cell.strip("0"))
+    if doubtful and (has_whole_numbers or all(len(cell.lstrip("+-")) < 7 for cell in doubtful)):
+        raise InputError(
+            f"{doubtful[0]} may have a decimal mark or a thousands separator; "
+            "save the numbers without grouping, or in metres and seconds"
+        )
 
 
 def unit_in_notes(notes: str, quantity: str) -> Unit | None:
