@@ -34,6 +34,7 @@ def test_poses_come_sorted_finite_and_normalised(tmp_path, text):
         ("t,x,y,z,qx,qy,qz\n1,1,2,3,0,0,1\n", "not understood as an orientation"),
         ("frame,x,y,z,qx,qy,qz,qw\n1,1,2,3,0,0,0,1\n", "understood as t"),
         ("zeit,a,b,c,d,e,f,g\n1,1,2,3,0,0,0,1\n", "line 1 names"),
+        ("# quaternions are wxyz\n1 1 2 3 1 0 0 0\n", "w comes first"),
         ("t (ticks),x,y,z\n1,1,2,3\n", "unit 'ticks'"),
         ("t,north,east,down,qw,qx,qy,qz\n1,1,2,3,1,0,0,0\n", "by the compass"),
         ("1700000000000000000,1,2,3,1,0,0,0\n", "not in seconds; add a header"),
@@ -60,6 +61,7 @@ POSE = "1,2,3,0,0,0.6,0.8"
         "#timestamp [ns], p_WB_x [m], p_WB_y [m], p_WB_z [m], q_WB_w [], q_WB_x [], q_WB_y [], "
         "q_WB_z [], v_WB_x [m s^-1], b_w_WB_x [rad s^-1]\n"
         "1700000000500000000,1,2,3,0.8,0,0,0.6,9,9",
+        "# format: t x y z qw qx qy qz\n1700000000.5 1 2 3 0.8 0 0 0.6",
         "# timestamp[us] tx ty tz qw qx qy qz\n1700000000500000 1 2 3 0.8 0 0 0.6",
         f"timestamp,x,y,z,qx,qy,qz,qw\n1700000000500,{POSE}",
         f"time_ms,posX,posY,posZ,rotX,rotY,rotZ,rotW\n1700000000500,{POSE}",

@@ -55,7 +55,9 @@ def parse_ids(texts: Sequence[str]) -> list[int]:
 
 def as_ids(values: NDArray[Any]) -> Ints:
     """What is negative, too large or no whole number becomes `INVALID_ID`."""
-    valid = (values >= 0) & (values <= MAX_ANCHOR_ID)
     if values.dtype.kind == "f":
-        valid &= values == np.floor(values)
-    return np.where(valid, np.where(valid, values, 0).astype(np.int64), INVALID_ID)
+        whole = (np.abs(values) <= MAX_ANCHOR_ID) & (values == np.floor(values))
+        values = np.where(whole, values, INVALID_ID)
+    ids = values.astype(np.int64)
+    ids[ids.view(np.uint64) > MAX_ANCHOR_ID] = INVALID_ID  # the negative ones too
+    return ids

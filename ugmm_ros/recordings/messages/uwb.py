@@ -38,7 +38,8 @@ class MappedDecoder(Decoder[Uwb]):
             for role in ("anchor", "tag")
             if (number := id_in_topic(mapping, topic, role)) is not None
         }
-        if mapping.anchor_is_a_name and "anchor" not in (*self._of_topic, *mapping.roles):
+        self._anchor_is_a_name = mapping.anchor_is_a_name
+        if self._anchor_is_a_name and "anchor" not in (*self._of_topic, *mapping.roles):
             raise InputError(
                 f"the name {topic} holds no anchor id; "
                 "say where it is with topic= in input.uwb_mappings"
@@ -64,16 +65,17 @@ class MappedDecoder(Decoder[Uwb]):
             elif listed := self._read_list(cursor, field):
                 lists.append(listed)
         good = cursor.intact
-        self._count(~good, "uwb undecodable")
         fits = cursor.at_end if self._mapping.is_whole else good
         for counts, _ in lists[1:]:  # lists side by side, such as one of ids and one of ranges
             fits = fits & (counts == lists[0][0])
-        self._count(good & ~fits, "uwb message does not match its mapping (input.uwb_mappings)")
-        good = good & fits
+        if not (is_sound := (good & fits).all()):
+            self._count(~good, "uwb undecodable")
+            self._count(good & ~fits, "uwb message does not match its mapping (input.uwb_mappings)")
+            good = good & fits
         columns |= {role: np.full(len(good), number) for role, number in self._of_topic.items()}
         if lists:
             columns = _one_row_per_item(columns, lists, good)
-        elif not good.all():
+        elif not is_sound:
             columns = _picked(columns, good)
         return self._measurements(columns) if len(columns["received"]) else Uwb.empty()
 
@@ -82,17 +84,18 @@ class MappedDecoder(Decoder[Uwb]):
             columns = _picked(columns | {"anchor": columns["index"]}, columns["range"] != 0)
         received = columns["received"]
         value = columns["range" if "range" in columns else "tdoa"]
-        tag = columns.get("tag", np.full(len(value), NO_TAG))
+        tag = columns["tag"] if "tag" in columns else np.full(len(value), NO_TAG)
         if "antenna" in columns:
             tag = np.maximum(tag, 0) + ANTENNA_STEP * (columns["antenna"] % 16)
-        id_a = columns.get("anchor_a", np.full(len(value), NO_ANCHOR))
+        id_a = columns["anchor_a"] if "tdoa" in columns else np.full(len(value), NO_ANCHOR)
         rows = Uwb(columns.get("stamp", received), received, id_a, columns["anchor"], value, tag)
-        valid = columns.get("valid", np.ones(len(value), bool))
+        valid = columns.get("valid")
         if "min" in columns or "max" in columns:  # limits that leave no room were not set
             low, high = columns.get("min", 0.0), columns.get("max", np.inf)
-            valid = valid & ((low >= high) | ((low <= value) & (value <= high)))
-        rows = self._keep(rows, valid, "uwb marked invalid by its driver")
-        if self._mapping.anchor_is_a_name:
+            valid = columns.get("valid", True) & ((low >= high) | (low <= value) & (value <= high))
+        if valid is not None:
+            rows = self._keep(rows, valid, "uwb marked invalid by its driver")
+        if self._anchor_is_a_name:
             cause = "uwb with no single anchor id in its frame id or topic"
             return self._keep(rows, rows.id_b != INVALID_ID, cause)
         return rows
@@ -112,7 +115,8 @@ class MappedDecoder(Decoder[Uwb]):
             passes = (cursor.floats(field.kind)[:, 0] == operand) == (operator == "==")
             columns["valid"] = passes & columns.get("valid", True)
         elif field.role in ("anchor", "anchor_a", "tag", "antenna"):
-            columns[field.role] = as_ids(cursor.floats(field.kind)[:, 0])
+            read = cursor.floats if "f" in field.kind else cursor.numbers
+            columns[field.role] = as_ids(read(field.kind)[:, 0])
         elif field.role:
             columns[field.role] = field.scale * cursor.floats(field.kind)[:, 0]
         else:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_ANCHORS
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.recordings.ids import parse_id, parse_ids
 from ugmm_ros.recordings.text_files.columns import find_columns
@@ -23,13 +24,15 @@ _UNIT = rf"(?:[ _]\(?(ned|enu|{ANY_UNIT.pattern})\)?)?"
 _LIST_KEY = re.compile(
     rf"(?:(?:uwb[ _]?)?(?:anchor|beacon)s?(?:[ _]?(?:positions?|list))?|positions|points){_UNIT}"
 )
-_POINT_KEY = re.compile(rf"(?:pos|position|xyz|coords|coordinates|location|point){_UNIT}")
+_POINT_KEY = re.compile(rf"(?:pos|pose|position|xyz|coords|coordinates|location|point){_UNIT}")
 _NOTE_KEY = re.compile(r"(?:\w+_)?units?|(?:\w+_)?frame(?:_id)?|axes|convention|description")
+_META_KEY = re.compile(r"meta|metadata|header|info")
+_CHANGING_KEY = re.compile(r"scale(_?factor)?|(axis_)?order|columns|fields|offset|transform")
 
 
 def anchors_in_yaml(text: str) -> Anchors:
     document = parse_yaml(text, as_text=True)
-    notes = "\n".join(re.findall(r"(?m)^[ \t]*#.*", text))
+    notes = "\n".join(re.findall(r"(?m)^[^\d#\n]*(#.*)", text))  # not those about one anchor
     if isinstance(document, dict) and not any(parse_number(key) is not None for key in document):
         values = our_parameters(parse_yaml(text))
         if entries := _lps_ros_entries(values):
@@ -79,6 +82,11 @@ def _lists(node: Any, notes: str, is_named: bool) -> Iterator[tuple[list[tuple[s
         return
     for key, value in entries:
         named = _LIST_KEY.fullmatch(key)
+        if named and (changing := next(filter(_CHANGING_KEY.fullmatch, node), None)):
+            raise InputError(
+                f"its key {changing} may change what the numbers mean, and is not understood; "
+                "give plain x, y and z, and remove it"
+            )
         if named and isinstance(value, list) and (ids := _ids_beside(node)) is not None:
             if not isinstance(ids, list) or len(ids) != len(value):
                 raise InputError(f"its ids do not match the {len(value)} {key}; give one for each")
@@ -126,19 +134,25 @@ def _is_about_point(key: str) -> bool:
 
 
 def _notes(node: dict[str, Any]) -> str:
-    return "".join(
-        f"\n{key.rpartition('_')[2]}: {value}"
-        for key, value in node.items()
-        if _NOTE_KEY.fullmatch(key) and isinstance(value, str)
-    )
+    notes = ""
+    for key, value in node.items():
+        if _NOTE_KEY.fullmatch(key) and isinstance(value, str):
+            notes += f"\n{key.rpartition('_')[2]}: {value}"
+        elif _META_KEY.fullmatch(key) and isinstance(value, dict):
+            notes += _notes(value)
+        elif _NOTE_KEY.fullmatch(key) and isinstance(value, dict):
+            notes += "".join(f"\nall in {v}" for v in value.values() if isinstance(v, str))
+    return notes
 
 
 def _unit_note(key: re.Match[str] | None) -> str:
     """Of a key such as position_mm."""
-    return f"\n({key[1]})" if key and key[1] else ""
+    return f"\nunit: {key[1]}" if key and key[1] else ""
 
 
 def _from_entries(entries: list[tuple[str, Any]], notes: str) -> Anchors:
+    if len(entries) > MAX_ANCHORS:
+        raise InputError(f"{len(entries)} anchors are listed; give 1 to {MAX_ANCHORS}")
     for key, _ in entries:
         if parse_id(key, is_hex=True) is None and parse_number(key) is None:
             raise InputError(f"{key!r:.40} is not an anchor id; indent it, or remove it")

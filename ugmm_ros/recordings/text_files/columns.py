@@ -50,7 +50,7 @@ _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+|°")
 _JOINED = re.compile(r"([pt]|pos|position|q|quat|r|o)([xyzw])|(anchor|beacon|node)(id)")
 _ROTATION_HINT = re.compile(
-    r"(?<![a-z])(q\d?|quat[a-z]*|ori[a-z]*|rot[a-z]*|euler|heading|theta|psi|r\d\d)(?![a-z])"
+    r"(?<![a-z])(q\d?|[a-z]w|quat[a-z]*|ori[a-z]*|rot[a-z]*|euler|heading|theta|psi|r\d\d)(?![a-z])"
 )
 
 

@@ -30,6 +30,7 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_LINES = 100
 _NO_VALUES = re.compile(r"([\s,;:|\"()\[\]-]|\b[ms]\b)*", re.IGNORECASE)  # blank, a rule, or units
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but #REF! is a spreadsheet's error
+_LEAD_IN = re.compile(r"^ *[#%/]+ *(\w+: +)?")  # as in "# format: t x y z"
 _BLANKS = ("", "-", "na", "n/a", "#n/a", "null", "none")
 _PROSE = re.compile(r"\b(the|of|in|for|and|by|on|at|from|with|to|\d+)\b|: ", re.IGNORECASE)
 
@@ -55,6 +56,7 @@ class Table:
 
     found: dict[str, Found]
     header: list[str]  # empty if there is none
+    notes: str
     numbers: dict[str, Floats] = field(default_factory=dict)
     texts: dict[str, list[str]] = field(default_factory=dict)
     lines: array[int] = field(default_factory=lambda: array("q"))
@@ -78,10 +80,9 @@ def parse_table(text: str, form: Form) -> Table:
     lines = _lines(text)
     top = list(islice(lines, _MAX_TITLE_LINES))
     layout = _find_layout(top, form)
-    table = Table(
-        find_columns(layout.names, form.names, layout.units, _notes(top, layout)),
-        layout.names if layout.has_header else [],
-    )
+    notes = _notes(top, layout)
+    found = find_columns(layout.names, form.names, layout.units, notes)
+    table = Table(found, layout.names if layout.has_header else [], notes)
     table.texts = {name: [] for name in (*form.texts, "unit") if name in table.found}
     places = {
         name: table.found[name].place
@@ -105,8 +106,8 @@ def parse_table(text: str, form: Form) -> Table:
         for name, place in places.items():
             value = parse_number(cells[place])
             if value is None and not _is_gap(name, cells, places, form):
-                found = f"{cells[place]!r:.40}" if cells[place] else "nothing"
-                raise InputError(f"line {number} has {found} for {name}; correct or remove it")
+                cell = f"{cells[place]!r:.40}" if cells[place] else "nothing"
+                raise InputError(f"line {number} has {cell} for {name}; correct or remove it")
             values.append(math.nan if value is None else value)
         for name, column in table.texts.items():
             column.append(cells[table.found[name].place])
@@ -183,7 +184,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _header_cells(line: str, separator: str) -> list[str]:
     """Between spaces, a unit belongs to the name before it."""
     cells: list[str] = []
-    for cell in _split(line.lstrip("#%/ "), separator):
+    for cell in _split(_LEAD_IN.sub("", line, 1), separator):
         is_unit = cell.startswith(("(", "[")) or (len(cell) > 1 and parse_unit(cell))
         if separator == " " and cells and is_unit and not re.match("n?sec|nano", cell.lower()):
             cells[-1] += f" {cell}"
@@ -250,6 +251,8 @@ def _refuse_other_header(
             named = _named(cells, form) & set(form.names)
             is_prose = _PROSE.search(shown) or not re.search(r"[^\W\d]", shown)
             fits = each == separator and len(cells) == width and not is_prose
+            if each == separator != " " and not line.lstrip().startswith("#"):
+                fits = len(cells) >= width
             if fits or (len(named - {"id", "unit"}) >= 2 and (each != " " or not is_prose)):
                 missing = [name for name in form.required if name not in named]
                 raise InputError(
@@ -260,10 +263,12 @@ def _refuse_other_header(
 
 
 def _notes(top: Sequence[_Line], layout: _Layout) -> str:
-    """The title, and the comments above the first row."""
+    """The title, the comments above the first row, and the frame that this row may name."""
     notes = [line for _, line in top[: layout.start - layout.has_header - bool(layout.units)]]
     for _, line in top[layout.start :]:
         if not line.lstrip().startswith("#"):
+            cells = zip(layout.names, _split(line, layout.separator), strict=False)
+            notes += [cell for name, cell in cells if "frame" in name.lower()]
             break
         notes.append(line)
     return "\n".join(notes)

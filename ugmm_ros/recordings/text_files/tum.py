@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from ugmm_ros.errors import InputError
@@ -27,6 +29,7 @@ _TABLE = Form(
     texts=("status",),
     gaps=(POSE_COLUMNS[1:4], _QUATERNION, _ANGLES, tuple(_COVARIANCE_COLUMNS)),
 )
+_W_FIRST = re.compile(r"w\W{0,2}q?x\W{0,2}q?y\W{0,2}q?z|(\bw|scalar|real)\W{1,2}first", re.I)
 _YEAR_5000_S = 1e11  # a later stamp counts something smaller than seconds since 1970
 
 
@@ -114,6 +117,8 @@ def _quaternions(table: Table) -> Floats:
             "with positions by the compass, the axes of its orientations are in doubt; "
             "give x, y and z with z up, or leave the orientations out"
         )
+    if "qw" in columns and not table.header and _W_FIRST.search(table.notes):
+        raise InputError("its title says that w comes first; add a header: t x y z qw qx qy qz")
     if set(_QUATERNION) <= set(columns):
         return np.column_stack([columns[name] for name in _QUATERNION])
     if has_angles and all(table.found[name].unit for name in _ANGLES if name in columns):

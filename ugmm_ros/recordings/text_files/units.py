@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from ugmm_ros.errors import InputError
@@ -38,13 +39,17 @@ _SPELLINGS = {
 ANY_UNIT = re.compile("|".join(_SPELLINGS.values()))
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD = r"([^\W\d_]+)"
-_STATED = re.compile(
-    rf"\bunits?\W{{1,4}}(?:(?:is|are) )?(?:in )?{_WORD}|[(\[] ?(?:in )?{_WORD} ?[)\]]"
-    r"|\b(?:all|anchors|coordinates|distances|lengths|positions?|values|(?:time)?stamps?|times?)"
-    rf" (?:(?:is|are) )?(?:given )?in {_WORD}"
+_SUBJECT = (
+    r"\b(?:all|anchors|coordinates|distances|lengths|positions?|values|xyz|(?:time)?stamps?|times?)"
 )
-_DECLARED = re.compile(rf"(?m)^\W*units? ?[:=] ?{_WORD}\W*$")
+_STATED = re.compile(
+    rf"(?:\bunits?\W{{1,4}}(?:is |are )?(?:in )?"
+    rf"|{_SUBJECT} ?(?:(?:is |are )?(?:given )?in |[(\[](?:in )?)|(?m:^)[^\w\n]{{0,4}}in ){_WORD}"
+    r"(?P<ends_line>[^\w\n]{0,9}(?m:$))?"
+)
+_DECLARED = re.compile(rf"(?m)^[# ]{{0,4}}units? ?[:=] ?{_WORD}[ ,;]*$")
 _MENTIONED = re.compile(r"(?<!\d)(?<!\d )\b(mm|cm|ft|feet|inch(es)?|(milli|centi)met\w+)\b")
+_PLAIN = ("si", "metric", "enu")
 _OTHER_AXES = re.compile(r"(?<![a-z])(ned|frd|[yz][ -](is )?down|y[ -](is )?up)(?![a-z])")
 
 
@@ -72,14 +77,22 @@ def check_digit_groups(cells: Iterable[str]) -> None:
         )
 
 
+@lru_cache(maxsize=16)
 def unit_in_notes(notes: str, quantity: str) -> Unit | None:
-    """The unit that a title or comment states. One that leaves it in doubt is refused."""
+    """The unit that a title or comment states. One that leaves it in doubt is refused.
+
+    What goes on after the unit may take it back: "positions in mm, divided by 1000".
+    """
     notes = notes.lower()
-    stated = {parse_unit(match[match.lastindex or 0]) for match in _STATED.finditer(notes)}
+    stated = {
+        unit
+        for match in _STATED.finditer(notes)
+        if (unit := parse_unit(match[1])) and (unit.per_si == 1 or match["ends_line"] is not None)
+    }
     for match in _DECLARED.finditer(notes):
-        if quantity == "length" and not parse_unit(match[1]) and match[1] not in ("si", "metric"):
+        if quantity == "length" and not (parse_unit(match[1]) or match[1] in _PLAIN):
             raise InputError(f"its unit {match[1]!r:.40} is unknown; give m, cm, mm, ft or in")
-    units = {unit for unit in stated if unit and unit.quantity == quantity}
+    units = {unit for unit in stated if unit.quantity == quantity}
     if len(units) > 1 or (quantity == "length" and not units and _MENTIONED.search(notes)):
         raise InputError(
             f"its title or comments leave the unit of {quantity} in doubt; "
@@ -88,6 +101,7 @@ def unit_in_notes(notes: str, quantity: str) -> Unit | None:
     return units.pop() if units else None
 
 
+@lru_cache(maxsize=16)
 def check_axes_in_notes(notes: str) -> None:
     """Refuse x, y and z that are said not to have z up."""
     if match := _OTHER_AXES.search(notes.lower()):
