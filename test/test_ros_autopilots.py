@@ -80,7 +80,7 @@ def test_the_reset_counter_wraps_and_a_stamp_from_another_clock_becomes_now(ros)
 
 
 @pytest.mark.parametrize(
-    ("frame", "number", "expected"), [("frd", 2, [2, 3]), ("ned", 1, [0, 1, 2, 3])]
+    ("frame", "number", "expected"), [("frd", 2, [2, 3]), ("ned", 1, [1, 2, 3])]
 )
 def test_px4_gets_a_position_without_yaw_only_once_it_can_place_it(ros, frame, number, expected):
     states = [

@@ -20,6 +20,7 @@ from ugmm_ros.results import Estimate, Status
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode
 
+UNFIT_TO_FLY = (Status.STARTING, Status.LOST)  # a first position may be metres off
 PX4_RATES_HZ = (30, 50)
 FUSION_TIMEOUT_S = 0.4  # PX4 stops fusing a stream that is silent for this long
 JUMP_PAUSE_S = 0.6
@@ -36,6 +37,8 @@ POSE_FRAMES, BODY_FRD = {"ned": 1, "frd": 2}, 3  # VehicleOdometry's constants
 
 
 class Feed(Protocol):
+    """It is given no estimate whose status is `UNFIT_TO_FLY`."""
+
     def send(self, estimate: Estimate) -> None: ...
 
 
@@ -61,8 +64,7 @@ def odometry_goes_to_mavros(node: BaseNode) -> bool:
 
 
 def has_heading(estimate: Estimate) -> bool:
-    settled = estimate.status != Status.STARTING
-    return settled and bool(estimate.covariance[5, 5] < MAX_HEADING_SIGMA_RAD**2)
+    return bool(estimate.covariance[5, 5] < MAX_HEADING_SIGMA_RAD**2)
 
 
 class Px4Feed:
@@ -84,9 +86,8 @@ class Px4Feed:
         self._aligned = self._frame == "ned"
 
     def send(self, estimate: Estimate) -> None:
-        self._aligned |= has_heading(estimate) and estimate.status != Status.LOST
-        unsettled = estimate.status == Status.STARTING and self._frame != "ned"
-        if self._aligned and estimate.status != Status.LOST and not unsettled:
+        self._aligned |= has_heading(estimate)
+        if self._aligned:
             self._publisher.publish(self._message(estimate))
 
     def _message(self, estimate: Estimate) -> Any:
@@ -141,8 +142,6 @@ class MavrosFeed:
         self._resets = 0
 
     def send(self, estimate: Estimate) -> None:
-        if estimate.status in (Status.STARTING, Status.LOST):
-            return
         silent_s = abs(estimate.t - self._sent_at)
         if self._is_odometry and not has_heading(estimate):
             # Only our yaw ties this frame to PX4's. Without it a stream can go on, but not begin.

@@ -39,8 +39,9 @@ class PoseOutput:
         With an IMU there is no `odom_frame`.
         """
         settings = self._settings
-        for feed in self._feeds:
-            feed.send(estimate)
+        if estimate.status not in autopilots.UNFIT_TO_FLY:
+            for feed in self._feeds:
+                feed.send(estimate)
         body_frame = settings.body_frame or body_frame or Recording.body_frame
         odometry = messages.estimated_odometry(estimate, settings.world_frame, body_frame)
         if self._odometry:
