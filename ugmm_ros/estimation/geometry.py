@@ -10,6 +10,7 @@ from gtsam import Rot3
 
 from ugmm_ros.measurements import Floats
 
+GRAVITY = np.array([0.0, 0.0, -9.81])
 _GENERATORS = -np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
 
 
@@ -24,6 +25,21 @@ def identity(size: int) -> Floats:
 def skew(vectors: Floats) -> Floats:
     """The matrices that take the cross product with `vectors` from the left."""
     return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
+
+
+def vee(rotations: Floats) -> Floats:
+    """Each rotation's axis times the sine of its angle."""
+    return rotations.reshape(-1, 9) @ _GENERATORS.T / 2
+
+
+def length(vectors: Floats) -> Floats:
+    """Never zero, so that a tag on top of an anchor still has a direction."""
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors) + 1e-12)
+
+
+def median(values: Floats) -> float:
+    """The upper one, several times as fast as numpy's."""
+    return float(np.sort(values)[len(values) // 2])
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:
@@ -48,7 +64,11 @@ def turned_quaternions(yaw_turn: Floats, quaternions: Floats) -> Floats:
 
 
 def exp_rotations(vectors: Floats) -> Floats:
-    return np.array([Rot3.Expmap(vector).matrix() for vector in vectors])
+    if len(vectors) == 1:
+        return Rot3.Expmap(vectors[0]).matrix()[None]
+    angle, cross = length(vectors)[:, None, None], skew(vectors)
+    half = np.sin(angle / 2) / angle
+    return identity(3) + np.sin(angle) / angle * cross + 2 * half**2 * (cross @ cross)
 
 
 def exp_applied(twists: Floats, points: Floats) -> Floats:

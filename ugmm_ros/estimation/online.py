@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,21 +13,26 @@ from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
 from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
-from ugmm_ros.estimation.graph.carry import carry
-from ugmm_ros.estimation.graph.motion_factor import Drive
 from ugmm_ros.estimation.graph.state import VELOCITY
+from ugmm_ros.estimation.health import findings, review
+from ugmm_ros.estimation.health.status import InputMeter, status_of
+from ugmm_ros.estimation.motion.carry import carry
+from ugmm_ros.estimation.motion.ticks import Tick, offset
 from ugmm_ros.estimation.tracking.hint import Hint
-from ugmm_ros.estimation.tracking.journal import Journal, Tick
-from ugmm_ros.estimation.tracking.status import InputMeter, status_of
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.tracker import Tracker
-from ugmm_ros.estimation.tracking.window import Node
-from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Estimate, Event, Health, Status
+from ugmm_ros.results import Estimate, Event, Finding, Health, Status, Verdict
 from ugmm_ros.settings import Settings
 
 FAST_ODOMETRY_S = 0.05  # slower odometry waits for the solver: its next pose is long in coming
-_IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
+UWB_TIMEOUT_S = 0.5  # beyond two of its usual intervals
+STAGES_PER_S, MOST_STAGES = 100.0, 40  # of work beside the keyframes
+REVIEW_PERIOD_S = 1.0
+_WAITING = Status.STARTING, "starting: waiting to hear enough anchors for a position"
+_SILENT = Status.LOST, "lost: all sensors have been silent for too long"
 
 
 class OnlineEstimator:
@@ -45,20 +51,20 @@ class OnlineEstimator:
         self._settings = settings = settings or Settings()
         self._dropped: Counter[str] = Counter()
         self._front = FrontEnd(anchors, settings, self._dropped)
-        self._tracker = Tracker(anchors, settings, noise_model)
+        self._tracker = Tracker(Models(anchors, settings, noise_model))
         self._start = Hint.exact(settings.initial_pose, settings) if settings.initial_pose else None
-        self._tracker.hint = self._start
+        self._tracker.reset(self._start)
         self._first_odometry_stamp: float | None = None
-        self._odometry_meter, self._uwb_meter = InputMeter(), InputMeter()
-        self._imu_meter = InputMeter()
-        self._status, self._reason = status_of(self._tracker, math.inf, False)
+        self._odometry_meter, self._uwb_meter, self._imu_meter = (InputMeter() for _ in range(3))
+        self._status, self._reason = self._idle = _WAITING
         self._events: deque[Event] = deque(maxlen=10_000)
-        self._warnings: dict[str, str] = {}
-        self._journal: Journal | None = None
-        self._now = self._published = self._last_uwb = self._warned = -math.inf
-        self._uwb_interval, self._busy = 0.0, False
-        self._jumps = 0
-        self._quaternion = _IDENTITY
+        self._of_survey = findings.of_survey(anchors, settings)
+        self._findings: tuple[Finding, ...] = ()
+        self._now = self._published = self._last_uwb = self._reviewed = self._worked = -math.inf
+        self._uwb_interval, self._busy, self._has_ranges = 0.0, False, False
+        self._jumps = self._resets = 0
+        self._quaternion = np.array([0.0, 0.0, 0.0, 1.0])
+        self._noise_model: tuple[int, NoiseModel] | None = None
 
     def add_odometry(self, odometry: Odometry) -> None:
         if not len(odometry):
@@ -96,10 +102,11 @@ class OnlineEstimator:
         if math.isnan(t):
             return None
         with np.errstate(all="ignore"):
-            # The refit waits for an update with no keyframe, unless every update has one.
+            # Other work waits for an update with no keyframe, unless every update has one.
             was_busy, self._busy = self._busy, self._add_keyframes(t)
             if was_busy or not self._busy:
-                self._tracker.work()
+                due, self._worked = min(STAGES_PER_S * (t - self._worked), MOST_STAGES), t
+                self._tracker.work(max(round(due), 1))
             self._review(t)
             return self._tick(t)
 
@@ -109,9 +116,8 @@ class OnlineEstimator:
         A pose that is returned here is not returned there, so it need not wait for the solver.
         """
         self._follow_clock(now)
-        t, track, step = self._front.timeline.now(now), self._front.track, self._tracker.step
-        tracking = self._status is Status.TRACKING and self._tracker.node is not None
-        if not (tracking and step and step.frame.epoch == track.epoch):
+        t, track = self._front.timeline.now(now), self._front.track
+        if not (self._status is Status.TRACKING and self._tracker.step and self._front.is_steady):
             return None
         if max(track.period, t - track.newest) > FAST_ODOMETRY_S:
             return None
@@ -119,17 +125,16 @@ class OnlineEstimator:
             return self._tick(t)
 
     def health(self, now: float) -> Health:
-        odometry, uwb = self._odometry_meter.health(now), self._uwb_meter.health(now)
-        warnings = tuple(self._warnings.values())
         return Health(
             self._status,
             self._reason,
-            odometry,
-            uwb,
+            self._odometry_meter.health(now),
+            self._uwb_meter.health(now),
             self._dropped.copy(),
-            warnings,
-            self._tracker.learned(),
-            imu=self._imu_meter.health(now),
+            tuple(finding.text for finding in self._findings if finding.verdict > Verdict.GOOD),
+            self._learned(),
+            self._findings,
+            self._imu_meter.health(now),
         )
 
     def take_events(self) -> list[Event]:
@@ -140,17 +145,45 @@ class OnlineEstimator:
 
     @property
     def noise_model(self) -> NoiseModel:
-        return self._tracker.noise_model
+        tracker = self._tracker
+        if self._noise_model is None or self._noise_model[0] != tracker.refits:
+            self._noise_model = tracker.refits, tracker.models.noise.model(tracker.belief.bias_map)
+        return self._noise_model[1]
 
     def reset(self, pose: Sequence[float] | None = None) -> None:
         """Start again at `pose` (x, y, z, qx, qy, qz, qw), or find it. What was learned stays."""
         self._tracker.reset(None if pose is None else Hint.exact(pose, self._settings))
         self._start = None
 
-    def reset_planar(self, x: float, y: float, yaw: float) -> None:
-        """Start again near a place on the floor plan; UWB finds the height."""
-        self._tracker.reset(Hint.rough(x, y, yaw, self._settings))
+    def reset_planar(
+        self,
+        x: float,
+        y: float,
+        yaw: float,
+        position_sigma: float | None = None,
+        yaw_sigma: float | None = None,
+        stamp: float | None = None,
+    ) -> None:
+        """Start again near a place on the floor plan; UWB finds the height.
+
+        Given the `stamp` at which the body was there, the odometry since then is added.
+        """
+        hint = Hint.rough(x, y, yaw, (position_sigma, yaw_sigma), self._settings)
+        if stamp is not None:
+            then = self._front.track.pose_at(stamp + self._front.timeline.leader.shift)
+            hint = replace(hint, then=then)
+        self._tracker.reset(hint)
         self._start = None
+
+    def _learned(self) -> dict[str, float]:
+        tracker, step = self._tracker, self._tracker.step
+        found = findings.learned(tracker.belief, tracker.hypothesis.corrections, self._has_ranges)
+        found["uwb_noise_level_m"] = tracker.judge.level
+        if self._settings.odometry.learn_noise:
+            found["odometry_noise_ratio"] = tracker.models.motion_noise.factor
+        if step is not None and step.used_floor:
+            found["start_on_floor_height_m"] = self._settings.start.rest_height
+        return found
 
     def _follow_clock(self, now: float) -> None:
         """Start again if the receiver's clock went back, as it does when a bag loops."""
@@ -159,99 +192,86 @@ class OnlineEstimator:
             self._front.discard_pending("before a clock jump")
             self._front = FrontEnd(self._anchors, self._settings, self._dropped)
             self._tracker.restart_clock()
-            self._now = self._published = self._last_uwb = self._warned = -math.inf
+            self._now = self._published = self._last_uwb = self._reviewed = self._worked = -math.inf
             self._jumps = 0
         self._now = max(self._now, now)
 
     def _add_keyframes(self, t: float) -> bool:
-        added, use = False, self._tracker.use
-        while frame := self._front.next_keyframe(t, not use.trusted, not use.yaw_known):
-            step, added = self._tracker.add(frame), True
+        added = False
+        while frame := self._front.next_keyframe(t, not self._tracker.hypothesis.trusted):
+            self._tracker.add(frame)
+            added = True
             if len(frame.uwb):
-                interval = min(frame.t - self._last_uwb, 2 * max(frame.dt, 0.2))
+                interval = min(frame.t - self._last_uwb, 2 * max(frame.dt, self._uwb_interval, 0.2))
                 self._last_uwb, self._uwb_interval = frame.t, interval
-            if self._journal is not None:
-                self._journal.steps.append(step)
+                self._has_ranges |= bool(frame.uwb.id_a[-1] < 0)
         return added
 
     def _review(self, t: float) -> None:
-        """Bring status, warnings and events up to date."""
+        """Bring findings, status and events up to date."""
         front, tracker = self._front, self._tracker
-        if tracker.node is not None and front.is_silent(t):
+        if tracker.step is not None and front.is_silent(t):
             tracker.reset(None)
-            tracker.is_lost = True
-        uwb_age = t - self._last_uwb - 2 * self._uwb_interval
-        status, self._reason = status_of(tracker, uwb_age, front.has_odometry(t), t)
-        messages = tracker.notices
-        if status is not self._status:
-            self._status = status
-            messages.append(self._reason)
-        if t - self._warned >= 1.0:
-            self._warned = t
+            self._idle = _SILENT
+        step, messages = tracker.step, tracker.notices
+        if t - self._reviewed >= REVIEW_PERIOD_S or tracker.resets != self._resets:
+            self._reviewed, self._resets = t, tracker.resets
             if front.track.jumps > self._jumps:
                 messages.append("the odometry jumped; the jump was not taken for motion")
                 self._jumps = front.track.jumps
-            warnings = front.timeline.warnings() | front.screen.warnings() | tracker.warnings()
-            messages += [text for key, text in warnings.items() if key not in self._warnings]
-            self._warnings = warnings
-            if self._journal is not None:
-                self._journal.note(warnings)
+            known = {(finding.code, finding.anchors) for finding in self._findings}
+            self._findings = review.ranked(self._passing(t) + review.standing(tracker, tracker.belief))
+            new = [each for each in self._findings if (each.code, each.anchors) not in known]
+            messages += [finding.text for finding in new if finding.verdict > Verdict.GOOD]
+        status, self._reason = self._idle
+        if step is not None:
+            has_uwb = t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
+            inputs = tracker.judge.is_overruled, has_uwb, front.has_odometry(t), self._findings
+            (status, self._reason), self._idle = status_of(step, *inputs), _WAITING
+        if status is not self._status:
+            self._status = status
+            messages.append(self._reason)
         while messages:
             self._events.append(Event(t - front.timeline.leader.shift, status, messages.pop(0)))
 
+    def _passing(self, t: float) -> list[Finding]:
+        """The findings that belong in a run's summary even if they end."""
+        step = self._tracker.step
+        position = step.state.position[0] if step and step.state else None
+        return self._of_survey + self._front.findings(t, position) + review.passing(self._tracker)
+
     def _tick(self, now: float) -> Estimate | None:
-        track, node = self._front.track, self._tracker.node
+        track, step = self._front.track, self._tracker.step
         fresh = now - track.newest <= max(0.06, 2.5 * track.period)
         t = track.newest if fresh else now
         if t <= self._published + 1e-4 or self._front.is_silent(now):
             return None
         self._published = t
         row = track.rows[-1].copy() if len(track.rows) else None
-        estimate = None if node is None else self._estimate(node, t, row)
-        if self._journal is not None:
-            shift = self._front.timeline.leader.shift
-            self._journal.ticks.append(Tick(t, shift, track.newest, row, estimate))
-        return estimate
+        return self._estimate(step, Tick(t, self._front.timeline.leader.shift, row))
 
-    def _estimate(self, node: Node, t: float, row: Floats | None) -> Estimate | None:
-        track, step = self._front.track, self._tracker.step
-        assert step is not None
-        moved: Floats
-        drive, moved, since = step.drive, np.zeros(3), node.t
-        if drive is Drive.COAST or row is None or step.frame.position is None:
-            drive = Drive.COAST
-        else:
-            moved, since = row[POSITION] - step.frame.position, track.newest
-            moved[2] *= not self._settings.motion.planar
-        (position,), (covariance,) = carry(
-            node.state,
-            node.covariance[None],
-            drive,
-            moved[None],
-            np.array([t - since]),
-            self._settings,
-        )
-        if doubt := self._tracker.doubt():
-            covariance[:3, :3] += doubt * np.eye(3)
+    def _estimate(self, step: Step | None, tick: Tick) -> Estimate | None:
+        if step is None or step.node is None:
+            return None
+        track, node, settings = self._front.track, step.node, self._settings
+        corrections, state = step.hypothesis.corrections, node.state
+        way = offset(step.frame, step.drive, corrections, tick, settings.motion.planar)
+        moves = way.drive, way.step[None], np.array([way.coast_s])
+        terms, covariance = node.belief.sensors, node.covariance[None]
+        (position,), (covariance,) = carry(state, terms, covariance, *moves, settings)
+        covariance[:3, :3] += self._tracker.doubt()
         if not math.isfinite(position.sum() + covariance.sum()):
             return None
-        rotation, world_T_odom = node.state.rotation[0], None
-        if drive is Drive.COAST or row is None:
-            twist = np.r_[node.state.values[0, VELOCITY] @ matrix_of(self._quaternion), 0, 0, 0]
+        world_T_odom, row = None, tick.odometry
+        if way.frame_R_body is None or row is None:
+            twist = np.r_[state.velocity[0] @ matrix_of(self._quaternion), 0, 0, 0]
             twist_variance = np.r_[[node.covariance.diagonal()[VELOCITY].max()] * 3, [1e2] * 3]
         else:
-            self._quaternion = quaternion_of(rotation @ matrix_of(row[QUATERNION]))
+            world_R_body = state.rotation[0] @ way.frame_R_body
+            self._quaternion = quaternion_of(world_R_body)
+            rotation = world_R_body @ matrix_of(row[QUATERNION]).T
             origin = position + rotation @ (track.track_p_odom - row[POSITION])
             world_T_odom = np.concatenate([origin, quaternion_of(rotation @ track.track_R_odom)])
             twist, twist_variance = track.newest_twist()
-        stamp = t - self._front.timeline.leader.shift
-        return Estimate(
-            stamp,
-            position,
-            self._quaternion,
-            covariance,
-            self._status,
-            twist,
-            twist_variance,
-            world_T_odom,
-        )
+        pose = tick.t - tick.shift, position, self._quaternion, covariance, self._status
+        return Estimate(*pose, twist, twist_variance, world_T_odom, self._tracker.resets - 1)

@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ugmm_ros.errors import EstimationError, InputError
 from ugmm_ros.estimation.frontend.keyframes import MAX_SILENCE_S
-from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, T
 from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, yaw_rotation
-from ugmm_ros.estimation.graph.motion_factor import Drive
+from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.residuals import reported
-from ugmm_ros.estimation.graph.state import States
-from ugmm_ros.estimation.graph.uwb_factor import Sightings, blocks
+from ugmm_ros.estimation.health import review
+from ugmm_ros.estimation.motion.ticks import Tick
 from ugmm_ros.estimation.online import OnlineEstimator
-from ugmm_ros.estimation.tracking.journal import Journal, Tick
+from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Event, Residuals, Solution, Status, Trajectory
+from ugmm_ros.results import (
+    UNKNOWN_ANGLE_VARIANCE,
+    Estimate,
+    Event,
+    Finding,
+    Residuals,
+    Solution,
+    Status,
+    Trajectory,
+    Verdict,
+)
 from ugmm_ros.settings import Settings
 
 TICK_S = 0.08
@@ -41,20 +51,30 @@ class Replay(OnlineEstimator):
     ) -> None:
         super().__init__(anchors, settings, noise_model)
         self.recording, self.settings, self.tracker = recording, settings, self._tracker
-        self.journal = self._journal = Journal()
+        self.steps: list[Step] = []
+        self.ticks: list[Tick] = []
+        self.poses: dict[int, tuple[Floats, Floats, Floats, Status]] = {}  # by tick
+        self.residuals: list[Residuals] = []
         self.events: list[Event] = []
+        self._noted: dict[object, Finding] = {}
+        self.tracker.retire = self._keep
         self._play(progress)
+        self.learned = self._learned()
+        self._passing(self._reviewed)
+        self.tracker.finish()
         self._front.discard_pending("after the last keyframe")
-        self.journal.warnings |= self._front.screen.warnings()
-        if not any(tick.estimate for tick in self.journal.ticks):
-            causes = [*self.journal.warnings.values()] or ["check the anchor ids and positions"]
+        if not self.poses:
+            causes = [each.text for each in self._noted.values()]
+            causes = causes or ["check the anchor ids and positions"]
             dropped = "".join(f", {n} {cause}" for cause, n in self._dropped.most_common(2))
             raise EstimationError(
                 f"{recording.name or 'the recording'}: too few anchors were heard together to "
                 f"find a position ({len(recording.uwb)} UWB messages{dropped}); {'; '.join(causes)}"
             )
 
-    def solution(self, trajectory: Trajectory, ticks: list[Tick], **parts: object) -> Solution:
+    def solution(
+        self, trajectory: Trajectory, ticks: list[Tick], belief: Belief, **parts: object
+    ) -> Solution:
         """The parts that replay and batch share, around a trajectory with a row for each tick."""
         shifts = self.stamp_shifts(ticks)
         trajectory.t[:] -= shifts
@@ -62,15 +82,40 @@ class Replay(OnlineEstimator):
         assert isinstance(residuals, Residuals)
         later = np.minimum(np.searchsorted([tick.t for tick in ticks], residuals.t), len(ticks) - 1)
         residuals.t[:] -= shifts[later]
+        found = [*review.standing(self.tracker, belief), *self._noted.values()]
+        found += review.of_drops(self.steps)
+        warnings = [finding.text for finding in review.ranked(found) if finding.verdict > Verdict.GOOD]
+        found += [Finding("recording", text) for text in self.recording.warnings]
         defaults = {
             "method": self.settings.noise.method,
             "trajectory": trajectory,
             "dead_reckoning": _dead_reckoning(trajectory, ticks),
             "dropped": self.recording.dropped + self._dropped,
-            "warnings": (*self.recording.warnings, *self.journal.warnings.values()),
+            "warnings": (*self.recording.warnings, *warnings),
             "events": tuple(self.events),
+            "findings": review.ranked(found + review.of_run(trajectory)),
         }
         return Solution(**(defaults | parts))  # type: ignore[arg-type]
+
+    def _keep(self, step: Step) -> None:
+        node, step.node, step.trail = step.node, None, None
+        self.steps.append(step)
+        if node is not None and node.fitted is not None:
+            self.residuals.append(reported(self._anchors, node.seen, node.state, node.fitted))
+
+    def _passing(self, t: float) -> list[Finding]:
+        found = super()._passing(t)
+        for each in found:
+            if each is not review.DROPPED:  # hindsight may clear the odometry
+                self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
+        return found
+
+    def _estimate(self, step: Step | None, tick: Tick) -> Estimate | None:
+        if found := super()._estimate(step, tick):
+            pose = found.position, found.quaternion, found.covariance, found.status
+            self.poses[len(self.ticks)] = pose
+        self.ticks.append(tick)
+        return found
 
     @staticmethod
     def stamp_shifts(ticks: list[Tick]) -> Floats:
@@ -132,32 +177,21 @@ def replay(
 ) -> Solution:
     """Each pose as the live node would have published it. `progress` gets the fraction done."""
     run = Replay(recording, anchors, settings or Settings(), noise_model, progress)
-    ticks = [tick for tick in run.journal.ticks if tick.estimate]
-    rows = [(t, e.position, e.quaternion, e.covariance, e.status) for t, *_, e in ticks if e]
+    ticks = [run.ticks[row] for row in run.poses]
+    columns = map(np.array, zip(*run.poses.values(), strict=True))
+    belief, nothing = run.tracker.belief, np.empty(0)
+    none = Residuals(nothing, *np.empty((2, 0), np.int64), nothing, nothing, np.empty((0, 3)))
     return run.solution(
-        Trajectory(*map(np.array, zip(*rows, strict=True))),
+        Trajectory(np.array([tick.t for tick in ticks]), *columns),
         ticks,
+        belief,
         mode="replay",
-        noise_model=run.noise_model,
-        residuals=Residuals.concatenate(list(_residuals(run))),
+        noise_model=run.tracker.models.noise.model(belief.bias_map),
+        residuals=Residuals.concatenate([none, *run.residuals]),
         rounds=(),
         best_round=None,
-        calibration=run.tracker.learned(),
+        calibration=run.learned,
     )
-
-
-def _residuals(run: Replay) -> Iterator[Residuals]:
-    factor = run.tracker.factor
-    solved = [(step, step.state) for step in run.journal.steps if step.state is not None]
-    for rows in blocks(len(solved), len(factor.anchors)):
-        seen = Sightings.stack(
-            [
-                step.frame.sightings(step.drive is not Drive.COAST, step.novelty, run.settings)
-                for step, _ in solved[rows]
-            ]
-        )
-        states = States.concatenate([state for _, state in solved[rows]])
-        yield reported(factor.anchors, seen, states, factor.linearize(seen, states))
 
 
 def _steady(received: Floats) -> Floats:
@@ -174,7 +208,7 @@ def _steady(received: Floats) -> Floats:
 def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | None:
     """The odometry, laid onto the estimate where that first knows its yaw."""
     rows = [
-        i for i, tick in enumerate(ticks) if tick.odometry is not None and tick.odometry_t == tick.t
+        i for i, tick in enumerate(ticks) if tick.odometry is not None and tick.odometry[T] == tick.t
     ]
     if not rows:
         return None

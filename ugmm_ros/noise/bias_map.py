@@ -7,63 +7,116 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.settings.estimator import BiasSettings
 
-RANGE_OFFSET_SIGMA_M = 0.3  # the tag's own antenna delay, which TDOA cancels
-TAG_TERMS = 4
+RANGE_OFFSET, ANTENNA, RANGE_SCALE, TAG_TERMS = 0, slice(1, 4), 4, 5
+RANGE_OFFSET_SIGMA_M = 0.5  # the tag's own antenna delay, which TDOA cancels
+RANGE_SCALE_SIGMA = 0.04
+NEIGHBOURS = 8  # anchors whose box sets the wavelengths: on a large site, one cell of it
+EARSHOT = 12  # anchors among which `bias.map_terms` is shared, at most
 ROOM_CHANGE = 0.5  # share of the prior variance that returns: the next flight takes other paths
 
 
 @dataclass(frozen=True, eq=False)
 class BiasMap:
-    """A low-rank Gaussian process: cosine waves over the anchors' box, with Gaussian weights.
+    """A low-rank Gaussian process: cosine waves along the site's own axes, with Gaussian weights.
 
-    The weights are the tag's own four (its delay, and where in the body its antenna seems to be),
-    then each anchor's terms in turn. They are scaled so that their prior is a standard normal;
-    `mean` and `covariance` are what is known now.
+    The weights are the tag's five (range offset, where in the body its antenna seems to be, range
+    scale), then each anchor's terms in turn. They are scaled so that their prior is a standard
+    normal. `covariance` joins the tag's with those of the `held` anchors; each other anchor has
+    its own in `apart`.
     """
 
     anchors: Anchors
+    yaw: float  # of the waves' axes
+    origin: Floats  # where every wave has a crest
     wave_vectors: Floats  # (terms, 3), in rad/m
     amplitudes: Floats  # (terms,), in m
-    tag_amplitudes: Floats  # (TAG_TERMS,), in m
+    tag_amplitudes: Floats  # (TAG_TERMS,)
     mean: Floats
+    held: Ints  # rows of `anchors`, rising
     covariance: Floats
+    apart: Floats  # (anchors, terms, terms)
 
     @classmethod
     def unknown(cls, anchors: Anchors, settings: BiasSettings) -> BiasMap:
         """The prior: the longest waves that fit the box, the shorter ones weaker."""
-        extent = np.maximum(np.ptp(anchors.positions[~anchors.strays()], axis=0), 0.01)
+        yaw, centre, extent = _box(anchors.positions[~anchors.strays()])
         waves = np.array(list(itertools.product(range(12), repeat=3))) * np.pi / extent
-        terms = max(1, settings.map_terms // len(anchors)) if settings.map_sigma else 1
-        waves = waves[np.argsort((waves**2).sum(axis=1), kind="stable")[:terms]]
-        squares = (waves[1:] ** 2).sum(axis=1)
+        terms = max(1, settings.map_terms // min(len(anchors), EARSHOT) * bool(settings.map_sigma))
+        squares = (waves**2).sum(axis=1)
+        order = np.argsort(squares, kind="stable")
+        # Of waves that are equally long, all or none: no axis comes first.
+        order = order[: max(np.count_nonzero(squares < (1 - 1e-6) * squares[order[terms]]), 1)]
+        waves, squares = waves[order], squares[order[1:]]
         power = np.exp(-squares / squares.max(initial=1e-9))
         power *= 2.0 ** (waves[1:] > 0).sum(axis=1) / power.sum()
         amplitudes = np.r_[settings.offset_sigma, settings.map_sigma * np.sqrt(power)]
-        delay = RANGE_OFFSET_SIGMA_M if settings.offset_sigma else 0.0
-        tag = np.array([delay, *[settings.tag_sigma] * 3])
-        size = TAG_TERMS + len(anchors) * len(waves)
-        return cls(anchors, waves, amplitudes, tag, np.zeros(size), np.eye(size))
+        tag = np.array([RANGE_OFFSET_SIGMA_M, 0, 0, 0, RANGE_SCALE_SIGMA])
+        tag *= bool(settings.offset_sigma)
+        tag[ANTENNA] = settings.tag_sigma
+        return cls(
+            anchors,
+            yaw,
+            centre - _axes(yaw) @ extent / 2,
+            waves,
+            amplitudes,
+            tag,
+            np.zeros(TAG_TERMS + len(anchors) * len(waves)),
+            np.empty(0, np.int64),
+            np.eye(TAG_TERMS),
+            np.tile(np.eye(len(waves)), (len(anchors), 1, 1)),
+        )
 
-    def design(self, positions: Floats, world_R_body: Floats) -> Floats:
-        """(n, anchors, weights): times the weights, each anchor's bias at each pose."""
-        n, points = len(positions), self.anchors.positions
-        phases = (positions - points.min(axis=0))[:, None] * self.wave_vectors
+    def columns(self, rows: Ints) -> Ints:
+        """Where in `mean` the tag's weights and those of these anchors are."""
+        terms = len(self.amplitudes)
+        own = TAG_TERMS + rows[:, None] * terms + np.arange(terms)
+        return np.concatenate([np.arange(TAG_TERMS), own.ravel()])
+
+    def design(
+        self, positions: Floats, world_R_body: Floats, points: Floats, places: Ints, count: int
+    ) -> Floats:
+        """(n, paths, weights): times `mean[columns(rows)]`, the bias of each path at each pose.
+
+        A path's anchor lies at `points`, and is number `places` among those `count` rows.
+        """
+        phases = ((positions - self.origin) @ _axes(self.yaw))[:, None] * self.wave_vectors
         terms = np.cos(phases).prod(axis=2) * self.amplitudes
         away = positions[:, None] - points
-        away /= np.sqrt((away * away).sum(axis=2, keepdims=True) + 1e-9)
-        design = np.empty((n, len(points), len(self.mean)))
-        design[..., 0] = self.tag_amplitudes[0]
-        design[..., 1:TAG_TERMS] = away @ world_R_body * self.tag_amplitudes[1:]
-        own_terms = np.eye(len(points))[:, :, None] * terms[:, None, None]
-        design[..., TAG_TERMS:] = own_terms.reshape(n, len(points), -1)
+        distance = np.sqrt((away * away).sum(axis=2) + 1e-9)
+        design = np.empty((*places.shape, TAG_TERMS + count * terms.shape[1]))
+        design[..., RANGE_OFFSET], design[..., RANGE_SCALE] = 1.0, distance
+        design[..., ANTENNA] = away @ world_R_body / distance[..., None]
+        design[..., :TAG_TERMS] *= self.tag_amplitudes
+        own = (places[..., None] == np.arange(count))[..., None] * terms[:, None, None]
+        design[..., TAG_TERMS:] = own.reshape(design[..., TAG_TERMS:].shape)
         return design
 
     def aged(self) -> BiasMap:
         """This map as the next flight should trust it."""
-        identity = np.eye(len(self.mean))
-        return replace(
-            self, covariance=(1 - ROOM_CHANGE) * self.covariance + ROOM_CHANGE * identity
+        covariance, apart = (
+            (1 - ROOM_CHANGE) * known + ROOM_CHANGE * np.eye(known.shape[-1])
+            for known in (self.covariance, self.apart)
         )
+        return replace(self, covariance=covariance, apart=apart)
+
+
+def _axes(yaw: float) -> Floats:
+    c, s = np.cos(yaw), np.sin(yaw)
+    return np.array([[c, -s, 0.0], [s, c, 0.0], [0.0, 0.0, 1.0]])
+
+
+def _box(points: Floats) -> tuple[float, Floats, Floats]:
+    """Yaw, centre and extent of the smallest upright box around the site's middle anchors."""
+    apart = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    points = points[apart <= np.sort(apart)[:NEIGHBOURS][-1] + 1e-6]
+    plan = points[:, :2] @ [1, 1j]
+    yaws = np.angle(plan[:NEIGHBOURS, None] - plan).ravel() % (np.pi / 2)
+    turned = plan * np.exp(-1j * yaws[:, None])
+    yaw = float(yaws[(np.ptp(turned.real, axis=1) + np.ptp(turned.imag, axis=1)).argmin()])
+    local = points @ _axes(yaw)
+    extent = np.ptp(local, axis=0)
+    centre = _axes(yaw) @ (local.min(axis=0) + extent / 2)
+    return yaw, centre, np.maximum(extent, 1e-3 * extent.max() + 1e-6)

@@ -26,37 +26,47 @@ MAX_POOLED = 2000
 REVIVAL_PERIOD = 3  # in refits
 OUTLIER_SIGMAS = 30.0  # width of the fixed component, in units of noise.sigma
 PINNED = 1e6  # a beta that holds a mean where the prior put it
+TDOA, RANGE, DELAY = range(3)  # the kinds of slot
 
 
 class NoiseLearner:
     """Keeps the mixtures in `table`, a column for each slot, and refits them.
 
-    With anchors as rows of `Anchors` (and -1 for none), pair (a, b) has slot `pair_slot(a, b)`.
+    A pair gets its slot when it is first heard. Anchors are rows of `Anchors`, and -1 for none.
     An anchor's delay has the slot of the pair (b, b), which no measurement can have.
     """
 
     def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
         self._anchors = anchors
         self._settings = noise = settings.noise
-        count = len(anchors)
-        self.delay_slots = self.pair_slot(np.arange(count), np.arange(count))
         # A mean and a graph's bias would trade against each other: the bias gets the job.
         pinned = settings.bias.offset_sigma > 0
         first = Mixture(np.array(PAIR_WEIGHTS), np.zeros(3), noise.sigma * np.array(PAIR_SIGMAS))
         self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES, pinned)
         self._delay_prior = self._prior(DELAY_PRIOR, DELAY_PRIOR_SAMPLES, pinned)
         self._pooled = self._pair_prior[[0, 0]]  # of TDOA, and of ranges
-        self._beliefs = self._pair_prior[np.zeros((count + 1) * count, int)]
-        self._beliefs.put(self.delay_slots, self._delay_prior)
-        self._counts = np.zeros(len(self._beliefs), int)
+        self._slots: dict[tuple[int, int], int] = {}
+        self._kinds = np.empty(0, np.int64)
+        self._beliefs = self._pair_prior[:0]
+        self._counts = np.empty(0, np.int64)
         self._refits = 0
         self._saved: dict[int, Mixture] = {}
         if saved is not None:
             self._load(saved)
         self.table = self._tabulate()
 
-    def pair_slot(self, a: Ints, b: Ints) -> Ints:
-        return (a + 1) * len(self._anchors) + b
+    def slots(self, a: Ints, b: Ints) -> Ints:
+        """The slot of each pair. A new one starts from what all pairs have in common."""
+        pairs = list(zip(a.tolist(), b.tolist(), strict=True))
+        if new := [pair for pair in dict.fromkeys(pairs) if pair not in self._slots]:
+            self._slots |= {pair: slot for slot, pair in enumerate(new, len(self._slots))}
+            kinds = np.array([DELAY if i == j else RANGE if i < 0 else TDOA for i, j in new])
+            fresh = Belief.concatenate([self._pooled, self._delay_prior])[kinds]
+            self._beliefs = Belief.concatenate([self._beliefs, fresh])
+            self._kinds = np.concatenate([self._kinds, kinds])
+            self._counts = np.concatenate([self._counts, 0 * kinds])
+            self.table = self._tabulate()
+        return np.array([self._slots[pair] for pair in pairs], np.int64)
 
     def refit(self, pairs: Samples, delays: Samples | None, iterations: int) -> Iterator[None]:
         """Learn from samples grouped by slot. Yields often, so a caller can spread the work."""
@@ -67,23 +77,24 @@ class NoiseLearner:
             yield
             counts = np.bincount(pairs.group)
             slots = np.flatnonzero(counts)
-            pooled = self._pooled[self._is_range(slots)].expectation()
+            pooled = self._pooled[self._kinds[slots]].expectation()
             worth = POOLED_SAMPLES**2 / (POOLED_SAMPLES + counts[slots, None])
             prior = self._pair_prior.after_draws(pooled, worth)
             yield from self._refit_slots(pairs, slots, prior, iterations)
-        if delays is not None:
-            prior = self._delay_prior[np.zeros(len(self.delay_slots), int)]
-            yield from self._refit_slots(
-                self._as_method_sees(delays), self.delay_slots, prior, iterations
-            )
+        if delays is not None and len(delays):
+            slots = np.flatnonzero(np.bincount(delays.group))
+            prior = self._delay_prior[0 * slots]
+            yield from self._refit_slots(self._as_method_sees(delays), slots, prior, iterations)
         self.table = self._tabulate()
 
     def model(self, bias_map: BiasMap | None) -> NoiseModel:
         ids = [*self._anchors.ids.tolist(), NO_ANCHOR]
         known = self._beliefs.expectation()
         mixtures, samples, delays = {}, {}, {}
-        for slot in np.flatnonzero(self._counts).tolist():
-            a, b = ids[slot // len(self._anchors) - 1], ids[slot % len(self._anchors)]
+        for (row_a, row_b), slot in sorted(self._slots.items()):
+            if not self._counts[slot]:
+                continue
+            a, b = ids[row_a], ids[row_b]
             mixture = Mixture(known.weights[slot], known.means[slot].copy(), known.sigmas[slot])
             if a == b:
                 delays[a] = mixture
@@ -110,9 +121,9 @@ class NoiseLearner:
 
     def _load(self, saved: NoiseModel) -> None:
         delays = saved.delays if self._settings.anchor_delays else {}
-        for pair, mixture in {**saved.mixtures, **{(i, i): m for i, m in delays.items()}}.items():
-            a, b = self._anchors.index(np.array(pair))
-            slot = int(self.pair_slot(a, b))
+        mixtures = {**saved.mixtures, **{(i, i): m for i, m in delays.items()}}
+        a, b = self._anchors.index(np.array(list(mixtures), np.int64).reshape(-1, 2)).T
+        for slot, (pair, mixture) in zip(self.slots(a, b).tolist(), mixtures.items(), strict=True):
             self._saved[slot] = self._with_components(mixture)
             prior = self._beliefs[[slot]]
             self._beliefs.put([slot], prior.after_draws(self._saved[slot], SAVED_SAMPLES))
@@ -124,20 +135,15 @@ class NoiseLearner:
             return samples
         return Samples(samples.group, samples.residual, 0 * samples.uncertainty, samples.weight)
 
-    def _is_range(self, slots: Ints) -> Ints:
-        return (slots < len(self._anchors)).astype(int)
-
     def _refit_pooled(self, pairs: Samples, iterations: int) -> None:
         """Fit all pairs as one. A pair's order is arbitrary, so TDOA is made symmetric."""
         some = pairs[:: 1 + len(pairs) // MAX_POOLED]
-        kind = self._is_range(some.group)
+        kind = self._kinds[some.group]
         sign = np.where(kind | (np.arange(len(some)) % 2), 1.0, -1.0)
         pooled = Samples(kind, sign * some.residual, some.uncertainty, some.weight)
         self._pooled = fit(pooled, self._pair_prior[[0, 0]], self._pooled, iterations)
-        is_unheard = self._counts == 0
-        is_unheard[self.delay_slots] = False
-        unheard = np.flatnonzero(is_unheard)
-        self._beliefs.put(unheard, self._pooled[self._is_range(unheard)])
+        unheard = np.flatnonzero((self._counts == 0) & (self._kinds != DELAY))
+        self._beliefs.put(unheard, self._pooled[self._kinds[unheard]])
 
     def _refit_slots(
         self, samples: Samples, slots: Ints, prior: Belief, iterations: int

@@ -40,3 +40,8 @@ class Settings(Group):
     output: OutputSettings = OutputSettings()
     recording: RecordingSettings = RecordingSettings()
     player: PlayerSettings = PlayerSettings()
+
+    def lever_arms(self) -> list[tuple[float, ...]]:
+        """Of each tag in `tags.ids`, or else of the one tag."""
+        arms = self.tags.lever_arms
+        return [arms[i : i + 3] for i in range(0, 3 * len(self.tags.ids), 3)] or [self.lever_arm]

@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 
 from ugmm_ros.measurements import Floats
+from ugmm_ros.results import Finding
 
 SAME_CLOCK_S = 0.45  # a difference up to this is latency; beyond it, another clock
 MAX_LATE_S = 1.0
@@ -132,22 +133,28 @@ class Timeline:
         """The timeline's time when the receiver's clock shows `arrival`; NaN before any message."""
         return arrival - self.leader.delay
 
-    def warnings(self) -> dict[str, str]:
-        found = {}
+    @property
+    def arrival_offset_s(self) -> float:
+        """How much later UWB is stamped than the motion's sensor, going by their arrivals."""
+        return _or_zero(self.leader.delay - self.uwb.delay)
+
+    def findings(self) -> list[Finding]:
+        found, leader = [], self.leader
         for clock in (self.odometry, self.uwb):
             if clock.zero_stamps > 1:  # a clock may also start at zero
-                found[f"{clock.name} zero"] = (
+                text = (
                     f"{clock.name} messages have zero stamps, so their arrival times are used; "
                     "stamp them at the source"
                 )
+                found.append(Finding("clock_fault", text))
             if clock.jumps:
-                found[f"{clock.name} jump {clock.last_jump_s:.0f}"] = (
-                    f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
-                )
-        apart = self.odometry.shift - self.uwb.shift
-        if abs(apart) >= SAME_CLOCK_S and not (self.odometry.strays or self.uwb.strays):
-            found["clocks"] = (
-                f"the UWB clock is {apart:+.2f} s from the odometry clock, so the two are matched "
-                "by arrival time; stamp both from one clock"
+                text = f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s; keep it steady"
+                found.append(Finding("clock_fault", text))
+        apart = leader.shift - self.uwb.shift
+        if abs(apart) >= SAME_CLOCK_S and not (leader.strays or self.uwb.strays):
+            text = (
+                f"the UWB clock is {apart:+.2f} s from the {leader.name} clock, so the two are "
+                "matched by arrival time; stamp both from one clock"
             )
+            found.append(Finding("clock_offset", text))
         return found

@@ -12,9 +12,12 @@ import numpy as np
 from ugmm_ros.estimation.geometry import matrix_of, rotate, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.limits import MAX_COORDINATE_M
 from ugmm_ros.measurements import Bools, Floats, Odometry
+from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
 KEPT_S = 2.0
+PATH_STEP_S = 0.04  # of the path that a keyframe keeps
+OUTAGE_S = 1.0  # a longer one is a finding
 JUMP_M, JUMP_RAD, MAX_TURN_RAD_S = 0.05, 0.1, 15.0
 MAX_JUMPS = 4  # more than this between two keyframes is no longer odometry
 CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
@@ -36,6 +39,27 @@ class Increment:
     yaw_sigma: float
 
 
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The odometry up to one keyframe."""
+
+    position: Floats
+    odom_R_body: Floats
+    increment: Increment | None  # None without sound odometry all the way from the one before
+    restarted: bool  # whether the sensor began at its origin after its last gap
+    times: Floats  # of the last seconds, a little beyond the keyframe
+    path: Floats  # (times, 3 + 3 tags) the body from `position`, then each tag from the body
+
+    def at(self, t: Floats) -> tuple[Floats, Floats]:
+        """`path` at each time, and its rate of change."""
+        times = self.times
+        t = np.maximum(t, times[0])
+        after = np.minimum(times.searchsorted(t, "right"), len(times) - 1)
+        start, end = self.path[after - 1], self.path[after]
+        rate = (end - start) / (times[after] - times[after - 1])[:, None]
+        return start + rate * (t - times[after - 1])[:, None], rate
+
+
 class OdometryTrack:
     """The body in an odometry frame that stays put when the sensor's own frame jumps.
 
@@ -45,7 +69,8 @@ class OdometryTrack:
     def __init__(self, settings: Settings, dropped: Counter[str]) -> None:
         self._settings = settings
         self._dropped = dropped
-        self._lever_arm = np.array(settings.lever_arm)
+        self._lever_arms = np.array(settings.lever_arms())
+        self._outage = ""  # why the last message that was dropped was
         self.rows: Floats = np.empty((0, TWIST_VARIANCE.stop))
         self.epoch = 0
         self.restarted = False  # whether this epoch began at the sensor's origin
@@ -70,6 +95,7 @@ class OdometryTrack:
         rows = self._screen(t, odometry)
         if not len(rows):
             return
+        self._outage = ""
         self._twist = odometry.twist[-1], odometry.twist_variance[-1]
         if rows[0, T] <= self.newest or (rows[1:, T] <= rows[:-1, T]).any():
             rows = self._put_in_order(rows)
@@ -85,6 +111,13 @@ class OdometryTrack:
             return twist, np.fmax(np.fmin(variance, 1e6), 1e-6)
         return np.zeros(6), np.full(6, 1e6)
 
+    def pose_at(self, t: float) -> tuple[Floats, Floats] | None:
+        """Position and attitude at a recent time, or at the nearest that is still kept."""
+        if not len(self.rows):
+            return None
+        row = self.rows[np.abs(self.rows[:, T] - t).argmin()]
+        return row[POSITION].copy(), matrix_of(row[QUATERNION])
+
     def end_epoch(self) -> None:
         self.rows = self.rows[:0]
 
@@ -98,8 +131,31 @@ class OdometryTrack:
         if len(self.rows) > 1:
             self.period = float(self.rows[-1, T] - self.rows[0, T]) / (len(self.rows) - 1)
 
-    def increment(self, start: float, end: float) -> Increment | None:
-        """The motion between two of the track's own times, if the odometry was sound."""
+    def findings(self, now: float) -> list[Finding]:
+        outage = now - max(self.newest, 0.0)
+        if outage < self.timeout + OUTAGE_S or not (self.epoch or self._outage):
+            return []
+        cause = f"is {self._outage}" if self._outage else "has stopped"
+        return [Finding("odometry_fault", f"the odometry {cause}; check its driver and its sensor")]
+
+    def stretch(self, start: float, index: int) -> Stretch:
+        """What leads from the time `start` to the row `index`."""
+        row, rows = self.rows[index], self.rows
+        rows = rows[:: -max(round(PATH_STEP_S / self.period), 1)][::-1]
+        if len(rows) == 1:
+            rows = np.concatenate([rows, rows])
+            rows[0, T] -= 1.0
+        arms = [rotate(rows[:, QUATERNION], arm) for arm in self._lever_arms]
+        return Stretch(
+            row[POSITION].copy(),
+            matrix_of(row[QUATERNION]),
+            self._increment(start, float(row[T])),
+            self.restarted,
+            rows[:, T].copy(),
+            np.hstack([rows[:, POSITION] - row[POSITION], *arms], dtype=np.float32),
+        )
+
+    def _increment(self, start: float, end: float) -> Increment | None:
         first, last = self.rows[:, T].searchsorted((start, end)).tolist()
         if first >= last or self.rows[first, T] != start or len(self.jump_times) > MAX_JUMPS:
             return None
@@ -122,18 +178,6 @@ class OdometryTrack:
             axes = yaw_rotation(float(yaw_of(matrix_of(rows[0, QUATERNION]))))
         return Increment(step, axes, variances[:3], math.sqrt(variances[3]))
 
-    def tag_at(self, t: Floats) -> tuple[Floats, Floats]:
-        """The tag's position and velocity at each time."""
-        times = self.rows[:, T]
-        tags = self.rows[:, POSITION] + rotate(self.rows[:, QUATERNION], self._lever_arm)
-        half = max(0.05, self.period)
-        asked = np.minimum(np.maximum(t + np.array([[0.0], [-half], [half]]), times[0]), times[-1])
-        found = np.empty((*asked.shape, 3))
-        for axis in range(3):
-            found[..., axis] = np.interp(asked, times, tags[:, axis])
-        at, before, after = found
-        return at, (after - before) / np.maximum(asked[2] - asked[1], 1e-3)[:, None]
-
     def _screen(self, t: Floats, odometry: Odometry) -> Floats:
         rows = np.empty((len(t), TWIST_VARIANCE.stop))
         rows[:, T], rows[:, POSITION], rows[:, NOISE] = t, odometry.position, 1.0
@@ -142,18 +186,18 @@ class OdometryTrack:
         rows[:, QUATERNION] = odometry.quaternion / norm[:, None]
         code = odometry.pose_variance[:, 0]
         if not code.max() < 0.05:
+            is_t265 = np.abs(100 * odometry.pose_variance[:, 5] / code - 1) < 1e-3
             for variance, noise in T265_NOISE.items():
-                coded = (np.abs(code / variance - 1) < 1e-3) & (odometry.pose_variance[:, 5] < code)
-                rows[coded, NOISE] = noise
-        valid = (np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M) & (
-            np.abs(norm - 1) < 0.1
-        )
+                rows[is_t265 & (np.abs(code / variance - 1) < 1e-3), NOISE] = noise
+        valid = (np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M) & (norm > 0.5)
+        valid &= norm < 2
         keep = valid & np.isfinite(t + rows[:, NOISE])
         if keep.all():
             return rows
         placed = np.isfinite(t)
-        self._drop("not a valid pose", (placed & ~valid).sum())
-        self._drop("without confidence", (placed & valid & ~keep).sum())
+        for cause, bad in (("not a valid pose", ~valid), ("without confidence", valid & ~keep)):
+            self._drop(cause, (placed & bad).sum())
+            self._outage = cause if (placed & bad).any() else self._outage
         return rows[keep]
 
     def _drop(self, cause: str, count: SupportsInt) -> None:

@@ -2,103 +2,162 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, deque
+from dataclasses import dataclass
 
 import numpy as np
 
+from ugmm_ros.estimation.geometry import length, median
 from ugmm_ros.limits import MAX_PAIRS
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Bools, Floats, Uwb
+from ugmm_ros.results import Finding, Verdict
+from ugmm_ros.settings import Settings
 
-BASELINE_MARGIN_M = 1.0  # a true TDOA reaches the baseline, and noise carries it a little beyond
+BASELINE_MARGIN = 0.15  # a true TDOA reaches the baseline, and errors carry it a little beyond
 RADIO_RANGE_M = 300.0
 MAX_PER_KEYFRAME = 2000
-SILENT_S = 5.0
+SILENT_S, SILENT_TURNS = 5.0, 10  # an anchor is silent once it has missed both
+NEIGHBOURS, HEARD_NEIGHBOURS = 7, 0.7  # and most of its nearest are heard
+STUCK_S, STUCK_REPEATS = 2.0, 3
+
+
+@dataclass
+class _Held:
+    """A pair's newest value, and when and where it was first sent."""
+
+    value: float
+    t: float
+    place: list[float] | None
+    repeats: int = 0
 
 
 class UwbScreen:
-    def __init__(self, anchors: Anchors, dropped: Counter[str]) -> None:
-        self._anchors = anchors
-        self._dropped = dropped
-        points = anchors.positions
-        baselines = np.linalg.norm(points[:, None] - points, axis=2)
+    def __init__(self, anchors: Anchors, settings: Settings, dropped: Counter[str]) -> None:
+        self._anchors, self._dropped = anchors, dropped
+        self._tags, self._sigma = np.array(settings.tags.ids, np.int64), settings.noise.sigma
         self._strays = np.append(anchors.strays(), False)
-        placed = np.flatnonzero(~anchors.strays())
-        self._span = max(float(baselines[placed][:, placed].max()), 1.0)
-        # A last row for two-way ranges: what is a large value, and what is the largest.
-        self._scales = np.vstack([baselines, np.full(len(anchors), self._span)])
-        self._limits = self._scales + BASELINE_MARGIN_M
-        self._limits[-1] += RADIO_RANGE_M
+        self._span = float(length(np.ptp(anchors.positions[~self._strays[:-1]], axis=0)))
         self._seen: deque[set[tuple[float, ...]]] = deque(maxlen=12)
-        self._pairs = np.zeros(self._scales.shape, bool)
+        self._held: dict[tuple[int, ...], _Held] = {}
         self._sizes = np.empty(0)
         self._unknown_ids: set[int] = set()
-        self._last_heard = np.full(len(anchors) + 1, np.nan)
+        self._unknown_tags: set[int] = set()
+        # Of each anchor: when it was last heard, how many messages had come by then, when stuck.
+        self._heard_at, self._heard_after, self._stuck_at = np.full((3, len(anchors) + 1), -np.inf)
+        self._count, self._newest = 0, -math.inf
 
-    def screen(self, uwb: Uwb) -> Uwb:
-        """The usable rows, with anchors as rows of `Anchors` and each pair in rising order."""
+    def screen(self, uwb: Uwb, place: Floats | None) -> Uwb:
+        """The usable rows, with anchors and tags as rows, and each pair in rising order.
+
+        `place` is where the odometry has the body.
+        """
         a, b = self._anchors.index(uwb.id_a), self._anchors.index(uwb.id_b)
-        is_range = uwb.id_a == NO_ANCHOR
-        size = np.abs(uwb.value)
-        keep = np.ones(len(uwb), bool)
+        is_range, size = uwb.id_a == NO_ANCHOR, np.abs(uwb.value)
+        keep, tag = np.ones(len(uwb), bool), np.zeros(len(uwb), np.int64)
 
         def drop(cause: str, bad: Bools) -> None:
             if np.count_nonzero(bad) and (count := int(np.count_nonzero(bad & keep))):
                 self._dropped[f"uwb {cause}"] += count
                 keep[bad] = False
 
-        unknown_a, unknown_b = (a < 0) & ~is_range, b < 0
+        if len(self._tags):
+            ours = uwb.tag[:, None] == self._tags
+            ours |= (uwb.tag == NO_TAG)[:, None] & (len(self._tags) == 1)
+            tag = ours.argmax(axis=1)
+            drop("from another tag", ~ours.any(axis=1))
+        elif len(self._unknown_tags) < 20:
+            self._unknown_tags.update(uwb.tag[uwb.tag != NO_TAG].tolist())
+        unknown_a, unknown_b = keep & (a < 0) & ~is_range, keep & (b < 0)
         drop("unknown anchor", unknown_a | unknown_b)
         if not keep.all() and len(self._unknown_ids) < 20:
             self._unknown_ids.update(uwb.id_a[unknown_a].tolist(), uwb.id_b[unknown_b].tolist())
         drop("anchor far from all others", self._strays[a] | self._strays[b])
         drop("pair of an anchor with itself", a == b)
         drop("not finite", ~np.isfinite(size))
-        self._sizes = np.concatenate([self._sizes, (size / self._scales[a, b])[keep]])[-500:]
-        drop("impossible value", (size > self._limits[a, b]) | (is_range & (uwb.value <= 0)))
+        points = self._anchors.positions
+        scale = np.where(is_range, self._span, length(points[a] - points[b]))
+        self._sizes = np.concatenate([self._sizes, (size / scale)[keep]])[-500:]
+        limit = (1 + BASELINE_MARGIN) * scale + np.where(is_range, RADIO_RANGE_M, 5 * self._sigma)
+        drop("impossible value", (size > limit) | (is_range & (uwb.value <= 0)))
         a, b, value = np.minimum(a, b), np.maximum(a, b), np.where(a > b, -uwb.value, uwb.value)
-        drop("duplicate", self._repeats(uwb.t, a * len(self._anchors) + b + 0.0, value))
-        if np.count_nonzero(self._pairs) >= MAX_PAIRS:
-            drop("over the limit of pairs", ~self._pairs[a, b])
+        rows = Uwb(uwb.t, uwb.received, a, b, value, tag)
+        drop("duplicate", self._duplicates(rows))
         if len(uwb) > MAX_PER_KEYFRAME:
             drop("over the rate limit", np.cumsum(keep[::-1])[::-1] > MAX_PER_KEYFRAME)
-        usable = Uwb(uwb.t, uwb.received, a, b, value)[keep]
-        self._pairs[usable.id_a, usable.id_b] = True
-        if len(usable):
-            if not usable.t[0] - self._last_heard.max() < SILENT_S / 2:  # all were silent
-                self._last_heard[:] = usable.t[0]
-            self._last_heard[usable.id_a] = self._last_heard[usable.id_b] = usable.t[-1]
-        return usable
+        self._note_heard(rows[keep])
+        stale, excess = self._stale(rows, keep, None if place is None else place.tolist())
+        drop("value stuck", stale)
+        drop("over the limit of pairs", excess)
+        return rows if keep.all() else rows[keep]
 
-    def warnings(self) -> dict[str, str]:
-        found = {}
-        heard, strays = self._last_heard[:-1], self._strays[:-1]
-        for anchor in self._anchors.ids[strays].tolist():
-            found[f"stray {anchor}"] = (
+    def findings(self, position: Floats | None) -> list[Finding]:
+        """`position` is the estimate's, if there is one."""
+        ids, found = self._anchors.ids, []
+        for anchor in ids[self._strays[:-1]].tolist():
+            text = (
                 f"anchor {anchor} lies far from all the others, so it is not used: "
                 "it was moved or mistyped; check its position"
             )
-        for anchor in self._anchors.ids[(heard < heard.max() - SILENT_S) & ~strays].tolist():
-            found[f"silent {anchor}"] = (
-                f"anchor {anchor} has been silent for {SILENT_S:g} s; check its power and id"
+            found.append(Finding("anchor_position", text, anchors=(anchor,)))
+        for anchor in ids[self._silent(position)].tolist():
+            text = f"anchor {anchor} has been silent while others are heard; check its power and id"
+            found.append(Finding("anchor_silent", text, anchors=(anchor,)))
+        if stuck := ids[self._stuck_at[:-1] > self._newest - STUCK_S].tolist():
+            text = (
+                f"UWB values repeat exactly for over {STUCK_S:g} s, so they are not used; "
+                "restart the tag, or stop its driver from sending old values"
             )
+            found.append(Finding("uwb_stuck", text, anchors=tuple(stuck)))
         if self._unknown_ids:
-            ids = ", ".join(map(str, sorted(self._unknown_ids)[:20]))
-            found["unknown"] = f"anchor ids {ids} are heard but not surveyed; add them to use them"
-        if len(self._sizes) >= 100:
-            # In metres, most values are some tenths of their baseline.
-            size = float(np.sort(self._sizes)[len(self._sizes) // 2])
-            if size > 4:
-                unit = "millimetres" if size > 90 else "centimetres"
-                found["unit"] = f"UWB values look like {unit}, the wrong unit; send metres"
-            elif size < 0.02 and self._span > 150:
-                found["unit"] = (
-                    f"the anchors span {self._span:.0f} m, far more than UWB measures: "
-                    "a wrong unit is likely; give their positions in metres"
-                )
-        return found
+            listed = ", ".join(map(str, sorted(self._unknown_ids)[:20]))
+            text = f"anchor ids {listed} are heard but not surveyed; add them to use them"
+            found.append(Finding("anchor_unknown", text))
+        if len(self._unknown_tags) > 1:
+            listed = ", ".join(map(str, sorted(self._unknown_tags)[:20]))
+            text = f"tags {listed} are all taken for one; give the body's own with --tag or tags.ids"
+            found.append(Finding("tag_unknown", text))
+        return found + [Finding("uwb_units", text, Verdict.BAD) for text in self._wrong_unit()]
 
-    def _repeats(self, *columns: Floats) -> Bools:
-        keys = list(zip(*(column.tolist() for column in columns), strict=True))
+    def _wrong_unit(self) -> list[str]:
+        """In metres, most values are some tenths of their baseline."""
+        size = median(self._sizes) if len(self._sizes) >= 100 else 1.0
+        if size > 8:
+            unit = "millimetres" if size > 90 else "centimetres"
+            return [f"UWB values look like {unit}, the wrong unit; send metres"]
+        if size < 0.02 and self._span > RADIO_RANGE_M / 2:
+            return [
+                f"the anchors span {self._span:.0f} m, far more than UWB measures: "
+                "a wrong unit is likely; give their positions in metres"
+            ]
+        return []
+
+    def _note_heard(self, uwb: Uwb) -> None:
+        if len(uwb):
+            if uwb.t[0] - self._newest > SILENT_S / 2:  # all were silent
+                self._heard_at[:], self._heard_after[:] = uwb.t[0], self._count
+            self._count, self._newest = self._count + len(uwb), float(uwb.t[-1])
+            for ends in (uwb.id_a, uwb.id_b):
+                self._heard_at[ends], self._heard_after[ends] = self._newest, self._count
+
+    def _silent(self, position: Floats | None) -> list[int]:
+        """Anchors that are not heard, and are not merely out of earshot."""
+        points, placed = self._anchors.positions, ~self._strays[:-1]
+        heard = placed & (self._heard_at[:-1] >= self._newest - SILENT_S)
+        heard |= placed & (self._heard_after[:-1] >= self._count - SILENT_TURNS * heard.sum())
+        silent = np.flatnonzero(placed & ~heard)
+        if not len(silent) or (position is None and len(points) <= 2 * NEIGHBOURS):
+            return silent.tolist()
+        away = length(points - (points[heard].mean(axis=0) if position is None else position))
+        if len(silent) > 1:  # several may be the next room's
+            silent = silent[away[silent] < 0.75 * away[heard].max() + (len(silent) < 3) * away.max()]
+        apart = length(points[silent, None] - points[placed])
+        nearest = heard[placed][np.argsort(apart, axis=1)[:, 1 : NEIGHBOURS + 1]]
+        return silent[nearest.mean(axis=1) >= HEARD_NEIGHBOURS].tolist()
+
+    def _duplicates(self, uwb: Uwb) -> Bools:
+        pair = (uwb.tag * (len(self._anchors) + 1) + uwb.id_a) * len(self._anchors) + uwb.id_b
+        keys = list(zip(uwb.t.tolist(), pair.tolist(), uwb.value.tolist(), strict=True))
         fresh = set(keys)
         repeats = np.zeros(len(keys), bool)
         if len(fresh) < len(keys) or not all(map(fresh.isdisjoint, self._seen)):
@@ -108,3 +167,23 @@ class UwbScreen:
                 known.add(key)
         self._seen.append(fresh)
         return repeats
+
+    def _stale(self, uwb: Uwb, keep: Bools, place: list[float] | None) -> tuple[Bools, Bools]:
+        """The values that repeat though the body may have moved, and the pairs past the limit."""
+        stale, excess = np.zeros((2, len(uwb)), bool)
+        pairs = list(zip(uwb.id_a.tolist(), uwb.id_b.tolist(), uwb.tag.tolist(), strict=True))
+        values, times = uwb.value.tolist(), uwb.t.tolist()
+        for row in np.flatnonzero(keep).tolist():
+            held = self._held.get(pairs[row])
+            if held is None and len(self._held) >= MAX_PAIRS:
+                excess[row] = True
+            elif held is None or held.value != values[row]:
+                self._held[pairs[row]] = _Held(values[row], times[row], place)
+            else:
+                held.repeats += 1
+                often = held.repeats >= STUCK_REPEATS
+                known = place and held.place
+                stale[row] = math.dist(place or (), known) > self._sigma if known else often
+                if stale[row] and often and times[row] - held.t > STUCK_S:
+                    self._stuck_at[list(pairs[row][:2])] = times[row]
+        return stale, excess

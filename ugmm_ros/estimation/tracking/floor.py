@@ -1,4 +1,4 @@
-"""The floor as a clue to height, which is what a ring of anchors measures worst."""
+"""A take-off from the floor as a clue to height, which is what a ring of anchors measures worst."""
 
 from __future__ import annotations
 
@@ -7,64 +7,52 @@ import math
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.graph.state import HEIGHT
-from ugmm_ros.estimation.tracking.window import Node
-from ugmm_ros.measurements import Anchors
+from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.settings import Settings
 
 REST_SIGMA_M = 0.05  # how well start.rest_height is known
-REST_S, REST_M = 0.5, 0.03
-CLIMB_M = 0.8  # clear of the floor's multipath
-MAX_DISAGREEMENT_M = 0.35
-CHECKING_SIGMA_M = 0.25
+REST_S = 0.5
+CLIMB_M = 0.8  # what makes a take-off
+OTHER_HEIGHTS_M = 2.0  # the rival: it stood on something, up to so high
 
 
-class FloorClue:
+class TakeOff:
     """Watches the odometry for a start at rest followed by a climb."""
 
     def __init__(self, anchors: Anchors, settings: Settings) -> None:
-        self.rest_height = settings.start.rest_height
         # An anchor at or below the resting body means that z = 0 is not the floor.
-        self.is_open = bool(
+        self.is_possible = bool(
             settings.start.on_floor
             and not (settings.initial_pose or settings.motion.planar)
-            and anchors.positions[:, 2].min() > self.rest_height
+            and anchors.positions[:, 2].min() > settings.start.rest_height
         )
-        self.climb = 0.0
-        self.took_off = self.was_used = False
-        self._odometry = settings.odometry
-        self._first: Keyframe | None = None
+        self._rest: tuple[float, Floats] | None = None
 
-    def observe(self, frame: Keyframe) -> bool:
-        """Whether the robot has, by this keyframe, taken off from where it rested."""
-        if not self.is_open or (self._first is None and frame.position is None):
-            return False
-        if self._first is None or self._first.position is None:
-            self._first = frame
-        elif frame.position is None or frame.increment is None:
-            self.is_open = False
-        else:
-            moved = frame.position - self._first.position
-            self.climb = float(moved[2])
-            hurried = frame.t - frame.dt - self._first.t < REST_S and np.abs(moved).max() > REST_M
-            self.is_open = not hurried and self.climb > -0.15
-        airborne = self.is_open and self.climb > CLIMB_M
-        self.took_off |= airborne
-        return airborne
-
-    def height(self, frame: Keyframe, last: Node) -> tuple[float, float] | None:
-        """The height at `frame` and its sigma: given once, when UWB is able to check it."""
-        if frame.increment is None or last.covariance[HEIGHT, HEIGHT] > CHECKING_SIGMA_M**2:
+    def climb(self, frame: Keyframe) -> float | None:
+        """How far above its resting place the robot is, if it has taken off."""
+        if not self.is_possible or (self._rest is None and frame.odometry is None):
             return None
-        if not self.agrees(last.state.position[0, 2] + frame.increment.step[2] - self.climb):
+        if frame.odometry is None or (self._rest is not None and not frame.is_linked):
+            self.is_possible = False
             return None
-        self.is_open, self.was_used = False, True
-        drift = (self._odometry.scale_sigma * self.climb) ** 2 + self._odometry.walk**2 * self.climb
-        return self.rest_height + self.climb, math.sqrt(REST_SIGMA_M**2 + drift)
+        t, position = self._rest = self._rest or (frame.t, frame.odometry.position)
+        moved = frame.odometry.position - position
+        hurried = frame.t - frame.dt - t < REST_S and np.abs(moved).max() > REST_SIGMA_M
+        self.is_possible = not hurried and moved[2] > -3 * REST_SIGMA_M
+        return float(moved[2]) if self.is_possible and moved[2] > CLIMB_M else None
 
-    def summary(self) -> dict[str, float]:
-        return {"start_on_floor_height_m": self.rest_height} if self.was_used else {}
 
-    def agrees(self, height_at_rest: float) -> bool:
-        """Whether UWB's own idea of the starting height allows for the floor."""
-        return math.fabs(height_at_rest - self.rest_height) < MAX_DISAGREEMENT_M
+def stood_on_floor(height_at_rest: float, variance: float, settings: Settings) -> bool:
+    """Whether UWB's idea of the starting height makes the floor likelier than its rival."""
+    variance += REST_SIGMA_M**2
+    if variance > (CLIMB_M / 3) ** 2:  # it could not tell
+        return False
+    off = height_at_rest - settings.start.rest_height
+    density = math.exp(-off * off / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+    return density > 1 / OTHER_HEIGHTS_M
+
+
+def height_after(climb: float, settings: Settings) -> tuple[float, float]:
+    """The height of a robot that has climbed from the floor, and its sigma."""
+    drift = (settings.odometry.scale_sigma * climb) ** 2 + settings.odometry.walk**2 * climb
+    return settings.start.rest_height + climb, math.sqrt(REST_SIGMA_M**2 + drift)

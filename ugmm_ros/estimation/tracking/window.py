@@ -4,126 +4,116 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity
-from ugmm_ros.estimation.graph import motion_factor
-from ugmm_ros.estimation.graph.motion_factor import Links
+from ugmm_ros.estimation.geometry import identity, inverse
+from ugmm_ros.estimation.graph import link_factor
+from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.link_factor import Links
+from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
-    MOTION,
     OWN,
     OWN_SIZE,
     POSE,
+    SENSOR_TERMS,
     SHARED,
-    TRANSLATION,
-    Calibration,
-    PosePrior,
+    VELOCITY,
     States,
 )
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
-PROBE_SIGMA = 0.3  # loose, for good conditioning; its variance is taken off again
-FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
-_KEYS = 4  # of each keyframe: a calibration if it brings a new one, pose, motion and probe
+_CALIBRATION = 0  # its key; a keyframe's pose has an odd one, and its velocity the next
 
 _Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacobian by each key
 
 
 @dataclass(eq=False)
 class Node:
-    """One keyframe in the graph. `state`, `covariance` and `fitted` are as last computed."""
+    """One keyframe in the graph. All but `predicted` is as computed while it was the newest."""
 
-    key: int  # of the pose; the motion's and the probe's follow
-    calibration_key: int
+    key: int
     t: float
     seen: Sightings
     design: Floats
     widening: float
-    state: States
-    covariance: Floats
+    belief: Belief
+    covariance: Floats  # of its tangent space
+    predicted: Linearization | None = None  # about the pose that its link led to
     fitted: Linearization | None = None
 
     @property
-    def keys(self) -> tuple[int, ...]:
-        return self.calibration_key, self.key, self.key + 1, self.key + 2
+    def state(self) -> States:
+        return self.belief.state
+
+    @property
+    def shared(self) -> Floats:
+        return (self.design @ self.belief.mean)[None]
+
+    def tags(self) -> Floats:
+        """(1, m, 3): where the tag was at each measurement."""
+        seen = self.seen
+        return Tag(seen, self.state, self.shared, seen.lever, seen.lever_rate, seen.coast_s).position
 
 
 class Window:
-    """Poses and motions of the last keyframes, and the calibration that they share.
+    """Poses and velocities of the last keyframes, and the calibration that they share.
 
     iSAM2 never relinearises a variable that a marginal factor touches, and the calibration always
     is one. So each factor is taken about the best calibration when it was made, and linear in it.
-
-    Lap after lap brings the same errors, so the calibration rests on at most `memory` looks.
-    Beyond that it is handed on to a new variable, less sure and nearer to the prior.
     """
 
-    def __init__(
-        self, factor: UwbFactor, calibration: Calibration, length_s: float, memory: float
-    ) -> None:
+    def __init__(self, factor: UwbFactor, belief: Belief, t: float, length_s: float) -> None:
+        """It begins with what is believed of the keyframe at `t`."""
         parameters = gtsam.ISAM2Params()
         parameters.relinearizeSkip = 1
         parameters.setRelinearizeThreshold(RELINEARIZE_THRESHOLD)
         parameters.findUnusedFactorSlots = True
         self._smoother = gtsam.IncrementalFixedLagSmoother(length_s, parameters)
-        self._length_s = length_s
-        self._factor = factor
-        self._prior = calibration
-        self._mean, self._looks = calibration.mean, calibration.looks
-        self._memory = memory
-        self._shared = 0  # the key of the newest calibration
-        self.nodes: list[Node] = []
+        self._length_s, self._factor = length_s, factor
+        self._belief, self._key, self._t = belief, 1, t
+        self._graph, self._values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        self._graph.add(_prior_factor(belief))
+        self._values.insert(_CALIBRATION, belief.mean)
+        self._insert(belief.state)
+        self._nodes: list[Node] = []
 
-    def add(self, t: float, origin: PosePrior | Links, seen: Sightings, widening: float) -> Node:
-        """Add a keyframe, the first by a prior and the others by a link, and solve.
+    def add(self, t: float, link: Links | None, seen: Sightings, widening: float) -> Node:
+        """Add a keyframe and solve. With no link, it is the one that the window began with.
 
         Raises what GTSAM raises, after which the window is of no more use.
         """
-        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        if isinstance(origin, PosePrior):
-            key, guess = 1, origin.state
-            graph.add(self._prior_factor(key, origin))
-            values.insert(self._shared, self._mean)
-        else:
-            last = self.nodes[-1]
-            key, guess = last.key + _KEYS, motion_factor.predict(origin, last.state)
-            if self._memory and self._looks > FADING_STEP * self._memory:
-                self._fade(key - 1, graph, values)
-            graph.add(self._link_factor(last.key, key, origin))
-        design = self._prior.design(guess, seen.odom_R_body)[0]
-        size = OWN_SIZE + len(design)
-        node = Node(key, self._shared, t, seen, design, widening, guess, identity(size))
-        values.insert(key, gtsam.Pose3(gtsam.Rot3(guess.rotation[0]), guess.position[0]))
-        values.insert(key + 1, guess.values[0, MOTION])
-        values.insert(key + 2, np.zeros(size))
-        for factor in _probe_factors(node):
-            graph.add(gtsam.LinearContainerFactor(factor))
+        belief, stamps = self._belief, {}
+        if link is not None:
+            # The previous keyframe stays however long ago it was: the new link hangs on it.
+            stamps = dict.fromkeys((self._key, self._key + 1), max(self._t, t - 0.99 * self._length_s))
+            guess = link_factor.predict(link, belief.state, belief.sensors[:-1])
+            belief, self._key = replace(belief, state=guess), self._key + 2
+            self._graph.add(self._link_factor(link))
+            self._insert(guess)
+        design = belief.layout.design(seen, belief.state)[0]
+        node = Node(self._key, t, seen, design, widening, belief, identity(1))
         if seen.t.size:
-            graph.add(self._uwb_factor(node))
-            self._looks += seen.looks
-        # The previous keyframe stays however long ago it was: the new link hangs on it.
-        stamps, edge = {}, t - 0.99 * self._length_s
-        if self.nodes and self.nodes[-1].t < edge:
-            stamps = dict.fromkeys(self.nodes[-1].keys, edge)
-        stamps |= dict.fromkeys(node.keys, t)
-        self.nodes = [*(old for old in self.nodes if old.t >= t - self._length_s), node]
-        self._smoother.update(graph, values, stamps)
+            self._graph.add(self._uwb_factor(node))
+        self._belief, self._t = replace(belief, looks=belief.looks + seen.looks), t
+        self._nodes = [*(old for old in self._nodes if old.t >= t - self._length_s), node]
+        stamps |= dict.fromkeys((_CALIBRATION, node.key, node.key + 1), t)
+        self._smoother.update(self._graph, self._values, stamps)
+        self._graph, self._values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         self._read_newest()
         return node
 
     def refresh(self, newest_only: bool = False, widening: float | None = None) -> None:
         """Replace UWB factors: iSAM2 would keep their old mixtures and linearisations."""
-        nodes = {n.keys[:3]: n for n in self.nodes[-1 if newest_only else 0 :] if n.seen.t.size}
+        nodes = {n.key: n for n in self._nodes[-1 if newest_only else 0 :] if n.seen.t.size}
         factors, graph, stale = self._smoother.getFactors(), gtsam.NonlinearFactorGraph(), []
         for index in range(factors.size()):
             old = factors.at(index)
-            node = nodes.get(tuple(old.keys())) if isinstance(old, gtsam.CustomFactor) else None
-            if node is not None:
+            keys = old.keys() if isinstance(old, gtsam.CustomFactor) else ()
+            if len(keys) == 3 and keys[0] == _CALIBRATION and (node := nodes.get(keys[1])):
                 node.widening = node.widening if widening is None else widening
                 stale.append(index)
                 graph.add(self._uwb_factor(node))
@@ -131,95 +121,75 @@ class Window:
             self._smoother.update(graph, gtsam.Values(), {}, stale)
             self._read_newest()
 
-    def calibration(self) -> Calibration:
-        covariance = self._smoother.marginalCovariance(self._shared)
-        np.linalg.cholesky(covariance)  # raises rather than hand on a broken belief
-        return replace(self._prior, mean=self._mean, covariance=covariance, looks=self._looks)
+    def _insert(self, state: States) -> None:
+        pose = gtsam.Pose3(gtsam.Rot3(state.rotation[0]), state.position[0])
+        self._values.insert(self._key, pose)
+        self._values.insert(self._key + 1, state.velocity[0])
 
     def _read_newest(self) -> None:
-        node, estimate = self.nodes[-1], self._smoother.calculateEstimate()
-        mean = estimate.atVector(self._shared)
-        pose, motion = estimate.atPose3(node.key).matrix(), estimate.atVector(node.key + 1)
-        node.state = _state(pose, motion, node.design @ mean)
-        probe = self._smoother.marginalCovariance(node.key + 2)
-        node.covariance = probe - (PROBE_SIGMA**2 - 1e-9) * identity(len(probe))
-        if not np.isfinite(node.state.values.sum() + np.linalg.cholesky(node.covariance).sum()):
+        """The joint marginal comes from the whole window's Hessian: GTSAM's Python module has no
+        call for it before 4.3.0."""
+        node, estimate = self._nodes[-1], self._smoother.calculateEstimate()
+        point, ordering = self._smoother.getLinearizationPoint(), gtsam.Ordering()
+        newest = node.key, node.key + 1, _CALIBRATION
+        for key in (*newest, *(key for key in point.keys() if key not in newest)):  # noqa: SIM118
+            ordering.push_back(key)
+        information, _ = self._smoother.getFactors().linearize(point).hessian(ordering)
+        size = len(self._belief.covariance)
+        joint = inverse(information)[:size, :size]
+        joint = (joint + joint.T) / 2
+        state = _state(estimate.atPose3(node.key).matrix(), estimate.atVector(node.key + 1))
+        mean = estimate.atVector(_CALIBRATION)
+        half = np.concatenate([joint[OWN], node.design @ joint[SHARED]])
+        covariance = np.concatenate([half[:, OWN], half[:, SHARED] @ node.design.T], axis=1)
+        covariance += 1e-10 * identity(len(covariance))
+        if not np.isfinite(state.position.sum() + np.linalg.cholesky(covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
-        self._mean = mean
+        self._belief = replace(self._belief, state=state, mean=mean, covariance=joint)
+        node.belief, node.covariance = self._belief, covariance
 
-    def _prior_factor(self, key: int, prior: PosePrior) -> gtsam.CustomFactor:
-        whitening, mean = self._prior.whitening(), self._prior.mean
-
-        def linearize(pose: Floats, motion: Floats, calibration: Floats) -> _Linearized:
-            error, own = prior.linearize(_state(pose, motion, prior.state.values[0, SHARED]))
-            jacobian = np.zeros((OWN_SIZE + len(mean),) * 2)
-            jacobian[OWN, OWN], jacobian[SHARED, SHARED] = own, whitening
-            error = np.concatenate([error, whitening @ (calibration - mean)])
-            return error, (jacobian[:, POSE], jacobian[:, MOTION], jacobian[:, SHARED])
-
-        return _factor(OWN_SIZE + len(mean), [key, key + 1, self._shared], linearize)
-
-    def _fade(self, key: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
-        """Move to a new calibration, in which the prior takes the place of some of the evidence."""
-        kept = self._memory / self._looks
-        tie = self.calibration().whitening() * np.sqrt(kept / (1 - kept))
-        pull = np.sqrt(1 - kept) * identity(len(tie))
-        graph.add(_factor(len(tie), [self._shared, key], lambda a, b: (tie @ (b - a), (-tie, tie))))
-        graph.add(_factor(len(tie), [key], lambda new: (pull @ new, (pull,))))
-        values.insert(key, self._mean)
-        self._shared, self._looks = key, self._memory
-
-    def _link_factor(self, before: int, after: int, link: Links) -> gtsam.CustomFactor:
-        mean, design = self._mean, self.nodes[-1].design[:2]
-        shared = design @ mean
+    def _link_factor(self, link: Links) -> gtsam.CustomFactor:
+        mean, count = self._belief.mean, SENSOR_TERMS - 1
+        terms, sigmas = self._belief.sensors[:count], self._belief.layout.sigmas[:count]
 
         def linearize(*point: Floats) -> _Linearized:
-            pose0, motion0, pose1, motion1, calibration = point
-            states = _state(pose0, motion0, shared), _state(pose1, motion1, shared)
-            (error,), (j0,) = motion_factor.linearize(link, *states)
-            j1 = j0[:, OWN_SIZE:]
-            by_calibration = j1[:, SHARED] @ design
+            before, after, calibration = _state(*point[:2]), _state(*point[2:4]), point[4]
+            (error,), (j0,) = link_factor.linearize(link, before, after, terms)
+            j1, by_calibration = j0[:, OWN_SIZE:], np.zeros((link_factor.ROWS, len(mean)))
+            by_calibration[:, :count] = j1[:, SHARED] * sigmas
             error = error + by_calibration @ (calibration - mean)
-            return error, (j0[:, POSE], j0[:, MOTION], j1[:, POSE], j1[:, MOTION], by_calibration)
+            return error, (j0[:, POSE], j0[:, VELOCITY], j1[:, POSE], j1[:, VELOCITY], by_calibration)
 
-        keys = [before, before + 1, after, after + 1, self._shared]
-        return _factor(motion_factor.ROWS, keys, linearize)
+        keys = [*range(self._key - 2, self._key + 2), _CALIBRATION]
+        return _factor(link_factor.ROWS, keys, linearize)
 
     def _uwb_factor(self, node: Node) -> gtsam.CustomFactor:
         """All of a keyframe's terms, as a square root of their normal equations."""
-        mean, factor = self._mean, self._factor
-        shared, size = node.design @ mean, len(node.covariance)
+        mean, factor = self._belief.mean, self._factor
+        shared, size = (node.design @ mean)[None], OWN_SIZE + len(node.design)
 
-        def linearize(calibration: Floats, pose: Floats, motion: Floats) -> _Linearized:
+        def linearize(calibration: Floats, pose: Floats, velocity: Floats) -> _Linearized:
             warm = node.fitted.ranges if node.fitted else None
-            state = _state(pose, motion, shared)
-            node.fitted = factor.linearize(node.seen, state, node.widening, warm)
-            root = np.linalg.cholesky(node.fitted.hessian[0] + 1e-5 * identity(size))
+            fitted = factor.linearize(node.seen, _state(pose, velocity), shared, node.widening, warm)
+            node.predicted, node.fitted = node.predicted or fitted, fitted
+            root = np.linalg.cholesky(fitted.hessian[0] + 1e-5 * identity(size))
             by_calibration = root.T[:, SHARED] @ node.design
-            error = np.linalg.solve(root, node.fitted.gradient[0])
+            error = np.linalg.solve(root, fitted.gradient[0])
             error += by_calibration @ (calibration - mean)
-            return error, (by_calibration, root.T[:, POSE], root.T[:, MOTION])
+            return error, (by_calibration, root.T[:, POSE], root.T[:, VELOCITY])
 
-        return _factor(size, list(node.keys[:3]), linearize)
-
-
-def _probe_factors(node: Node) -> tuple[gtsam.JacobianFactor, gtsam.JacobianFactor]:
-    """Ties a spare variable to the keyframe's whole tangent space, without informing it.
-
-    Its marginal is the joint covariance of pose, motion and bias, which GTSAM's Python module
-    cannot give before 4.3.0.
-    """
-    tie, probe = identity(len(node.covariance)) / PROBE_SIGMA, node.key + 2
-    own = probe, -tie[OWN], node.key, tie[OWN, POSE], node.key + 1, tie[OWN, MOTION]
-    shared = probe, -tie[SHARED], node.calibration_key, node.design / PROBE_SIGMA
-    return _linear(*own), _linear(*shared)
+        return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
 
 
-def _linear(*keys_and_blocks: Any) -> gtsam.JacobianFactor:
-    rows = len(keys_and_blocks[1])
-    return gtsam.JacobianFactor(
-        *keys_and_blocks, np.zeros(rows), gtsam.noiseModel.Unit.Create(rows)
-    )
+def _prior_factor(belief: Belief) -> gtsam.CustomFactor:
+    whitening = inverse(np.linalg.cholesky(belief.covariance))
+
+    def linearize(pose: Floats, velocity: Floats, calibration: Floats) -> _Linearized:
+        own = _state(pose, velocity).minus(belief.state)[0]
+        error = whitening @ np.concatenate([own, calibration - belief.mean])
+        return error, (whitening[:, POSE], whitening[:, VELOCITY], whitening[:, SHARED])
+
+    return _factor(len(whitening), [1, 2, _CALIBRATION], linearize)
 
 
 def _factor(
@@ -229,7 +199,7 @@ def _factor(
     kept: dict[bytes, _Linearized] = {}
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        point = [values.atPose3(k).matrix() if k % _KEYS == 1 else values.atVector(k) for k in keys]
+        point = [values.atPose3(k).matrix() if k % 2 else values.atVector(k) for k in keys]
         name = b"".join([part.tobytes() for part in point])
         if name not in kept:
             kept.clear()
@@ -243,6 +213,5 @@ def _factor(
     return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, evaluate)
 
 
-def _state(pose: Floats, motion: Floats, shared: Floats) -> States:
-    own = np.concatenate([np.zeros(TRANSLATION.start), pose[:3, 3], motion, shared])
-    return States(pose[None, :3, :3], own[None])
+def _state(pose: Floats, velocity: Floats) -> States:
+    return States(pose[None, :3, :3], pose[None, :3, 3], velocity[None])

@@ -12,14 +12,14 @@ import yaml
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_NOISE_MODEL_BYTES
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats
-from ugmm_ros.noise.bias_map import TAG_TERMS, BiasMap
+from ugmm_ros.noise.bias_map import RANGE_SCALE, RANGE_SCALE_SIGMA, TAG_TERMS, BiasMap
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.text_files.text import reading
 from ugmm_ros.recordings.text_files.yaml_file import read_yaml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_noise_model(path: str | Path, model: NoiseModel) -> None:
@@ -46,9 +46,9 @@ def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseM
     with reading(path):
         if not isinstance(document, dict) or not {"format_version", "pairs"} <= set(document):
             raise InputError("this is no noise model; give a noise_model.yaml that ugmm_ros wrote")
-        if document["format_version"] != FORMAT_VERSION:
+        if document["format_version"] not in (1, FORMAT_VERSION):
             raise InputError(
-                f"format version {document['format_version']!r:.20} is not {FORMAT_VERSION}; "
+                f"format version {document['format_version']!r:.20} is not 1 to {FORMAT_VERSION}; "
                 "upgrade ugmm_ros"
             )
         try:
@@ -66,14 +66,33 @@ def _mixture_entry(mixture: Mixture) -> dict[str, list[float]]:
 
 
 def _bias_map_entry(bias_map: BiasMap) -> dict[str, Any]:
-    root = np.linalg.cholesky(bias_map.covariance)[np.tril_indices(len(bias_map.mean))]
     return {
+        "yaw": bias_map.yaw,
+        "origin": bias_map.origin.tolist(),
         "wave_vectors": bias_map.wave_vectors.tolist(),
         "amplitudes": bias_map.amplitudes.tolist(),
         "tag_amplitudes": bias_map.tag_amplitudes.tolist(),
         "mean": bias_map.mean.tolist(),
-        "covariance_root": base64.b64encode(root.astype("<f4").tobytes()).decode(),
+        "held": bias_map.anchors.ids[bias_map.held].tolist(),
+        "covariance_root": _packed(bias_map.covariance),
+        "apart_roots": _packed(np.delete(bias_map.apart, bias_map.held, axis=0)),
     }
+
+
+def _packed(covariances: Floats) -> str:
+    rows, columns = np.tril_indices(covariances.shape[-1])
+    roots = np.linalg.cholesky(covariances)[..., rows, columns]
+    return base64.b64encode(roots.astype("<f4").tobytes()).decode()
+
+
+def _unpacked(entry: dict[str, Any], name: str, count: int, size: int) -> Floats:
+    packed = np.frombuffer(base64.b64decode(entry[name]), "<f4")
+    each = size * (size + 1) // 2
+    if len(packed) != count * each or not (np.abs(packed) < 1e3).all():
+        raise ValueError(f"{name} has the wrong length or a value out of range")
+    roots, (rows, columns) = np.zeros((count, size, size)), np.tril_indices(size)
+    roots[:, rows, columns] = packed.reshape(count, each)
+    return roots @ roots.swapaxes(1, 2)
 
 
 def _model(document: dict[str, Any]) -> NoiseModel:
@@ -89,7 +108,8 @@ def _model(document: dict[str, Any]) -> NoiseModel:
     delays = {int(entry["id"]): _mixture(entry) for entry in document["delays"]}
     if not set(delays) <= ids:
         raise ValueError("a delay belongs to none of its anchors")
-    bias_map = _bias_map(document["bias_map"], anchors) if document["bias_map"] else None
+    read_map = _bias_map_v1 if document["format_version"] == 1 else _bias_map
+    bias_map = read_map(document["bias_map"], anchors) if document["bias_map"] else None
     return NoiseModel(anchors, mixtures, samples, delays, bias_map)
 
 
@@ -109,19 +129,43 @@ def _mixture(entry: dict[str, Any]) -> Mixture:
 
 
 def _bias_map(entry: dict[str, Any], anchors: Anchors) -> BiasMap:
-    terms = len(entry["amplitudes"])
-    size = TAG_TERMS + len(anchors) * terms
-    mean = _numbers(entry, "mean", size)
-    packed = np.frombuffer(base64.b64decode(entry["covariance_root"]), "<f4")
-    if len(packed) != size * (size + 1) // 2 or not (np.abs(packed) < 10).all():
-        raise ValueError("covariance_root has the wrong length or a value out of range")
-    root = np.zeros((size, size))
-    root[np.tril_indices(size)] = packed
+    terms, held = len(entry["amplitudes"]), anchors.index(np.array(entry["held"], np.int64))
+    if (np.diff(held, prepend=-1) <= 0).any():
+        raise ValueError("held must list some of its anchors in rising order")
+    apart = np.tile(np.eye(terms), (len(anchors), 1, 1))
+    others = np.delete(np.arange(len(anchors)), held)
+    apart[others] = _unpacked(entry, "apart_roots", len(others), terms)
     return BiasMap(
         anchors,
+        float(_numbers(entry, "yaw")),
+        _numbers(entry, "origin", 3),
         _numbers(entry, "wave_vectors", terms, 3),
         _numbers(entry, "amplitudes", terms),
         _numbers(entry, "tag_amplitudes", TAG_TERMS),
+        _numbers(entry, "mean", TAG_TERMS + len(anchors) * terms),
+        held,
+        _unpacked(entry, "covariance_root", 1, TAG_TERMS + len(held) * terms)[0],
+        apart,
+    )
+
+
+def _bias_map_v1(entry: dict[str, Any], anchors: Anchors) -> BiasMap:
+    """Version 1 has the world's axes, holds all anchors, and knows nothing of a range scale."""
+    terms = len(entry["amplitudes"])
+    size = RANGE_SCALE + len(anchors) * terms
+    mean = np.insert(_numbers(entry, "mean", size), RANGE_SCALE, 0.0)
+    covariance, old = np.eye(size + 1), np.delete(np.arange(size + 1), RANGE_SCALE)
+    covariance[np.ix_(old, old)] = _unpacked(entry, "covariance_root", 1, size)[0]
+    tag = _numbers(entry, "tag_amplitudes", RANGE_SCALE)
+    return BiasMap(
+        anchors,
+        0.0,
+        anchors.positions.min(axis=0),
+        _numbers(entry, "wave_vectors", terms, 3),
+        _numbers(entry, "amplitudes", terms),
+        np.append(tag, RANGE_SCALE_SIGMA * bool(tag[0])),
         mean,
-        root @ root.T,
+        np.arange(len(anchors)),
+        covariance,
+        np.tile(np.eye(terms), (len(anchors), 1, 1)),
     )

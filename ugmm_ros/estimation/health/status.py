@@ -3,35 +3,32 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 
-from ugmm_ros.estimation.graph.motion_factor import Drive
-from ugmm_ros.estimation.tracking.tracker import Tracker
+from ugmm_ros.estimation.motion.hypothesis import Drive
+from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
-from ugmm_ros.results import InputHealth, Status
+from ugmm_ros.results import Finding, InputHealth, Status, Verdict
 
-UWB_TIMEOUT_S = 0.5  # beyond two of its usual intervals
 RATE_WINDOW_S = 3.0
 
 
 def status_of(
-    tracker: Tracker, uwb_age: float, has_odometry: bool, t: float = 0.0
+    step: Step, overruled: bool, has_uwb: bool, has_sensor: bool, findings: Sequence[Finding]
 ) -> tuple[Status, str]:
-    """The status, and the same in plain words."""
-    if tracker.node is None or tracker.step is None:
-        if tracker.is_lost:
-            return Status.LOST, "lost: both sensors have been silent for too long"
-        return Status.STARTING, "starting: waiting to hear enough anchors for a position"
-    has_uwb = uwb_age < UWB_TIMEOUT_S
-    if has_uwb and tracker.watchdog.contradicted(t) and tracker.watchdog.confirmed:
+    """The status of an estimate, and the same in plain words."""
+    if findings and findings[0].verdict is Verdict.BAD:
+        return Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})"
+    if has_uwb and overruled:
         return Status.LOST, "lost: UWB contradicts the estimate"
-    if tracker.step.drive is Drive.COAST or not has_odometry:
+    if step.drive is Drive.COAST or not has_sensor:
         if not has_uwb:
             return Status.LOST, "lost: no usable UWB and no sound odometry"
-        cause = "there is no sound odometry" if tracker.use.trusted else "the odometry disagrees"
+        cause = "there is no sound odometry" if step.hypothesis.trusted else "the odometry disagrees"
         return Status.UWB_ONLY, f"UWB only: {cause}, so orientation is unknown"
-    if tracker.step.drive is Drive.SEARCH:
+    if step.drive is Drive.SEARCH:
         return Status.STARTING, "starting: yaw is unknown until the robot has moved sideways"
-    if not has_uwb and t > 2 * UWB_TIMEOUT_S:
+    if not has_uwb:
         return Status.DEAD_RECKONING, "dead reckoning: no usable UWB"
     return Status.TRACKING, "tracking"
 
@@ -45,9 +42,10 @@ class InputMeter:
 
     def add(self, received: Floats) -> None:
         arrival = float(received[-1])
-        if self._recent and arrival < self._recent[-1][0]:
+        if self._recent and arrival < self._recent[-1][0] - RATE_WINDOW_S:
             self._recent.clear()
         self._count += len(received)
+        arrival = max(arrival, self._recent[-1][0]) if self._recent else arrival  # several topics
         self._recent.append((arrival, self._count))
         while self._recent[0][0] < arrival - RATE_WINDOW_S:
             self._recent.popleft()

@@ -1,0 +1,136 @@
+"""What all keyframes share, and what is believed about it together with one keyframe."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import inverse
+from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SENSOR_TERMS, PosePrior, States
+from ugmm_ros.measurements import Floats, Ints
+from ugmm_ros.noise.bias_map import TAG_TERMS, BiasMap
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The calibration vector: sensor terms, each tag's delay, then the weights of `bias_map` for
+    the tag and the held anchors. Each is scaled by its prior spread, for good conditioning."""
+
+    sigmas: Floats  # of the sensor terms and the tags' delays
+    bias_map: BiasMap  # its `mean` and `apart` keep what is known of anchors that are not held
+
+    @property
+    def first_weight(self) -> int:
+        return len(self.sigmas)
+
+    def columns(self, places: Ints) -> Ints:
+        """Where all but the anchors' weights are, and the weights of these of the held anchors."""
+        weights = self.first_weight + self.bias_map.columns(places)
+        return np.concatenate([np.arange(self.first_weight), weights])
+
+    def design(self, seen: Sightings, states: States, anchors: Ints | None = None) -> Floats:
+        """The matrices that take the vector to the `SHARED` part of keyframes.
+
+        Given some of the held `anchors`, they have only the `columns` of those.
+        """
+        anchors = self.bias_map.held if anchors is None else anchors
+        world_R_body, first = states.rotation @ seen.frame_R_body, self.first_weight
+        places = anchors.searchsorted(seen.anchor)
+        bias = self.bias_map.design(states.position, world_R_body, seen.point, places, len(anchors))
+        design = np.zeros((len(states), SENSOR_TERMS + bias.shape[1], first + bias.shape[2]))
+        design[:, :SENSOR_TERMS, :SENSOR_TERMS] = np.diag(self.sigmas[:SENSOR_TERMS])
+        design[:, SENSOR_TERMS:, first:] = bias
+        if first > SENSOR_TERMS:
+            delays = np.diag(self.sigmas[SENSOR_TERMS:])
+            design[:, SENSOR_TERMS:, SENSOR_TERMS:first] = delays[seen.tag]
+        return design
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A Gaussian over one keyframe's own variables, then the calibration vector."""
+
+    state: States
+    layout: Layout
+    mean: Floats  # of the calibration
+    covariance: Floats
+    looks: float = 0.0  # the evidence that the calibration rests on, as a sum of `Sightings.looks`
+
+    @classmethod
+    def first(cls, sigmas: Floats, bias_map: BiasMap) -> Belief:
+        """Before any data, and with no pose yet."""
+        mean = np.r_[0 * sigmas, bias_map.mean[bias_map.columns(bias_map.held)]]
+        covariance, weights = np.eye(OWN_SIZE + len(mean)), OWN_SIZE + len(sigmas)
+        covariance[weights:, weights:] = bias_map.covariance
+        return cls(States.at(np.eye(3), np.zeros(3)), Layout(sigmas, bias_map), mean, covariance)
+
+    @property
+    def sensors(self) -> Floats:
+        return self.layout.sigmas[:SENSOR_TERMS] * self.mean[:SENSOR_TERMS]
+
+    @property
+    def bias_map(self) -> BiasMap:
+        known, first = self.layout.bias_map, self.layout.first_weight
+        mean, weights = known.mean.copy(), slice(OWN_SIZE + first, None)
+        mean[known.columns(known.held)] = self.mean[first:]
+        return replace(known, mean=mean, covariance=self.covariance[weights, weights])
+
+    def term(self, index: int) -> tuple[float, float]:
+        """The value and the sigma of one of the sensors' or the tag's terms."""
+        sigma = np.r_[self.layout.sigmas, self.layout.bias_map.tag_amplitudes][index]
+        spread = np.sqrt(self.covariance[OWN_SIZE + index, OWN_SIZE + index])
+        return float(sigma * self.mean[index]), float(sigma * spread)
+
+    def at(self, prior: PosePrior) -> Belief:
+        """The same calibration, with a pose that has nothing to do with it."""
+        covariance = self.covariance.copy()
+        covariance[OWN] = covariance[:, OWN] = 0.0
+        covariance[OWN, OWN] = prior.covariance
+        return replace(self, state=prior.state, covariance=covariance)
+
+    def relearning(self, index: int, value: float, sigma: float) -> Belief:
+        """With one of the sensors' or the tag's terms begun anew, if it is learned at all."""
+        unit = np.r_[self.layout.sigmas, self.layout.bias_map.tag_amplitudes][index]
+        if not unit:
+            return self
+        mean, covariance, row = self.mean.copy(), self.covariance.copy(), OWN_SIZE + index
+        covariance[row] = covariance[:, row] = 0.0
+        mean[index], covariance[row, row] = value / unit, (sigma / unit) ** 2
+        return replace(self, mean=mean, covariance=covariance)
+
+    def holding(self, anchors: Ints) -> Belief:
+        """Over these anchors. What is known of one that leaves is put by for its return."""
+        known, layout = self.bias_map, self.layout
+        terms, first = len(known.amplitudes), OWN_SIZE + layout.first_weight + TAG_TERMS
+        apart = known.apart.copy()
+        apart[known.held] = _blocks(self.covariance[first:, first:], terms)
+        covariance = np.zeros((first + terms * len(anchors),) * 2)
+        _blocks(covariance[first:, first:], terms)[:] = apart[anchors]
+        _, before, after = np.intersect1d(known.held, anchors, True, return_indices=True)
+        old, new = (np.r_[OWN, OWN_SIZE + layout.columns(places)] for places in (before, after))
+        covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
+        mean = np.concatenate([self.mean[: layout.first_weight], known.mean[known.columns(anchors)]])
+        layout = replace(layout, bias_map=replace(known, held=anchors, apart=apart))
+        return Belief(self.state, layout, mean, covariance, self.looks)
+
+    def faded(self, memory: float) -> Belief:
+        """As if the calibration rested on `memory` looks, with its prior in place of the rest.
+
+        Lap after lap brings the same errors, so they must not count again and again.
+        """
+        kept, shared = memory / self.looks, slice(OWN_SIZE, None)
+        information = inverse(self.covariance[shared, shared])
+        faded = inverse(kept * information + (1 - kept) * np.eye(len(information)))
+        mean = faded @ (kept * information @ self.mean)
+        follows = self.covariance[:, shared] @ information
+        covariance = self.covariance + follows @ (faded - self.covariance[shared, shared]) @ follows.T
+        state = self.state.retracted((follows[OWN] @ (mean - self.mean))[None])
+        return Belief(state, self.layout, mean, (covariance + covariance.T) / 2, memory)
+
+
+def _blocks(matrix: Floats, size: int) -> Floats:
+    """A writable view of the blocks on a matrix's diagonal."""
+    count = len(matrix) // size
+    return np.einsum("aiaj->aij", matrix.reshape(count, size, count, size))

@@ -1,0 +1,143 @@
+"""What the records, the corrections and the calibration amount to, for people."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import length
+from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
+from ugmm_ros.estimation.health.judge import Judge
+from ugmm_ros.estimation.motion.hypothesis import Corrections
+from ugmm_ros.estimation.motion.links import SCALE, YAW_DRIFT
+from ugmm_ros.measurements import Anchors
+from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
+from ugmm_ros.results import Finding, Verdict
+from ugmm_ros.settings import Settings
+
+SIGMAS = 3.0  # by which a learned term must differ from zero
+# What is worth a user's trouble.
+SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.12, 0.03, 2.5
+BLOCKED_SHARE, BLOCKED_LOOKS = 0.15, 20.0
+POOR_FIT = 0.1  # of the anchors' spacing, for the noise level
+IN_LINE = 0.02  # of the anchors' length, for their breadth
+_AXES = {
+    "mirror": "turn opposite ways about the vertical, so one of them is left-handed",
+    "upside down": "disagree on which way is up",
+    "z down": "disagree on which way is up, and one of them is left-handed",
+}
+
+
+def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[str, float]:
+    """The sensors' errors as users think of them; the graph holds corrections."""
+    first, sigmas = belief.layout.first_weight, belief.layout.sigmas
+    terms, found = belief.sensors.tolist(), {}
+    if sigmas[SCALE]:
+        found["odometry_scale_error_ratio"] = 1 / (corrections.scale * (1 + terms[SCALE])) - 1
+    if sigmas[YAW_DRIFT]:
+        found["odometry_yaw_drift_rad_s"] = -terms[YAW_DRIFT]
+    if sigmas[SENSOR_TERMS - 1]:
+        found["uwb_time_offset_s"] = corrections.clock_s - terms[-1]
+    if has_ranges and belief.term(first + RANGE_OFFSET)[1]:
+        found["range_offset_m"] = belief.term(first + RANGE_OFFSET)[0]
+        found["range_scale_error_ratio"] = belief.term(first + RANGE_SCALE)[0]
+    return found
+
+
+def of_calibration(belief: Belief, corrections: Corrections, level: float) -> Iterator[Finding]:
+    values, first = learned(belief, corrections, True), belief.layout.first_weight
+    if abs(scale := values.get("odometry_scale_error_ratio", 0.0)) > SCALE_ERROR:
+        text = f"the odometry reads {_long(scale):s}; this is corrected, but calibrate it"
+        yield Finding("odometry_scale", text)
+    if abs(late := values.get("uwb_time_offset_s", 0.0)) > CLOCK_S:
+        text = (
+            f"UWB is stamped {abs(late):.2f} s {'late' if late > 0 else 'early'}; "
+            "this is corrected, but stamp all sensors from one clock"
+        )
+        yield Finding("clock_offset", text)
+    offset, scale = values.get("range_offset_m", 0.0), values.get("range_scale_error_ratio", 0.0)
+    sigmas = [SIGMAS * belief.term(first + term)[1] for term in (RANGE_OFFSET, RANGE_SCALE)]
+    if abs(offset) > max(sigmas[0], RANGE_OFFSET_LEVELS * level) or abs(scale) > max(
+        sigmas[1], RANGE_SCALE_ERROR
+    ):
+        text = (
+            f"ranges have a scale error of {scale:+.1%} and an offset of {offset:+.2f} m; "
+            "both are corrected, but calibrate the radios"
+        )
+        yield Finding("range_calibration", text, Verdict.GOOD)
+
+
+def of_corrections(corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
+    faults = corrections.faults
+    if corrections.sign < 0:
+        text = (
+            "TDOA fits better with its sign flipped; "
+            "send the distance to anchor B minus the distance to anchor A"
+        )
+        yield Finding("tdoa_sign", text, Verdict.BAD)
+    for fault in sorted(faults & set(_AXES)):
+        text = f"the anchors' frame and the odometry's {_AXES[fault]}; make both x, y, z-up"
+        yield Finding("axes_mismatch", text, Verdict.BAD)
+    if "tilt" in faults:
+        tilt = math.degrees(math.acos(min(abs(corrections.turn[2, 2]), 1.0)))
+        text = (
+            f"the odometry's frame is tilted by {tilt:.0f} degrees against the anchors'; "
+            "this is corrected, but level it"
+        )
+        yield Finding("axes_mismatch", text)
+    if "flat" in faults:
+        text = "the odometry misses changes of height, so UWB alone gives it; use a 3-D odometry"
+        yield Finding("odometry_fault", text)
+    if "creep" in faults:
+        text = (
+            f"the odometry drifts at {length(corrections.creep):.2f} m/s; "
+            "this is corrected, but check its sensor"
+        )
+        yield Finding("odometry_fault", text)
+    for row, point in sorted(corrections.moved.items()):
+        away, anchor = length(anchors.positions - point), int(anchors.ids[row])
+        other = int(away.argmin())
+        cause = f"seems about {away[row]:.1f} m from where the file says: it was moved or mistyped"
+        if other != row and other in corrections.moved:
+            cause = f"is where the file has anchor {anchors.ids[other]}: their ids are swapped"
+        if away[row] > 1e-3:
+            text = f"anchor {anchor} {cause}; measure it again, or run `ugmm survey`"
+            yield Finding("anchor_position", text, anchors=(anchor,))
+
+
+def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
+    looks, delayed, total = judge.anchors
+    blocked = np.flatnonzero((looks > BLOCKED_LOOKS) & (delayed > BLOCKED_SHARE * looks))
+    for row in blocked[np.argsort(-total[blocked])].tolist():
+        if row not in corrections.moved:
+            text = (
+                f"anchor {anchors.ids[row]} reads about {total[row] / delayed[row]:.1f} m too far "
+                f"for {delayed[row] / looks[row]:.0%} of the way; clear its line of sight, or move it"
+            )
+            yield Finding("anchor_blocked", text, Verdict.GOOD, (int(anchors.ids[row]),))
+    heard = anchors.positions[looks > BLOCKED_LOOKS / 2]
+    if len(heard) and judge.level > POOR_FIT * length(np.ptp(heard, axis=0)) > 0.01:
+        text = (
+            f"UWB misses the track by {judge.level:.1f} m, too much for a site of this size; "
+            "check the anchors' ids and positions, and the measurements' sign and unit"
+        )
+        yield Finding("poor_fit", text, Verdict.BAD)
+
+
+def of_survey(anchors: Anchors, settings: Settings) -> list[Finding]:
+    placed = anchors.positions[~anchors.strays()] * [1.0, 1.0, not settings.motion.planar]
+    spreads = np.linalg.svd(placed - placed.mean(axis=0), compute_uv=False)
+    if len(placed) >= 3 and spreads[1] > IN_LINE * spreads[0]:
+        return []
+    text = (
+        "the anchors lie on one line, so UWB cannot tell on which side of it the robot is; "
+        "spread them out"
+    )
+    return [Finding("anchors_in_line", text, Verdict.CARE if settings.initial_pose else Verdict.BAD)]
+
+
+def _long(error: float) -> str:
+    return f"{abs(error):.0%} {'long' if error > 0 else 'short'}"

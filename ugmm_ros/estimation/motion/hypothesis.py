@@ -1,0 +1,60 @@
+"""One way of reading the sensors: what is corrected, and what carries the pose."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.measurements import Anchors, Floats, Ints
+
+
+class Drive(Enum):
+    """What carries the pose from one keyframe to the next."""
+
+    ODOMETRY = "odometry"
+    SEARCH = "odometry, with yaw unknown"
+    COAST = "velocity"
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """Faults of the input that are too large for the graph to learn, and are taken out first."""
+
+    faults: frozenset[str] = frozenset()  # the explanations behind these values, by name
+    sign: float = 1.0  # of TDOA
+    moved: dict[int, Floats] = field(default_factory=dict)  # anchors' true places, by row
+    clock_s: float = 0.0  # how late UWB is stamped
+    turn: Floats = field(default_factory=lambda: np.eye(3))  # levels the odometry; may mirror it
+    scale: float = 1.0
+    creep: Floats = field(default_factory=lambda: np.zeros(3))  # a velocity that it leaves out
+
+    def points(self, anchors: Anchors, rows: Ints) -> Floats:
+        points = anchors.positions[rows]
+        for row, point in self.moved.items():
+            points[rows == row] = point
+        return points
+
+    def step(self, step: Floats, seconds: Floats | float) -> Floats:
+        """The motion behind what the odometry read in so many seconds."""
+        return self.scale * step @ self.turn.T + np.multiply.outer(seconds, self.creep)
+
+    def frame_R_body(self, odom_R_body: Floats) -> Floats:
+        if not self.faults:
+            return odom_R_body
+        return self.turn @ odom_R_body * [1.0, np.linalg.det(self.turn), 1.0]
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    corrections: Corrections = Corrections()
+    yaw_known: bool = False
+    trusted: bool = True  # whether the motion's sensor is used
+
+    def drive(self, frame: Keyframe, first: bool = False) -> Drive:
+        """Of the link into `frame`; the first of a track needs none."""
+        if not (self.trusted and (frame.odometry is not None if first else frame.is_linked)):
+            return Drive.COAST
+        return Drive.ODOMETRY if self.yaw_known else Drive.SEARCH

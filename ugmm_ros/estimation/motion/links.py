@@ -1,0 +1,105 @@
+"""The link that each drive gives between two keyframes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, LEVEL, ROWS, Links
+from ugmm_ros.estimation.graph.state import (
+    HEIGHT,
+    OWN_SIZE,
+    ROTATION,
+    TRANSLATION,
+    VELOCITY,
+    YAW,
+)
+from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
+from ugmm_ros.measurements import Floats
+from ugmm_ros.settings import Settings
+
+SCALE, YAW_DRIFT = 0, 1  # the odometry's terms
+TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
+TILT_TIME_S = 100.0
+VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
+PLANAR_SIGMA_M = 0.003
+CREEP_NOISE = 0.3  # the walk of an odometry that creeps, after 1 s, over its creep in that second
+NOISE_FACTOR_RANGE = (0.3, 10.0)  # of what may be learned about the source's noise
+_EYE = np.eye(3)
+
+
+def planar_height(settings: Settings) -> float:
+    return settings.initial_pose[2] if settings.initial_pose else settings.motion.height
+
+
+def tilt_sigma(corrections: Corrections) -> float:
+    """A tilt that was found is known less well than gravity."""
+    return TILT_SIGMA_RAD * (5 if "tilt" in corrections.faults else 1)
+
+
+def make_link(
+    frame: Keyframe, drive: Drive, hypothesis: Hypothesis, settings: Settings, strayed: float = 0.0
+) -> Links:
+    """`strayed` is how far sideways the odometry has come while yaw was unknown."""
+    dt = frame.dt
+    matrices = np.zeros((1, ROWS, ROWS)), _EYE[None], *np.zeros((2, 1, 3))
+    link = Links(*matrices, np.zeros((1, OWN_SIZE, 6)), *np.zeros((6, 1)), np.zeros((1, ROWS)))
+    # The frame's tilt wanders about level.
+    sigmas = np.full(ROWS, np.inf)
+    sigmas[ROTATION] = TILT_SIGMA_RAD * math.sqrt(2 * dt / TILT_TIME_S)
+    sigmas[LEVEL] = tilt_sigma(hypothesis.corrections) * math.sqrt(2 * TILT_TIME_S / dt)
+    if drive is Drive.COAST:
+        axes = _coast(link, sigmas, dt, settings)
+    else:
+        axes = _odometry(link, sigmas, frame, hypothesis.corrections, settings)
+    if drive is Drive.SEARCH:
+        # A step of unknown direction. These variances add up to the square of the way come.
+        sideways = math.hypot(*link.step[0, :2].tolist())
+        sigmas[3:5] = np.sqrt(sigmas[3:5] ** 2 + sideways * (sideways + 2 * strayed))
+        link.step[0, :2] = link.by_terms[0, 3:5] = link.sensed[0] = 0.0
+    if settings.motion.planar:
+        link.height[0], sigmas[HEIGHT_ROW] = planar_height(settings), PLANAR_SIGMA_M
+    link.whitening[0] = np.diag(1 / sigmas)
+    link.whitening[0, TRANSLATION, TRANSLATION] @= axes.T
+    return link
+
+
+def _coast(link: Links, sigmas: Floats, dt: float, settings: Settings) -> Floats:
+    """White acceleration."""
+    link.from_start[0] = link.from_end[0] = dt / 2
+    link.keep[0] = math.exp(-dt / VELOCITY_TIME_S)
+    sigmas[TRANSLATION] = math.sqrt(settings.motion.acceleration**2 * dt**3 / 12 + 1e-6)
+    sigmas[VELOCITY] = settings.motion.acceleration * math.sqrt(dt)
+    sigmas[YAW] = 0.005 * math.sqrt(dt)
+    return _EYE
+
+
+def _odometry(
+    link: Links, sigmas: Floats, frame: Keyframe, corrections: Corrections, settings: Settings
+) -> Floats:
+    """The velocity only follows the motion, ready for when the odometry stops."""
+    assert frame.odometry is not None and frame.odometry.increment is not None
+    increment, dt = frame.odometry.increment, frame.dt
+    link.step[0] = link.by_terms[0, TRANSLATION, SCALE] = corrections.step(increment.step, dt)
+    link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
+    link.sensed[0, TRANSLATION] = 1.0
+    sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings))
+    sigmas[VELOCITY] = 0.2 * settings.motion.acceleration * math.sqrt(dt)
+    sigmas[YAW] = increment.yaw_sigma
+    if "flat" in corrections.faults:
+        link.sensed[0, HEIGHT] = 0.0
+    return increment.axes
+
+
+def step_variances(frame: Keyframe, corrections: Corrections, settings: Settings) -> Floats:
+    """Of the corrected odometry's step into a keyframe."""
+    assert frame.odometry is not None and frame.odometry.increment is not None
+    variances = frame.odometry.increment.variances
+    if not corrections.faults:
+        return variances
+    creep = CREEP_NOISE**2 * (corrections.creep @ corrections.creep) * frame.dt
+    variances = variances * corrections.scale + creep
+    variances[2] += ("flat" in corrections.faults) * (settings.motion.acceleration / 3) ** 2 * frame.dt
+    return variances

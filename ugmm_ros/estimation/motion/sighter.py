@@ -1,0 +1,100 @@
+"""Places a keyframe's UWB on the body's path, and counts how new its errors are."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
+from ugmm_ros.measurements import Anchors, Floats, Ints
+from ugmm_ros.noise.learner import NoiseLearner
+from ugmm_ros.settings import Settings
+
+RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
+COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
+CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
+
+Trail = dict[int, float]
+"""For each path that was heard lately, the correlation lengths travelled since."""
+
+
+def travel(frame: Keyframe, drive: Drive, corrections: Corrections) -> float:
+    """The way to this keyframe in m, as far as it changes UWB's errors."""
+    if drive is Drive.COAST:
+        return COASTING_M_S * frame.dt
+    increment = frame.odometry and frame.odometry.increment
+    x, y, z = corrections.step(increment.step, frame.dt).tolist() if increment else (0.0, 0.0, 0.0)
+    return RESTING_M_S * frame.dt + math.hypot(x, y, CLIMB_WEIGHT * z)
+
+
+def odometry_levers(frame: Keyframe, corrections: Corrections) -> tuple[Floats, Floats, Floats]:
+    """When each measurement was made: the body from the keyframe's, the tag from the body, and
+    the tag's velocity. They are in the odometry's axes, and only the clock is corrected."""
+    assert frame.odometry is not None
+    uwb = frame.uwb
+    path, rate = frame.odometry.at(uwb.t - corrections.clock_s)
+    arm = np.arange(len(uwb))[:, None], 3 + 3 * uwb.tag[:, None] + np.arange(3)
+    return path[:, :3], path[arm], rate[:, :3] + rate[arm]
+
+
+class Sighter:
+    def __init__(self, anchors: Anchors, settings: Settings, noise: NoiseLearner) -> None:
+        self.noise = noise
+        self._anchors, self._settings = anchors, settings.noise
+        self._arms = np.array(settings.lever_arms())
+
+    def sight(
+        self, frame: Keyframe, drive: Drive, hypothesis: Hypothesis, trail: Trail
+    ) -> tuple[Sightings, Trail]:
+        """The keyframe's measurements as the UWB factor takes them, and the trail after it."""
+        uwb, count, corrections = frame.uwb, len(frame.uwb), hypothesis.corrections
+        tags, is_tdoa = len(self._arms), uwb.id_a >= 0
+        a, b = uwb.id_a * tags + uwb.tag, uwb.id_b * tags + uwb.tag
+        paths = np.unique(np.concatenate([a[is_tdoa], b]))
+        a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
+        novelty, trail = self._novelty(paths, travel(frame, drive, corrections), trail)
+        weight = np.ones(count)
+        if self._settings.correlation_length and not self._settings.anchor_delays:
+            # With no delay to take up their common error, a pair's measurements count as one.
+            pair = (a + 1) * len(paths) + b
+            weight = novelty[b] / np.bincount(pair)[pair]
+        anchor = paths // tags
+        columns = (
+            uwb.t,
+            a,
+            b,
+            np.where(is_tdoa, corrections.sign, 1.0) * uwb.value,
+            weight,
+            self.noise.slots(uwb.id_a, uwb.id_b),
+            *self._levers(frame, drive, corrections),
+            anchor,
+            paths % tags,
+            corrections.points(self._anchors, anchor),
+            novelty,
+            self.noise.slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor,
+            corrections.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
+            np.zeros(()),
+        )
+        return Sightings(*[column[None] for column in columns]), trail
+
+    def _levers(
+        self, frame: Keyframe, drive: Drive, corrections: Corrections
+    ) -> tuple[Floats, Floats, Floats]:
+        since = frame.uwb.t - corrections.clock_s - frame.t
+        if drive is Drive.ODOMETRY:
+            body, arm, rate = odometry_levers(frame, corrections)
+            lever = corrections.step(body, since) + arm @ corrections.turn.T
+            return lever, corrections.step(rate, 1.0), 0 * since
+        level = self._arms[frame.uwb.tag] * [0.0, 0.0, 1.0]  # at an unknown yaw
+        return level, 0 * level, since
+
+    def _novelty(self, paths: Ints, travelled: float, trail: Trail) -> tuple[Floats, Trail]:
+        if not self._settings.correlation_length:
+            return np.ones(len(paths)), trail
+        looks = travelled / self._settings.correlation_length
+        trail = {path: since + looks for path, since in trail.items() if since + looks < 1}
+        heard = paths.tolist()
+        return np.array([trail.get(path, 1.0) for path in heard]), trail | dict.fromkeys(heard, 0.0)

@@ -1,0 +1,1 @@
+"""Other explanations of the recent data, fitted and weighed against the estimate."""

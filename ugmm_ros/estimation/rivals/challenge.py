@@ -1,0 +1,70 @@
+"""The rival "UWB alone": where the last moment's measurements would put the body."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import apply
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
+from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Sample, finished, loss, spread
+from ugmm_ros.estimation.rivals.site import Site, localized
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.measurements import Floats
+
+ROWS = 64
+LOOKS_PER_S = 2.0  # the most independent sets of errors that a second can bring
+SEARCH_RATIO = 3.0  # of the misfit to the noise level, beyond which the whole site is searched
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    position: Floats
+    gain: float  # log-likelihood over the estimate's, for one look at the anchors
+    misfit: float
+    looks: float  # in the sample
+
+
+def challenge(
+    steps: Sequence[Step], models: Models, level: float, last: Rival | None
+) -> Rival | None:
+    """The rival must fit at the noise `level`. The estimate may plead that UWB is disturbed."""
+    newest = steps[-1]
+    assert newest.state is not None
+    position = newest.state.position[0]
+    sample, heard = localized(Sample.concatenate([_rows(step, newest) for step in steps]))
+    site = Site(newest.hypothesis.corrections.points(models.anchors, heard), models.settings)
+    freedom = len(heard) - (sample.a >= 0).all()
+    if freedom < site.axes:
+        return None
+    looks = max(min(LOOKS_PER_S * float(sample.age.max()), len(sample) / freedom), 1.0)
+    sample.weight[:] = looks * freedom / len(sample)
+    fitter = site.fitter(sample.thinned(ROWS), np.zeros(1), level)
+    here = fitter.residuals(site.candidates(position[None, None]))[0]
+    seeds = np.array([position, position if last is None else last.position])
+    if spread(here) > SEARCH_RATIO * level and not (last and last.misfit < 1.5 * level):
+        seeds = np.concatenate([seeds, site.seeds()])
+    found = site.candidates(seeds[:, None])
+    found.sigmas[:, CREEP] = site.free * models.settings.motion.acceleration / 2 + FIXED
+    fits = finished(fitter.fit(found, 4 if len(seeds) == 2 else 7))
+    losses = loss(fits.residual, fitter.sample.weight, level)
+    # Of places that fit alike, the one that the estimate itself leads to.
+    best = int((losses - (np.arange(len(seeds)) == 0) * looks).argmin())
+    plea = loss(here, fitter.sample.weight, max(level, float(spread(here))))
+    gain = float(plea - losses[best]) / looks
+    return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks)
+
+
+def _rows(step: Step, newest: Step) -> Sample:
+    """A keyframe's measurements, less what was learned of their biases."""
+    node, now = step.node, newest.state
+    assert node is not None and now is not None
+    seen = node.seen
+    bias = apply(seen.incidence(), node.shared[:, SENSOR_TERMS:])
+    tag = node.tags()[0] - now.position
+    a, b = np.where(seen.a < 0, -1, seen.anchor[0, seen.a])[0], seen.anchor[0, seen.b[0]]
+    age = np.maximum(newest.frame.t - seen.t[0], 0.0)
+    return Sample(age, a, b, (seen.value - bias)[0], tag, 0 * tag, np.ones(len(a)))

@@ -1,0 +1,170 @@
+"""Lets poses and faults compete for the last seconds of data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import wrap, yaw_of
+from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
+from ugmm_ros.estimation.rivals import fit
+from ugmm_ros.estimation.rivals.explanations import Explainer, Guess
+from ugmm_ros.estimation.rivals.sampling import Evidence, gather
+from ugmm_ros.estimation.rivals.site import Site
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.measurements import Floats
+
+DECISIVE = 8.0  # nats by which an explanation rules another out
+PLACES = 3  # that a search of the site passes on
+LEAST_LOOKS = 4.0  # before a fault is considered
+FLOOR_NATS = 1.5  # in favour of the side of the anchors where the floor is
+SAME_SIGMAS, SAME_YAW_RAD = 3.0, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """A fitted candidate. `position` is the body's at the newest keyframe, `start` at the first."""
+
+    guess: Guess
+    corrections: Corrections
+    evidence: float
+    misfit: float
+    position: Floats
+    start: Floats
+    covariance: Floats  # of `position`
+    yaw: float
+    terms: Floats
+    sigmas: Floats  # of the terms
+    residual: Floats
+
+    @property
+    def fault(self) -> str:
+        return self.guess.fault
+
+    def is_at(self, position: Floats, yaw: float | None, level: float) -> bool:
+        """Whether a pose is this one, as far as the noise can tell."""
+        away = position - self.position
+        distance = away @ np.linalg.solve(self.covariance + level**2 * np.eye(3), away)
+        turned = 0.0 if yaw is None else abs(wrap(yaw - self.yaw))
+        gate = max(SAME_YAW_RAD, SAME_SIGMAS * self.sigmas[fit.YAW])
+        return bool(distance < SAME_SIGMAS**2 and turned < gate)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """`own` is the explanation that began at the estimate, if there was one."""
+
+    ranked: list[Explanation]
+    own: Explanation | None
+    looks: float
+
+
+def examine(
+    steps: Sequence[Step], drive: Drive, models: Models, level: float, search: bool
+) -> Generator[None, None, Ranking | None]:
+    """With `search`, the body is looked for all over the site. None if UWB fixes no position."""
+    settings, held = models.settings, steps[-1].hypothesis.corrections
+    evidence = gather([step.frame for step in steps], drive, held, settings)
+    if evidence is None:
+        return None
+    site = Site(held.points(models.anchors, evidence.anchors), settings)
+    if not site.is_fixed_by(evidence.sample, len(models.anchors)):
+        return None
+    contest = _Contest(evidence, site, held, models, level)
+    guesses = _own_guesses(steps, evidence, site)
+    yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else 0.0)
+    yaws = yaws[: 1 if evidence.start is None else 4]
+    if search or not guesses:
+        places = yield from contest.places()
+        knots = np.ones((len(evidence.ages), 1))
+        guesses += [Guess(held, knots * place, yaw) for place in places for yaw in yaws]
+    ranked = yield from contest.run(guesses, 7 if search else 4)
+    own = ranked[0] if steps[-1].state is not None else None
+    if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS:
+        best = max(ranked, key=lambda explanation: explanation.evidence)
+        start, explainer = best.guess, contest.explainer
+        guesses = []
+        for known in (held, Corrections())[: 1 + bool(held.faults)]:
+            start = replace(start, corrections=known)
+            guesses += [start] * (known is not held)
+            clock_s = steps[-1].frame.arrival_offset_s
+            guesses += explainer.small_faults(start, best.residual, clock_s)
+            guesses += explainer.large_faults(start, best.residual, yaws)
+        ranked += yield from contest.run(guesses, 6)
+    ranked.sort(key=lambda explanation: -explanation.evidence)
+    return Ranking(ranked, own, evidence.looks)
+
+
+def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site) -> list[Guess]:
+    """The estimate, and its mirror image."""
+    newest = steps[-1]
+    if newest.state is None:
+        return []
+    knots = np.tile(newest.state.position, (len(evidence.ages), 1))
+    if evidence.start is None:
+        solved = [(newest.frame.t - s.frame.t, *s.state.position[0]) for s in steps if s.state]
+        age, *axes = np.array(solved[::-1]).T
+        knots = np.stack([np.interp(evidence.ages, age, axis) for axis in axes], axis=1)
+    own = Guess(newest.hypothesis.corrections, knots, float(yaw_of(newest.state.rotation[0])))
+    return [own, replace(own, knots=site.mirrored(knots))]
+
+
+class _Contest:
+    def __init__(
+        self, evidence: Evidence, site: Site, held: Corrections, models: Models, level: float
+    ) -> None:
+        self.explainer = Explainer(evidence, site, held, models.anchors, models.settings)
+        self._evidence, self._site, self._held, self._level = evidence, site, held, level
+        self._fitter = site.fitter(evidence.sample, evidence.ages, level)
+        self._start = models.settings.start
+        self._ranges = np.zeros(2)
+
+    def places(self) -> Generator[None, None, list[Floats]]:
+        """Where the newest rows put a body that stands still: the best few, and a mirror image."""
+        site, sample = self._site, self._evidence.sample
+        count = max(np.count_nonzero(sample.age < 1.0), 4 * len(site.points))
+        rows = sample[-min(int(count), 48) :]
+        found = site.candidates(site.seeds()[:, None])
+        found.sign[:] = self._held.sign
+        found.matrix[:, :2] = 0.0
+        fits = yield from site.fitter(rows, np.zeros(1), self._level).fit(found, 7)
+        places: list[Floats] = []
+        for place in found.knots[np.argsort(-fits.evidence), 0]:
+            if all(math.dist(place, other) > 5 * self._level for other in places):
+                places.append(place)
+        mirrored = site.mirrored(places[0])
+        is_new = all(math.dist(mirrored, other) > 5 * self._level for other in places[:PLACES])
+        return places[:PLACES] + [mirrored] * is_new
+
+    def run(self, guesses: list[Guess], iterations: int) -> Generator[None, None, list[Explanation]]:
+        if not guesses:
+            return []
+        found = self.explainer.candidates(guesses)
+        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
+        fits = yield from self._fitter.fit(found, iterations)
+        self._ranges = found.terms[fits.evidence.argmax(), fit.RANGE_OFFSET :]
+        return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
+
+    def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
+        corrections, yaw = self.explainer.corrections(guess, found)
+        (knots,), (terms,), start = found.knots, found.terms, self._evidence.start
+        first = knots[-1] - terms[fit.CREEP] * self._evidence.ages[-1]
+        first = first if start is None else first + found.matrix[0] @ start
+        above = abs(first[2] - self._start.rest_height) / self._site.radius
+        return Explanation(
+            replace(guess, knots=knots, yaw=yaw),
+            corrections,
+            float(fits.evidence) - FLOOR_NATS * math.tanh(above) * self._start.on_floor,
+            float(fits.misfit),
+            knots[0],
+            first,
+            fits.covariance[fit.NOW, fit.NOW],
+            yaw,
+            terms,
+            np.sqrt(fits.covariance.diagonal()[: fit.TERMS]),
+            fits.residual,
+        )

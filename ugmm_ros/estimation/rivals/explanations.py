@@ -1,0 +1,161 @@
+"""What may be wrong with the input, each as a change to a candidate's start and prior."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
+from ugmm_ros.estimation.motion.hypothesis import Corrections
+from ugmm_ros.estimation.motion.links import tilt_sigma
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S
+from ugmm_ros.estimation.rivals import fit
+from ugmm_ros.estimation.rivals.fit import FIXED, Candidates
+from ugmm_ros.estimation.rivals.sampling import Evidence
+from ugmm_ros.estimation.rivals.site import Site
+from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
+from ugmm_ros.settings import Settings
+
+PENALTY = 6.0  # nats against each fault: few robots have any one of them
+WIDE = {"scale": (fit.SCALE, 0.4), "tilt": (fit.TILT, 0.25), "clock": (fit.CLOCK, 0.25)}
+CREEP_SIGMA = 0.2  # of the speed that a robot with no odometry is taken to have
+TURNS = {
+    "mirror": np.diag([1.0, -1.0, 1.0]),
+    "upside down": np.diag([1.0, -1.0, -1.0]),
+    "z down": np.diag([1.0, 1.0, -1.0]),
+}
+BROKE = "broke"  # not a correction: the odometry has been of no use for the last few knots
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Where a candidate starts. `fault` is the one thing that it adds to `corrections`."""
+
+    corrections: Corrections
+    knots: Floats
+    yaw: float
+    fault: str = ""
+    anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
+    clock_s: float | None = None  # a value that the arrival times suggest
+
+
+class Explainer:
+    """Turns guesses into candidates, and fitted candidates back into corrections."""
+
+    def __init__(
+        self, evidence: Evidence, site: Site, held: Corrections, anchors: Anchors, settings: Settings
+    ) -> None:
+        """The sample's clock is corrected as in `held`."""
+        self._evidence, self._site, self._held = evidence, site, held
+        self._anchors, self._settings = anchors, settings
+
+    def small_faults(self, best: Guess, residual: Floats, clock_s: float) -> Iterator[Guess]:
+        """Those that leave the body about where `best` has it."""
+        odometry, planar = self._settings.odometry, self._settings.motion.planar
+        if self._evidence.start is not None:
+            learned = {"scale": odometry.scale_sigma, "clock": odometry.time_offset_sigma_s}
+            learned |= {"tilt": not planar, "flat": not planar, "creep": True, BROKE: True}
+            yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
+            if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
+                yield replace(best, fault="clock", clock_s=clock_s)
+        if len(self._site.points) > self._site.axes + 1:
+            for anchor in self._suspects(residual)[:2]:
+                yield replace(best, fault="anchor", anchors=(anchor,))
+
+    def large_faults(self, best: Guess, residual: Floats, yaws: Floats) -> Iterator[Guess]:
+        """Those after which the body may be elsewhere, or turned."""
+        if (self._evidence.sample.a >= 0).all():
+            opposite = self._site.centre + (self._site.centre - best.knots) * self._site.free
+            yield from (replace(best, fault="sign", knots=opposite, yaw=yaw) for yaw in yaws)
+        if self._evidence.start is not None:
+            yield from (replace(best, fault="mirror", yaw=yaw) for yaw in yaws)
+            if not self._settings.motion.planar:
+                yield from (replace(best, fault="upside down", yaw=yaw) for yaw in yaws)
+                yield replace(best, fault="z down")
+        if len(self._site.points) > self._site.axes + 1:
+            for pair in itertools.combinations(self._suspects(residual)[:4], 2):
+                yield replace(best, fault="swap", anchors=pair)
+
+    def candidates(self, guesses: list[Guess]) -> Candidates:
+        settings, evidence = self._settings, self._evidence
+        found = self._site.candidates(np.array([guess.knots for guess in guesses]))
+        found.walk[:] = evidence.walk
+        if settings.bias.offset_sigma:
+            found.sigmas[:, fit.RANGE_OFFSET] = RANGE_OFFSET_SIGMA_M
+            found.sigmas[:, fit.RANGE_SCALE] = RANGE_SCALE_SIGMA
+        if evidence.start is not None:
+            found.sigmas[:, fit.YAW] = 2.5
+            found.sigmas[:, fit.SCALE] += settings.odometry.scale_sigma
+            found.sigmas[:, fit.CLOCK] += settings.odometry.time_offset_sigma_s
+        for row, guess in enumerate(guesses):
+            self._prepare(found[row : row + 1], guess)
+        return found
+
+    def corrections(self, guess: Guess, found: Candidates) -> tuple[Corrections, float]:
+        """Of one fitted candidate, and its yaw. Only what its fault set free is taken over."""
+        before, terms = self._with_fault(guess), found.terms[0]
+        turn = found.matrix[0] / (before.scale * np.exp(terms[fit.SCALE]))
+        yaw = float(yaw_of(turn @ before.turn.T))
+        back, rows = yaw_rotation(-yaw), self._evidence.anchors
+        changes: dict[str, dict[str, object]] = {
+            "scale": {"scale": before.scale * float(np.exp(terms[fit.SCALE]))},
+            "tilt": {"turn": back @ turn},
+            "clock": {"clock_s": self._held.clock_s + float(terms[fit.CLOCK])},
+            "creep": {"creep": back @ terms[fit.CREEP]},
+            "anchor": {"moved": before.moved | {int(rows[k]): found.points[0, k] for k in guess.anchors}},
+        }
+        return replace(before, **changes.get(guess.fault, {})), yaw  # type: ignore[arg-type]
+
+    def _with_fault(self, guess: Guess) -> Corrections:
+        """The guess's corrections, with as much of its fault as needs no fit."""
+        known, fault = guess.corrections, guess.fault
+        if fault in ("", BROKE):
+            return known
+        faults = known.faults | {fault}
+        if fault == "sign":
+            return replace(known, faults=known.faults ^ {fault}, sign=-known.sign)
+        if fault in TURNS:
+            return replace(known, faults=known.faults ^ {fault}, turn=TURNS[fault] @ known.turn)
+        rows = self._evidence.anchors[list(guess.anchors)]
+        points = dict(zip(rows.tolist(), known.points(self._anchors, rows)[::-1], strict=True))
+        clock_s = known.clock_s if guess.clock_s is None else guess.clock_s
+        return replace(known, faults=faults, moved=known.moved | points, clock_s=clock_s)
+
+    def _prepare(self, one: Candidates, guess: Guess) -> None:
+        known, fault, site = self._with_fault(guess), guess.fault, self._site
+        heading, ages = yaw_rotation(guess.yaw), self._evidence.ages
+        one.sign[0], one.points[0] = known.sign, known.points(self._anchors, self._evidence.anchors)
+        kinds = len(known.faults - {"anchor", "swap"})
+        one.penalty[0] = PENALTY * (kinds + len(known.moved) + (fault == BROKE))
+        if fault == "anchor":
+            one.shifted[0], one.sigmas[0, fit.SHIFT] = guess.anchors[0], site.reach / 4
+        if self._evidence.start is None:
+            return
+        one.matrix[0] = heading @ known.turn * known.scale
+        one.terms[0, fit.CLOCK] = known.clock_s - self._held.clock_s
+        one.terms[0, fit.CREEP] = heading @ known.creep
+        one.centres[0] = one.terms[0]
+        one.sigmas[0, fit.TILT] = FIXED if site.axes == 2 else tilt_sigma(known)
+        free = np.outer((COASTING_M_S * np.diff(ages)) ** 2, site.free)
+        if guess.clock_s is not None:
+            one.penalty[0] -= PENALTY / 2
+        elif fault in WIDE:
+            one.sigmas[0, WIDE[fault][0]] = WIDE[fault][1]
+        elif fault == "creep":
+            one.sigmas[0, fit.CREEP] += CREEP_SIGMA * COASTING_M_S * site.free
+        elif fault == BROKE:
+            one.walk[0, :2] += free[:2]
+        if "flat" in known.faults:
+            one.walk[0, :, 2] += free[:, 2] / 25
+
+    def _suspects(self, residual: Floats) -> list[int]:
+        """The sample's anchors, those with the largest residuals first."""
+        sample, count = self._evidence.sample, len(self._site.points) + 1
+        ends = np.concatenate([sample.a % count, sample.b])
+        size = np.tile(np.log1p((residual / fit.spread(residual)) ** 2), 2)
+        mean = np.bincount(ends, size, count) / (np.bincount(ends, minlength=count) + 2)
+        return np.argsort(-mean[:-1], kind="stable").tolist()

@@ -1,0 +1,192 @@
+"""Fits many candidates at once to a sample of recent UWB, and weighs each by its evidence.
+
+In a candidate, the body follows a reference (the odometry, or the estimate's own track), turned
+and scaled, plus a random walk through a few knots. Candidates differ in where they start from, and
+in which terms their priors leave free. The noise is Student's t, as wide as a candidate needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, length
+from ugmm_ros.measurements import Floats, Ints, Rows
+
+# The terms of a candidate. Its knots follow, the newest first.
+TILT, YAW, SCALE, CLOCK, CREEP, SHIFT = slice(0, 2), 2, 3, 4, slice(5, 8), slice(8, 11)
+RANGE_OFFSET, RANGE_SCALE, TERMS = 11, 12, 13
+TURN, NOW = slice(0, 3), slice(TERMS, TERMS + 3)
+FIXED = 1e-5  # the sigma of a term that is not free
+DEGREES = 3.0  # of freedom of the noise
+_T = TypeVar("_T")
+_GOLDEN = 0.6180339887
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Rows):
+    """Measurements, with where the reference has their tag, relative to the body now."""
+
+    age: Floats
+    a: Ints  # -1 for a two-way range
+    b: Ints
+    value: Floats
+    tag: Floats
+    rate: Floats  # the tag's velocity
+    weight: Floats
+
+    def thinned(self, most: int) -> Sample:
+        """Rows of equal weight, drawn evenly; the draws' jitter keeps clear of the pairs' turns."""
+        total = np.cumsum(self.weight)
+        count = min(most, 4 * len(self))
+        draws = np.arange(count)
+        rows = self[total.searchsorted((draws + draws * _GOLDEN % 1) * (total[-1] / count))]
+        rows.weight[:] = total[-1] / count
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates(Rows):
+    knots: Floats  # (n, knots, 3)
+    matrix: Floats  # (n, 3, 3) turns and scales the reference
+    terms: Floats  # (n, TERMS); `matrix` and `points` have theirs in them already
+    centres: Floats  # (n, TERMS) of the priors
+    sigmas: Floats  # (n, TERMS)
+    walk: Floats  # (n, knots - 1, 3) variance of the step between knots
+    sign: Floats  # of TDOA
+    points: Floats  # (n, anchors, 3) of the sample's anchors
+    shifted: Ints  # the one that `SHIFT` moves
+    penalty: Floats  # minus the logarithm of the prior probability
+
+
+@dataclass(frozen=True, eq=False)
+class Fits(Rows):
+    evidence: Floats  # in nats, with the penalty
+    loss: Floats  # of the measurements alone
+    misfit: Floats  # the noise's sigma that the residuals ask for
+    residual: Floats
+    covariance: Floats
+
+
+def spread(residual: Floats) -> Floats:
+    """A sigma from the median size, along the last axis."""
+    sizes = np.sort(np.abs(residual), axis=-1)
+    return 1.48 * sizes[..., sizes.shape[-1] // 2]
+
+
+def loss(residual: Floats, weight: Floats, sigma: Floats | float) -> Floats:
+    """The negative log-likelihood of noise with this `spread`."""
+    scale = np.asarray(sigma)[..., None] / 1.13
+    each = (DEGREES + 1) / 2 * np.log1p((residual / scale) ** 2 / DEGREES) + np.log(scale)
+    return each @ weight
+
+
+class Fitter:
+    """`ages` are the knots', rising from 0. `level` is the least noise to reckon with.
+
+    The prior on the newest knot is `reach` about `centre`.
+    """
+
+    def __init__(
+        self, sample: Sample, ages: Floats, level: float, centre: Floats, reach: Floats
+    ) -> None:
+        self.sample, self.ages = sample, ages
+        self._level, self._centre, self._reach = level, centre, reach
+        self._basis = np.stack([np.interp(sample.age, ages, hat) for hat in identity(len(ages))], 1)
+        self._is_range = sample.a < 0
+        self._steps = np.diff(identity(len(ages)), axis=0, prepend=0.0)
+
+    def fit(self, found: Candidates, iterations: int) -> Generator[None, None, Fits]:
+        """Gauss-Newton, on `found` in place. Yields often, so that a caller can spread the work."""
+        information, log_prior = self._prior(found)
+        for iteration in range(iterations + 1):
+            residual, jacobian = self._linearize(found)
+            misfit = spread(residual)
+            # A width that follows the misfit anneals by itself.
+            width = DEGREES * np.maximum(self._level, 0.7 * misfit)[:, None] ** 2 / 1.13**2
+            weight = self.sample.weight * (DEGREES + 1) / (width + residual**2)
+            weighted = jacobian * weight[:, None]
+            hessian = weighted @ jacobian.swapaxes(1, 2) + information
+            knots = (found.knots - self._centre).reshape(len(found), -1)
+            off = np.concatenate([found.terms - found.centres, knots], axis=1)
+            off[:, YAW] = 0.0  # any is as likely
+            pull = apply(information, off)
+            if iteration == iterations:
+                break
+            step = np.linalg.solve(hessian, (apply(weighted, residual) - pull)[..., None])[..., 0]
+            self._move(found, step)
+            yield
+        losses = loss(residual, self.sample.weight, np.maximum(self._level, misfit))
+        occam = (np.linalg.slogdet(hessian)[1] - log_prior + (off * pull).sum(axis=1)) / 2
+        evidence = np.nan_to_num(-losses - occam - found.penalty, nan=-np.inf)
+        return Fits(evidence, losses, misfit, residual, inverse(hessian))
+
+    def residuals(self, found: Candidates) -> Floats:
+        return self._linearize(found, False)[0]
+
+    def _prior(self, found: Candidates) -> tuple[Floats, Floats]:
+        """The information matrices, and their logarithmic determinants."""
+        n, count = found.knots.shape[:2]
+        variances = np.concatenate([np.tile(self._reach**2, (n, 1, 1)), found.walk], axis=1)
+        information = np.zeros((n, TERMS + 3 * count, TERMS + 3 * count))
+        np.einsum("nii->ni", information)[:, :TERMS] = found.sigmas**-2
+        for axis in range(3):
+            chain = (self._steps.T / variances[:, None, :, axis]) @ self._steps
+            information[:, TERMS + axis :: 3, TERMS + axis :: 3] = chain
+        return information, -2 * np.log(found.sigmas).sum(axis=1) - np.log(variances).sum((1, 2))
+
+    def _linearize(self, found: Candidates, with_jacobian: bool = True) -> tuple[Floats, Floats]:
+        """Residuals (n, rows), and the predictions' Jacobians (n, variables, rows)."""
+        sample, terms, is_range = self.sample, found.terms, self._is_range
+        rate = found.matrix @ sample.rate.T
+        turned = found.matrix @ sample.tag.T - terms[:, CLOCK, None, None] * rate
+        tag = found.knots.swapaxes(1, 2) @ self._basis.T + turned
+        tag -= terms[:, CREEP, None] * sample.age
+        points = found.points.swapaxes(1, 2)
+        from_a, from_b = tag - points.take(sample.a, axis=2), tag - points.take(sample.b, axis=2)
+        to_a, to_b = length(from_a.swapaxes(1, 2)), length(from_b.swapaxes(1, 2))
+        stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * to_b
+        value = np.where(is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a)
+        if not with_jacobian:
+            return value - to_b, value
+        from_a *= (~is_range / to_a)[:, None]
+        from_b /= to_b[:, None]
+        direction, n = from_b - from_a, len(found)
+        jacobian = np.empty((n, TERMS + 3 * len(self.ages), len(sample)))
+        for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
+            jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
+        jacobian[:, SCALE] = np.einsum("nim,nim->nm", turned, direction)
+        jacobian[:, CLOCK] = -np.einsum("nim,nim->nm", rate, direction)
+        jacobian[:, CREEP] = direction * -sample.age
+        shifted = found.shifted[:, None, None]
+        jacobian[:, SHIFT] = from_a * (sample.a == shifted) - from_b * (sample.b == shifted)
+        jacobian[:, RANGE_OFFSET], jacobian[:, RANGE_SCALE] = is_range, is_range * to_b
+        by_knot = self._basis.T[:, None] * direction[:, None]
+        jacobian[:, TERMS:] = by_knot.reshape(n, -1, len(sample))
+        return value - to_b, jacobian
+
+    def _move(self, found: Candidates, step: Floats) -> None:
+        """Steps are cut to a size at which the linearisation still says something."""
+        knots = step[:, TERMS:].reshape(found.knots.shape)
+        size = np.maximum(
+            np.abs(step[:, : SCALE + 1]).max(axis=1) / 0.7,
+            np.abs(knots).max(axis=(1, 2)) / (self._reach.max() / 2),
+        )
+        step /= np.maximum(size, 1.0)[:, None]
+        found.knots[:] += step[:, TERMS:].reshape(found.knots.shape)
+        found.terms[:] += step[:, :TERMS]
+        found.points[np.arange(len(found)), found.shifted] += step[:, SHIFT]
+        turn = exp_rotations(step[:, TURN]) * np.exp(step[:, SCALE, None, None])
+        found.matrix[:] = turn @ found.matrix
+
+
+def finished(fitting: Generator[None, None, _T]) -> _T:
+    """The result of work that comes in stages, all at once."""
+    while True:
+        try:
+            next(fitting)
+        except StopIteration as stop:
+            return stop.value

@@ -1,0 +1,95 @@
+"""Recent keyframes as a sample for the fit, with the prior on the body's way through them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
+from ugmm_ros.estimation.motion.links import step_variances
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S, odometry_levers, travel
+from ugmm_ros.estimation.rivals.fit import FIXED, Sample
+from ugmm_ros.estimation.rivals.site import localized
+from ugmm_ros.measurements import Floats, Ints
+from ugmm_ros.settings import Settings
+
+ROWS = 256
+LOOK_M = 0.5  # travel that brings new errors, where the settings have all of them independent
+MOST_WEIGHT = 200.0  # errors that change slowly with place limit what more rows can tell
+KNOTS, COASTING_KNOT_S = 6, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    sample: Sample  # of raw values and raw odometry; only the clock is corrected
+    anchors: Ints  # the rows of `Anchors` that the sample's numbers stand for
+    looks: float
+    ages: Floats  # of the knots
+    walk: Floats  # (knots - 1, 3) the variance of the way between them
+    start: Floats | None  # the odometry at the first keyframe, from that at the last
+
+
+def looks_at(frame: Keyframe, drive: Drive, corrections: Corrections, settings: Settings) -> float:
+    """How many independent sets of errors a keyframe adds."""
+    return min(travel(frame, drive, corrections) / (settings.noise.correlation_length or LOOK_M), 1)
+
+
+def gather(
+    frames: Sequence[Keyframe], drive: Drive, corrections: Corrections, settings: Settings
+) -> Evidence | None:
+    """Odometry must join `frames`, unless `drive` is coasting. None if they hold no UWB."""
+    heard = [frame for frame in frames if len(frame.uwb)]
+    if not heard:
+        return None
+    newest, parts = frames[-1], []
+    origin = newest.odometry.position if newest.odometry and drive is not Drive.COAST else None
+    arms = np.array(settings.lever_arms()) * [0.0, 0.0, 1.0]
+    for frame in heard:
+        uwb = frame.uwb
+        tag, rate = arms[uwb.tag], np.zeros((len(uwb), 3))
+        if origin is not None and frame.odometry is not None:
+            body, arm, rate = odometry_levers(frame, corrections)
+            tag = frame.odometry.position - origin + body + arm / corrections.scale
+        weight = np.full(len(uwb), 1 / len(uwb))
+        parts.append(Sample(newest.t - uwb.t, uwb.id_a, uwb.id_b, uwb.value, tag, rate, weight))
+    sample, anchors = localized(Sample.concatenate(parts))
+    # A keyframe is worth its looks at the anchors in earshot, and a row at most one measurement.
+    times = np.array([frame.t for frame in frames])
+    looks = np.cumsum([looks_at(frame, drive, corrections, settings) for frame in frames])
+    since = np.diff(np.interp([frame.t for frame in heard], times, looks), prepend=0.0)
+    since += 1 / len(since)
+    recent = np.unique(sample.b[-8 * len(anchors) :])
+    sample.weight[:] *= np.repeat(since, [len(part) for part in parts]) * len(recent)
+    np.minimum(sample.weight, 1.0, out=sample.weight)
+    sample.weight[:] /= 1 + sample.weight.sum() / MOST_WEIGHT
+    span = max(newest.t - frames[0].t, newest.dt)
+    if origin is None or frames[0].odometry is None:
+        ages = np.linspace(0.0, span, max(min(round(span / COASTING_KNOT_S), len(sample) // 8), 1) + 1)
+        walk, start = np.outer((COASTING_M_S * np.diff(ages)) ** 2, np.ones(3)), None
+    else:
+        ages = span * np.linspace(0.0, 1.0, min(KNOTS, 2 + len(frames) // 4)) ** 1.4
+        walk = _odometry_walk(frames[::-1], ages, corrections, settings)
+        start = frames[0].odometry.position - origin
+    walk[:, 2] *= not settings.motion.planar
+    return Evidence(sample.thinned(ROWS), anchors, float(since.sum()), ages, walk + FIXED**2, start)
+
+
+def _odometry_walk(
+    backwards: Sequence[Keyframe], ages: Floats, corrections: Corrections, settings: Settings
+) -> Floats:
+    """The odometry's own noise between the knots, and what the drift of its yaw adds."""
+    age, sums = [0.0], [np.zeros(5)]
+    for frame in backwards[:-1]:
+        assert frame.odometry is not None and frame.odometry.increment is not None
+        increment, (x, y, z) = frame.odometry.increment, step_variances(frame, corrections, settings)
+        sideways = corrections.scale * np.hypot(*increment.step[:2])
+        age.append(age[-1] + frame.dt)
+        sums.append(np.array([(x + y) / 2, (x + y) / 2, z, increment.yaw_sigma**2, sideways]))
+    at_knots = np.stack([np.interp(ages, age, column) for column in np.cumsum(sums, axis=0).T], 1)
+    between = np.diff(at_knots, axis=0)
+    yaw = at_knots[1:, 3] + (settings.odometry.yaw_drift_sigma * ages[1:]) ** 2
+    between[:, :2] += (yaw * between[:, 4] ** 2)[:, None]
+    return between[:, :3]

@@ -1,0 +1,72 @@
+"""The anchors that a sample has heard: where to look for the body, and where its mirror image is."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import length
+from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
+from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Fitter, Sample
+from ugmm_ros.measurements import Floats, Ints
+from ugmm_ros.settings import Settings
+
+SEED_ANCHORS = 8
+
+
+def localized(sample: Sample) -> tuple[Sample, Ints]:
+    """The sample with its anchors numbered from 0, and which they are."""
+    heard = np.unique(np.concatenate([sample.a[sample.a >= 0], sample.b]))
+    a = np.where(sample.a < 0, -1, heard.searchsorted(sample.a))
+    return replace(sample, a=a, b=heard.searchsorted(sample.b)), heard
+
+
+class Site:
+    def __init__(self, points: Floats, settings: Settings) -> None:
+        self.points, self.centre = points, points.mean(axis=0)
+        self.free = np.array([1.0, 1.0, not settings.motion.planar])
+        self.axes = int(self.free.sum())
+        self._spokes = (points - self.centre) * self.free
+        self.radius = max(float(length(self._spokes).max()), 10 * settings.noise.sigma)
+        spread = self._spokes.T @ self._spokes
+        self._normal = np.zeros(3)
+        self._normal[: self.axes] = np.linalg.eigh(spread[: self.axes, : self.axes])[1][:, 0]
+        self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
+        if settings.motion.planar:
+            self.centre[2] = planar_height(settings)
+
+    def is_fixed_by(self, sample: Sample, surveyed: int) -> bool:
+        """Whether the pairs heard fix a position, with one to spare if the survey has one."""
+        one_hot = np.eye(len(self.points) + 1)[:, :-1]
+        rank = np.linalg.matrix_rank(one_hot[sample.b] - one_hot[sample.a])
+        possible = surveyed - (sample.a >= 0).all()
+        return bool(rank >= self.axes + (possible > self.axes))
+
+    def seeds(self) -> Floats:
+        """Places all over the site, on both sides of the plane that fits the anchors."""
+        outer = self._spokes[np.argsort(-length(self._spokes), kind="stable")[:SEED_ANCHORS]]
+        outer = outer - np.outer(outer @ self._normal, self._normal)
+        places, side = self.centre + np.vstack([np.zeros(3), 0.8 * outer]), self._normal / 4
+        return np.concatenate([places + side * self.radius, places - side * self.radius])
+
+    def mirrored(self, positions: Floats) -> Floats:
+        return positions - 2 * ((positions - self.centre) @ self._normal)[..., None] * self._normal
+
+    def fitter(self, sample: Sample, ages: Floats, level: float) -> Fitter:
+        return Fitter(sample, ages, level, self.centre, self.reach)
+
+    def candidates(self, knots: Floats) -> Candidates:
+        """With these knots (n, knots, 3), and no term free."""
+        n, count = knots.shape[:2]
+        return Candidates(
+            knots.copy(),
+            np.tile(np.eye(3), (n, 1, 1)),
+            *np.zeros((2, n, TERMS)),
+            np.full((n, TERMS), FIXED),
+            np.full((n, count - 1, 3), FIXED**2),
+            np.ones(n),
+            np.tile(self.points, (n, 1, 1)),
+            np.zeros(n, np.int64),
+            np.zeros(n),
+        )

@@ -1,0 +1,45 @@
+"""What every track of a run has in common: the site, the settings, and the noise as learned."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.delay_factor import DelayFactor
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
+from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
+from ugmm_ros.estimation.motion.links import SCALE, YAW_DRIFT
+from ugmm_ros.estimation.motion.sighter import Sighter
+from ugmm_ros.estimation.tracking.motion_noise import MotionNoise
+from ugmm_ros.measurements import Anchors
+from ugmm_ros.noise.bias_map import EARSHOT, RANGE_OFFSET_SIGMA_M, BiasMap
+from ugmm_ros.noise.learner import NoiseLearner
+from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.settings import Settings
+
+
+class Models:
+    def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
+        self.anchors, self.settings, self._saved = anchors, settings, saved
+        self._bias_map = BiasMap.unknown(anchors, settings.bias)
+        if saved is not None:
+            saved.require_anchors(anchors)
+            if saved.bias_map and saved.bias_map.amplitudes[0] and settings.bias.offset_sigma:
+                self._bias_map = saved.bias_map.aged()
+        self.motion_noise = MotionNoise(settings.odometry.learn_noise)
+        self.forget_noise()
+
+    def forget_noise(self) -> None:
+        self.noise = NoiseLearner(self.anchors, self.settings, self._saved)
+        self.factor = (DelayFactor if self.settings.noise.anchor_delays else UwbFactor)(self.noise)
+        self.sighter = Sighter(self.anchors, self.settings, self.noise)
+
+    def first_belief(self) -> Belief:
+        """The calibration before this run has taught anything."""
+        odometry, tags = self.settings.odometry, len(self.settings.tags.ids)
+        sigmas = np.zeros(SENSOR_TERMS + tags * (tags > 1))
+        sigmas[[SCALE, YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
+        sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
+        sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
+        belief = Belief.first(sigmas, self._bias_map)
+        return belief.holding(np.arange(len(self.anchors) * (len(self.anchors) <= EARSHOT)))

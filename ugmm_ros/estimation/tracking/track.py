@@ -1,0 +1,137 @@
+"""One hypothesis, followed keyframe by keyframe in a window."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import identity, length
+from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, Links, loosened
+from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
+from ugmm_ros.estimation.motion.links import make_link
+from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.estimation.tracking.window import Node, Window
+from ugmm_ros.measurements import Floats
+
+FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
+KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
+SAME_FRAME_SIGMAS = 4.0
+
+
+class Track:
+    """It begins with `belief`: at its first keyframe, or else at the step `after`."""
+
+    def __init__(
+        self, models: Models, hypothesis: Hypothesis, belief: Belief, after: Step | None = None
+    ) -> None:
+        self.hypothesis, self.last = hypothesis, after
+        self._models, self._belief = models, belief
+        self._window: Window | None = None
+        self._heard: dict[int, int] = {}
+        self._keyframes = 0
+
+    def add(self, blank: Step) -> Step:
+        """Solve the keyframe of `blank`, of which only what the tracker put there is read."""
+        models, frame, last = self._models, blank.frame, self.last
+        drive = self.hypothesis.drive(frame, first=last is None)
+        step = Step(frame, drive, self.hypothesis, blank.climb, blank.noise, opened=last is None)
+        trail = (last and last.trail) or {}
+        seen, step.trail = models.sighter.sight(frame, drive, self.hypothesis, trail)
+        link = last and self._link(step, last)
+        window = self._window_for(seen, frame.t if last is None else last.frame.t)
+        widening = self._guess_variance(link)
+        step.node = node = window.add(frame.t, link, seen, widening + step.noise)
+        if widening > (2 * models.settings.noise.sigma) ** 2:
+            window.refresh(True, path_variance(node) + step.noise)
+        if link is not None and last is not None and last.state is not None:
+            models.motion_noise.add(link, last.state, node)
+        step.state, self._belief, self.last = node.state, node.belief, step
+        self._follow_odom_frame(step, last)
+        return step
+
+    def refresh(self) -> None:
+        """Take up the mixtures as they are now."""
+        if self._window is not None and self.last is not None and self.last.node is not None:
+            self._window.refresh()
+            self.last.state, self._belief = self.last.node.state, self.last.node.belief
+
+    def _link(self, step: Step, last: Step) -> Links:
+        settings, odometry, strayed = self._models.settings, step.frame.odometry, 0.0
+        if step.drive is Drive.SEARCH and odometry is not None:
+            step.search_origin = last.search_origin
+            if step.search_origin is None:
+                step.search_origin = odometry.position
+            strayed = math.dist(step.search_origin[:2], odometry.position[:2])
+        link = make_link(step.frame, step.drive, self.hypothesis, settings, strayed)
+        step.used_floor = last.used_floor
+        believed = step.drive is not Drive.COAST and not self.hypothesis.corrections.faults
+        if step.climb and believed and not (step.used_floor or step.noise):
+            rested = self._belief.state.position[0, 2] + link.step[0, 2] - step.climb
+            if stood_on_floor(rested, self._belief.covariance[HEIGHT, HEIGHT], settings):
+                link.height[0], sigma = height_after(step.climb, settings)
+                link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
+        return loosened(link, self._models.motion_noise.factor)
+
+    def _window_for(self, seen: Sightings, t: float) -> Window:
+        """The window, begun anew if its calibration must fade or take in another anchor."""
+        belief, settings = self._belief, self._models.settings
+        heard, held = seen.anchor[0].tolist(), belief.layout.bias_map.held.tolist()
+        self._keyframes += 1
+        self._heard |= dict.fromkeys(heard, self._keyframes)
+        if not set(heard).issubset(held):
+            kept = KEPT_KEYFRAMES * len(held) / len(heard)
+            self._heard = {a: k for a, k in self._heard.items() if self._keyframes - k <= kept}
+            belief = belief.holding(np.array(sorted(self._heard)))
+        if 0 < FADING_STEP * settings.bias.memory < belief.looks:
+            belief = belief.faded(settings.bias.memory)
+        if self._window is None or belief is not self._belief:
+            self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
+        return self._window
+
+    def _guess_variance(self, link: Links | None) -> float:
+        """How far off a path's length may be at the pose that the link leads to."""
+        covariance = self._belief.covariance
+        if link is None or self.last is None or self.last.node is None:
+            return float(np.trace(covariance[TRANSLATION, TRANSLATION])) / 6
+        coasted = (link.from_start[0] + link.from_end[0]) ** 2 / 3
+        rows = link.whitening[0, TRANSLATION]
+        walked = float((1 / (rows * rows).sum(axis=1)).mean())
+        coasted *= np.trace(covariance[VELOCITY, VELOCITY])
+        return path_variance(self.last.node) + float(coasted) + walked
+
+    def _follow_odom_frame(self, step: Step, last: Step | None) -> None:
+        """After a gap, a sensor that has kept its frame has also kept its yaw."""
+        odometry, node = step.frame.odometry, step.node
+        step.odom_origin = before = last and last.odom_origin
+        if odometry is None or node is None:
+            return
+        read = self.hypothesis.corrections.step(odometry.position, step.frame.t)
+        step.odom_origin = node.state.position[0] - node.state.rotation[0] @ read
+        if last is None or step.frame.is_linked:
+            return
+        variance = np.trace(node.covariance[TRANSLATION, TRANSLATION]) / 3
+        sigma = min(math.sqrt(variance), 3 * self._models.settings.noise.sigma)
+        gate = SAME_FRAME_SIGMAS * math.hypot(sigma, self._models.settings.noise.sigma)
+        if before is None or odometry.restarted or math.dist(step.odom_origin, before) > gate:
+            self.hypothesis = step.hypothesis = replace(self.hypothesis, yaw_known=False)
+
+
+def path_variance(node: Node) -> float:
+    """The mean variance of the lengths of a keyframe's paths, to first order."""
+    away = node.state.position - node.seen.point[0]
+    if not len(away):
+        return float(np.trace(node.covariance[TRANSLATION, TRANSLATION])) / 3
+    jacobian = np.zeros((len(away), len(node.covariance)))
+    jacobian[:, TRANSLATION] = away @ node.state.rotation[0] / length(away)[:, None]
+    jacobian[:, BIAS] = identity(len(away))
+    if node.seen.a.min() >= 0:
+        jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all paths
+    covariance: Floats = jacobian @ node.covariance
+    return float((covariance * jacobian).sum()) / len(away)
