@@ -5,6 +5,7 @@
     noise:
       anchor_delays: false
       correlation_length: 0.0
+      learn_level: false
       leave_one_out: false
       outlier_share: 0.0
     bias:

@@ -8,22 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.errors import EstimationError
-from ugmm_ros.estimation.graph.motion_factor import NOISE_FACTOR_RANGE, Drive
 from ugmm_ros.estimation.graph.residuals import learning_samples, reported
-from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, PosePrior
-from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
+from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
+from ugmm_ros.estimation.health import findings
+from ugmm_ros.estimation.motion.links import NOISE_FACTOR_RANGE
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.smoothing.hindsight import Problem, with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
-from ugmm_ros.estimation.tracking.anchor_audit import AnchorAudit
-from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M
-from ugmm_ros.measurements import Anchors, Recording
+from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, stood_on_floor
+from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.noise.variational import Samples
-from ugmm_ros.results import Residuals, Solution
+from ugmm_ros.results import Residuals, Solution, Status, Trajectory, Verdict
 from ugmm_ros.settings import Settings
 
 INNER_ITERATIONS = 4
@@ -36,7 +35,7 @@ FORWARD_SHARE = 0.5  # of the time, for the progress bar
 class Round:
     posterior: Posterior
     noise_model: NoiseModel
-    noise_factor: float
+    noise_factors: Floats
     loss: float
 
 
@@ -53,124 +52,112 @@ def solve_batch(
     """
     settings, report = settings or Settings(), progress or (lambda _: None)
     run = Replay(recording, anchors, settings, noise_model, lambda x: report(FORWARD_SHARE * x))
-    steps = run.journal.steps
-    if len(steps) < 2:
-        raise EstimationError(f"{recording.name or 'the recording'}: it is too short; record more")
-    problem = with_hindsight(steps, settings)
-    factor = run.tracker.factor
+    name, tracker, models = recording.name or "the recording", run.tracker, run.tracker.models
+    if len(run.steps) < 2 or not any(len(step.frame.uwb) for step in run.steps):
+        raise EstimationError(f"{name}: it is too short; record more")
     if settings.solver.start_from == "odometry":
-        factor.noise = NoiseLearner(anchors, settings, noise_model)
-    seen = [
-        step.frame.sightings(drive is not Drive.COAST, novelty, settings)
-        for step, drive, novelty in zip(steps, problem.drives, problem.novelties, strict=True)
-    ]
-    graph = BatchGraph(
-        factor,
-        seen,
-        problem.links,
-        problem.priors,
-        run.tracker.first_calibration,
-        settings.motion.planar,
-        settings.bias.memory,
-    )
+        models.forget_noise()
+    problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
+    parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
+    graph = BatchGraph(models.factor, *parts)
+    problem.seen.clear()
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
             start = _first_guess(run, graph, problem)
-            for found in _rounds(graph, factor, start, settings):
+            for found in _rounds(graph, models.noise, start, run):
                 losses.append(found.loss)
                 if len(losses) > 1 and not found.loss < losses[-2]:
                     break
                 best = found
-                report(
-                    FORWARD_SHARE + (1 - FORWARD_SHARE) * len(losses) / settings.solver.max_rounds
-                )
+                report(FORWARD_SHARE + (1 - FORWARD_SHARE) * len(losses) / settings.solver.max_rounds)
     except np.linalg.LinAlgError as error:
         if not losses:
             raise EstimationError(
-                f"{recording.name or 'the recording'}: the batch problem is singular ({error}); "
-                "try `ugmm replay`"
+                f"{name}: the batch problem is singular ({error}); try `ugmm replay`"
             ) from error
-    learned = best.posterior.calibration.summary() | run.tracker.floor.summary()
+    posterior = best.posterior
+    ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
+    trajectory = trajectory_at(ticks, problem.steps, posterior, settings)
+    _inherit_doubts(trajectory, run)
+    has_ranges = "range_offset_m" in run.learned
+    run.learned |= findings.learned(posterior.belief, tracker.hypothesis.corrections, has_ranges)
     if settings.odometry.learn_noise:
-        learned["odometry_noise_ratio"] = best.noise_factor
-    residuals = _review(run, graph, best.posterior, problem)
-    ticks, trajectory = trajectory_at(run.journal, problem.drives, best.posterior, settings)
+        run.learned["odometry_noise_ratio"] = float(best.noise_factors[TRANSLATION.start])
+    residuals = [
+        reported(anchors, segment.seen, posterior.states[segment.rows], fitted)
+        for segment, fitted in zip(graph.segments, posterior.fitted, strict=True)
+    ]
     return run.solution(
         trajectory,
         ticks,
+        posterior.belief,
         mode="batch",
         noise_model=best.noise_model,
-        residuals=residuals,
+        residuals=Residuals.concatenate(residuals),
         rounds=tuple(losses),
         best_round=losses.index(best.loss),
-        calibration=learned,
+        calibration=run.learned,
     )
 
 
 def _rounds(
-    graph: BatchGraph, factor: UwbFactor, posterior: Posterior, settings: Settings
+    graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, run: Replay
 ) -> Iterator[Round]:
     """Outer loop, then inner loop, again and again."""
+    settings = run.settings
     for index in range(settings.solver.max_rounds):
         # Dead reckoning has used no measurement, so there is none to leave out.
         fitted = index > 0 or settings.solver.start_from != "odometry"
-        _refit(graph, factor, posterior, settings.noise.leave_one_out and fitted)
+        _refit(graph, noise, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
-            graph.noise_factor = float(np.clip(posterior.noise_factor, *NOISE_FACTOR_RANGE))
+            graph.noise_factors = np.clip(posterior.noise_factors, *NOISE_FACTOR_RANGE)
         posterior = graph.solve(posterior, INNER_ITERATIONS)
         # A noise level that is free would win by shrinking, unless the states are integrated out.
         loss = posterior.cost + settings.odometry.learn_noise * posterior.log_determinant / 2
-        model = factor.noise.model(posterior.calibration.bias_map)
-        yield Round(posterior, model, graph.noise_factor, loss)
+        yield Round(posterior, noise.model(posterior.belief.bias_map), graph.noise_factors, loss)
 
 
-def _refit(graph: BatchGraph, factor: UwbFactor, posterior: Posterior, leave_one_out: bool) -> None:
+def _refit(graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, leave_one_out: bool) -> None:
     pairs, delays = [], []
-    for rows, seen, fitted in zip(graph.blocks, graph.seen, posterior.fitted, strict=True):
-        states, covariance = posterior.states[rows], posterior.covariance[rows]
-        of_pairs, of_delays = learning_samples(
-            factor, seen, states, covariance, fitted, leave_one_out
-        )
-        pairs.append(of_pairs)
+    every = 1 + sum(segment.seen.t.size for segment in graph.segments) // MAX_SAMPLES
+    parts = zip(graph.segments, posterior.covariances, posterior.fitted, strict=True)
+    for segment, covariance, fitted in parts:
+        states = posterior.states[segment.rows]
+        of_pairs, of_delays = learning_samples(segment.seen, states, covariance, fitted, leave_one_out)
+        pairs.append(of_pairs[np.random.default_rng(0).random(len(of_pairs)) * every < 1])
         delays += [] if of_delays is None else [of_delays]
-    samples = Samples.concatenate(pairs)
-    if len(samples) > MAX_SAMPLES:
-        samples = samples[np.random.default_rng(0).integers(len(samples), size=MAX_SAMPLES)]
-    for _ in factor.noise.refit(
-        samples, Samples.concatenate(delays) if delays else None, OUTER_ITERATIONS
-    ):
+    samples = Samples.concatenate(pairs), Samples.concatenate(delays) if delays else None
+    for _ in noise.refit(*samples, OUTER_ITERATIONS):
         pass
 
 
 def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
     """The states and covariances that the first round learns from. Adds the floor's clue."""
-    states, tracker = problem.states, run.tracker
-    if run.settings.solver.start_from == "odometry":
-        point = graph.linearize(states, tracker.first_calibration, states, with_uwb=False)
+    states, tracker, settings = problem.states, run.tracker, run.settings
+    if settings.solver.start_from == "odometry":
+        point = graph.linearize(states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False)
         return graph.laplace(point, ChainFactorization(point.system))
-    start = graph.linearize(states, tracker.calibration, states)
-    posterior = graph.solve(start, INNER_ITERATIONS, widening=run.settings.noise.sigma**2 / 2)
-    steps, floor = run.journal.steps, tracker.floor
-    row = next((k for k, step in enumerate(steps) if step.frame.position is not None), 0)
-    floor.was_used = floor.took_off and floor.agrees(posterior.states.position[row, 2])
-    if floor.was_used:
-        resting, sigmas = posterior.states[[row]], np.full(OWN_SIZE, np.inf)
-        resting.position[0, 2], sigmas[HEIGHT] = floor.rest_height, REST_SIGMA_M
-        graph.priors.append((row, PosePrior(resting, sigmas)))
+    start, level = graph.linearize(states, graph.mean_of(tracker.belief), states), tracker.judge.level
+    if settings.noise.learn_level:
+        graph.widen(start.fitted, level)
+    posterior = graph.solve(start, INNER_ITERATIONS, widening=level**2 / 4)
+    run.learned.pop("start_on_floor_height_m", None)
+    if any(step.climb for step in run.steps):
+        row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
+        resting, held = posterior.states[[row]], tracker.hypothesis
+        variance = np.concatenate([each[:, HEIGHT, HEIGHT] for each in posterior.covariances])[row]
+        likely = stood_on_floor(resting.position[0, 2], variance, settings) and not held.corrections.faults
+        if likely or run.steps[-1].used_floor:
+            resting.position[0, 2] = run.learned["start_on_floor_height_m"] = settings.start.rest_height
+            variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
+            graph.priors.append((row, PosePrior(resting, np.diag(variances))))
     return posterior
 
 
-def _review(run: Replay, graph: BatchGraph, posterior: Posterior, problem: Problem) -> Residuals:
-    """Judge the anchors by the final trajectory rather than the online one; gather residuals."""
-    anchors = run.tracker.factor.anchors
-    audit, residuals = AnchorAudit(anchors, 3 * run.settings.noise.sigma), []
-    for rows, seen, fitted in zip(graph.blocks, graph.seen, posterior.fitted, strict=True):
-        audit.add(seen, fitted)
-        residuals.append(reported(anchors, seen, posterior.states[rows], fitted))
-    run.journal.note(audit.warnings)
-    if problem.start_was_wrong:
-        run.journal.warnings["start"] = (
-            "UWB contradicts the initial pose, so it was not used; check it"
-        )
-    return Residuals.concatenate(residuals)
+def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:
+    """What the online pass could not settle by the end holds for the whole track."""
+    if not run.tracker.arbiter.is_confirmed:
+        trajectory.covariance[:, :3, :3] += run.tracker.arbiter.doubt
+    if run.health(0.0).verdict is Verdict.BAD:
+        trajectory.status[:] = Status.LOST

@@ -37,9 +37,10 @@ def length(vectors: Floats) -> Floats:
     return np.sqrt(np.einsum("...i,...i", vectors, vectors) + 1e-12)
 
 
-def median(values: Floats) -> float:
-    """The upper one, several times as fast as numpy's."""
-    return float(np.sort(values)[len(values) // 2])
+def spread(residual: Floats) -> Floats:
+    """A sigma from the median size along the last axis; numpy's median is several times slower."""
+    sizes = np.sort(np.abs(residual), axis=-1)
+    return 1.48 * sizes[..., sizes.shape[-1] // 2]
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:

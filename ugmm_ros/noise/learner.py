@@ -14,6 +14,7 @@ from ugmm_ros.noise.variational import Belief, Samples, fit, revive
 from ugmm_ros.settings import Settings
 
 PAIR_SIGMAS = (0.7, 2.0, 10.0)  # the K = 3 components at first, in units of noise.sigma
+LEVEL_SIGMAS = 1.5  # the spread of all errors, delays included, in units of noise.sigma
 PAIR_WEIGHTS = (0.7, 0.25, 0.05)
 DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever adds delay
     np.array([0.5, 0.27, 0.23]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
@@ -40,10 +41,9 @@ class NoiseLearner:
         self._anchors = anchors
         self._settings = noise = settings.noise
         # A mean and a graph's bias would trade against each other: the bias gets the job.
-        pinned = settings.bias.offset_sigma > 0
-        first = Mixture(np.array(PAIR_WEIGHTS), np.zeros(3), noise.sigma * np.array(PAIR_SIGMAS))
-        self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES, pinned)
-        self._delay_prior = self._prior(DELAY_PRIOR, DELAY_PRIOR_SAMPLES, pinned)
+        self._pinned = settings.bias.offset_sigma > 0
+        self._delay_prior = self._prior(DELAY_PRIOR, DELAY_PRIOR_SAMPLES)
+        self.expect(noise.sigma)
         self._pooled = self._pair_prior[[0, 0]]  # of TDOA, and of ranges
         self._slots: dict[tuple[int, int], int] = {}
         self._kinds = np.empty(0, np.int64)
@@ -54,6 +54,12 @@ class NoiseLearner:
         if saved is not None:
             self._load(saved)
         self.table = self._tabulate()
+
+    def expect(self, sigma: float) -> None:
+        """From the next refit on, take this in place of `noise.sigma`."""
+        first = Mixture(np.array(PAIR_WEIGHTS), np.zeros(3), sigma * np.array(PAIR_SIGMAS))
+        self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES)
+        self._outlier_sigma = OUTLIER_SIGMAS * max(sigma, self._settings.sigma)
 
     def slots(self, a: Ints, b: Ints) -> Ints:
         """The slot of each pair. A new one starts from what all pairs have in common."""
@@ -102,12 +108,12 @@ class NoiseLearner:
                 mixtures[a, b], samples[a, b] = mixture, int(self._counts[slot])
         return NoiseModel(self._anchors, mixtures, samples, delays, bias_map)
 
-    def _prior(self, mixture: Mixture, count: float, pinned: bool) -> Belief:
+    def _prior(self, mixture: Mixture, count: float) -> Belief:
         """A one-row belief whose expectation is `mixture`, worth `count` samples."""
         mixture = self._with_components(mixture)
         alpha = count * mixture.weights[None]
         beta, nu = alpha.copy(), alpha + 1
-        if pinned and len(mixture.weights) > 1:
+        if self._pinned and len(mixture.weights) > 1:
             beta[0, 0] = PINNED
         return Belief(alpha, beta, mixture.means[None], nu, nu * mixture.sigmas**2)
 
@@ -169,5 +175,5 @@ class NoiseLearner:
         if not share or self._settings.method == "gauss":
             return table
         table[0] *= 1 - share
-        outlier = np.array([share, 0.0, (OUTLIER_SIGMAS * self._settings.sigma) ** 2])
+        outlier = np.array([share, 0.0, self._outlier_sigma**2])
         return np.concatenate([table, np.tile(outlier[:, None, None], len(self._beliefs))], axis=1)

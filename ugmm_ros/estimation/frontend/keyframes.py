@@ -15,7 +15,7 @@ from ugmm_ros.measurements import Anchors, Odometry, Uwb
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
-COAST_PERIOD_S = 0.1  # keyframes come faster without a sensor to carry the pose between them
+COAST_PERIOD_S = 0.15  # keyframes come faster without a sensor to carry the pose between them
 ODOMETRY_WAIT_S = 0.5  # how long the first UWB waits for the first odometry
 MAX_SILENCE_S = 15.0  # with no sensor for this long, no more keyframes are made
 
@@ -95,7 +95,7 @@ class FrontEnd:
                 return self._cut_at_row(int(np.searchsorted(track.rows[:, T], self._last + 1e-3)))
             if track.newest - self._last >= 0.99 * period or not self.has_odometry(now):
                 return self._cut_at_row(-1)
-        due = now - self._last >= 0.75 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
+        due = now - self._last >= 0.99 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
         if self.has_odometry(now) or self.is_silent(now) or not due:
             return None
         return self._cut(now, None)

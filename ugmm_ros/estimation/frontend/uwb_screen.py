@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import length, median
+from ugmm_ros.estimation.geometry import length
 from ugmm_ros.limits import MAX_PAIRS
 from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Bools, Floats, Uwb
 from ugmm_ros.results import Finding, Verdict
@@ -121,7 +121,7 @@ class UwbScreen:
 
     def _wrong_unit(self) -> list[str]:
         """In metres, most values are some tenths of their baseline."""
-        size = median(self._sizes) if len(self._sizes) >= 100 else 1.0
+        size = np.median(self._sizes) if len(self._sizes) >= 100 else 1.0
         if size > 8:
             unit = "millimetres" if size > 90 else "centimetres"
             return [f"UWB values look like {unit}, the wrong unit; send metres"]

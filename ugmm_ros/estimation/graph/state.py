@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, vee
+from ugmm_ros.estimation.geometry import apply, exp_rotations, inverse, vee
 from ugmm_ros.measurements import Floats, Rows
 
 # The tangent space of one keyframe. Rotation and translation are in its own axes, as in GTSAM.
@@ -58,6 +58,10 @@ class PosePrior:
 
     state: States
     covariance: Floats
+
+    @property
+    def information(self) -> Floats:
+        return inverse(self.covariance)
 
     @classmethod
     def around(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew
+from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew, spread
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
     BIAS,
@@ -23,6 +23,8 @@ from ugmm_ros.estimation.graph.state import (
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
+
+DISTURBED_RATIO, DISTURBED_ROWS = 2.0, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,16 @@ def measure(seen: Sightings, tag: Floats) -> tuple[Floats, Floats]:
     from_a, from_b = tag - seen.point[keyframe, seen.a], tag - seen.point[keyframe, seen.b]
     to_a, to_b = length(from_a), length(from_b)
     return to_b - to_a * has_a, from_b / to_b[..., None] - from_a * (has_a / to_a)[..., None]
+
+
+def disturbance(innovation: Floats, expected: float) -> float:
+    """The variance of a path that explains a keyframe's innovations, beyond the `expected` spread.
+
+    A few rows say too little for that.
+    """
+    if len(innovation) < DISTURBED_ROWS:
+        return 0.0
+    return max(float(spread(innovation)) ** 2 - (DISTURBED_RATIO * expected) ** 2, 0.0)
 
 
 class Tag:

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ugmm_ros.estimation.geometry import spread
 from ugmm_ros.estimation.motion.hypothesis import Drive
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
-from ugmm_ros.estimation.rivals.fit import spread
 from ugmm_ros.estimation.rivals.sampling import LOOK_M, looks_at
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.track import path_variance
 from ugmm_ros.measurements import Floats
+from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.settings import Settings
 
 MOMENT_ROWS, MOMENT_S = 24, 4.0  # a moment goes back until it has this many rows, or this far
@@ -21,7 +23,9 @@ DOUBTFUL_RATIO = 1.5  # of the innovations' spread to what is predicted
 LEVEL_LOOKS = 30.0  # over which the noise level rises; it falls faster
 ALLOWANCE = 1.0  # nats of gain for each axis, which any free position has by chance
 SUSPECT, OVERRULED = 2.0, 10.0  # nats that the rival has gathered
+MOST_DEBT = 60.0
 FORGETTING_S = 5.0
+GOOD_FIT = 1.3  # times the noise level
 DELAYED_SIGMAS = 2.5
 ANCHOR_LOOKS = 400.0  # the memory of an anchor's record
 
@@ -48,14 +52,20 @@ class Judge:
     """
 
     def __init__(self, settings: Settings, anchors: int) -> None:
-        self.level = 1.5 * settings.noise.sigma
+        self.level = LEVEL_SIGMAS * settings.noise.sigma
         self.ratio = 1.0  # of the newest innovations
         self.noise = 0.0  # the variance beyond `level` that no position explains
         self.score = 0.0
         self.rival: Rival | None = None
         self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self._settings = settings
-        self._looks = self._predicted = 0.0
+        self._looks = self._spread = self._predicted = self._debt = self._agreed = 0.0
+        self._weighed_at = -math.inf
+
+    @property
+    def expected(self) -> float:
+        """The spread of the newest innovations, as the noise and the covariance predict it."""
+        return math.sqrt(self.level**2 + self._predicted)
 
     @property
     def is_suspect(self) -> bool:
@@ -67,34 +77,33 @@ class Judge:
 
     def forget(self) -> None:
         """The estimate is a new one."""
-        self.score, self.rival = 0.0, None
+        self.score, self.rival, self._debt, self._agreed = 0.0, None, 0.0, 0.0
 
     def observe(self, steps: Sequence[Step]) -> bool:
         """Normalise a moment's innovations. Returns whether they call for a rival."""
-        nodes = [step.node for step in steps if step.node and step.node.predicted]
-        innovations = np.concatenate([n.predicted.innovation[0] for n in nodes if n.predicted])
+        nodes = [step.node for step in steps if step.node]
+        innovations = np.concatenate([node.innovation for node in nodes])
         node, sides = nodes[-1], 1 + (nodes[-1].seen.a.min() >= 0)
-        self._predicted = self.level**2 + sides * min(path_variance(node), self.level**2)
-        self.ratio = float(spread(innovations)) / math.sqrt(self._predicted)
+        self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
+        self.ratio = self._spread / self.expected
         return len(innovations) >= MOMENT_ROWS / 4 and (self.ratio > DOUBTFUL_RATIO or self.score > 0)
 
     def weigh(self, step: Step, rival: Rival | None) -> None:
         """Enter the newest step, and its rival if one was called for."""
         settings, dt = self._settings, step.frame.dt
         looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
-        self.score *= math.exp(-dt / FORGETTING_S)
-        ratio = self.ratio
+        kept = math.exp(-dt / FORGETTING_S)
+        self.score, self._debt = kept * self.score, kept * self._debt
+        misfit = self._spread
         if rival is not None:
-            # Errors last while the robot rests, and it may be the rival that moves.
-            moved = math.dist(rival.position, self.rival.position) if self.rival else 0.0
-            moved = min(moved / (settings.noise.correlation_length or LOOK_M), LOOKS_PER_S * dt)
-            gain = rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)
-            counted = min(max(looks, moved * (rival.misfit < self.level)), LOOKS_PER_S * dt, 1.0)
-            self.score = max(self.score + gain * counted, 0.0)
-            ratio = min(ratio, 1.3 * rival.misfit / math.sqrt(self._predicted))
-        self.rival = rival
-        self.noise = max(ratio**2 - DOUBTFUL_RATIO**2, 0.0) * self._predicted
+            self._enter_rival(step, rival, looks)
+            misfit = min(misfit, max(GOOD_FIT * rival.misfit, self.level)) if rival.gain > 0 else misfit
+        else:
+            self._agreed += looks
+        self.rival, self._weighed_at = rival, step.frame.t
+        self.noise = max(misfit**2 - (DOUBTFUL_RATIO * self.expected) ** 2, 0.0)
         self._looks = min(self._looks + looks, LEVEL_LOOKS)
+        ratio = misfit / min(self.expected, GOOD_FIT * self.level)
         change = math.log(min(max(ratio, 0.5), 2.0)) * looks / (self._looks + 2)
         self.level *= math.exp(change * (1 if change > 0 else 2))
         if not (self.noise or self.is_suspect):
@@ -104,13 +113,33 @@ class Judge:
         """A position covariance to add, beyond what the graph knows."""
         carried = confirmed and step.drive is not Drive.COAST
         doubt = np.eye(3) * (0.0 if carried else 2 * self.noise)
-        if self.rival is not None and self.score > 0 and step.state is not None:
+        if self.rival is not None and self.score > SUSPECT / 2 and step.state is not None:
             away = self.rival.position - step.state.position[0]
             share = min(self.score / SUSPECT, 1.0) / 3
             doubt += share * (np.outer(away, away) + away @ away / 4 * np.eye(3))
         if self._settings.motion.planar:
             doubt[2] = doubt[:, 2] = 0.0
         return doubt
+
+    def _enter_rival(self, step: Step, rival: Rival, looks: float) -> None:
+        """Errors last while the robot rests, but it may be the rival that moves.
+
+        One that leaps away from an estimate that was right follows reflections, not a robot. It
+        must work off a debt before it scores.
+        """
+        assert step.state is not None
+        settings, dt = self._settings, min(step.frame.t - self._weighed_at, 1e3)
+        before = self.rival.position if self.rival else step.state.position[0]
+        moved = math.dist(rival.position, before)
+        speed = 3 * COASTING_M_S + 2 * math.hypot(*step.state.velocity[0])
+        leap = moved / (4 * self.level + speed * dt)
+        if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
+            self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
+        moved *= (rival.misfit < GOOD_FIT * self.level) / (settings.noise.correlation_length or LOOK_M)
+        counted = min(max(looks, moved), LOOKS_PER_S * dt, 1.0)
+        gain = (rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)) * counted
+        paid = min(max(gain, 0.0), self._debt)
+        self.score, self._debt = max(self.score + gain - paid, 0.0), self._debt - paid
 
     def _enter_anchors(self, step: Step) -> None:
         node = step.node

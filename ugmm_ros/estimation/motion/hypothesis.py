@@ -52,6 +52,7 @@ class Hypothesis:
     corrections: Corrections = Corrections()
     yaw_known: bool = False
     trusted: bool = True  # whether the motion's sensor is used
+    on_floor: bool | None = None  # whether it took off from there; None leaves that to the track
 
     def drive(self, frame: Keyframe, first: bool = False) -> Drive:
         """Of the link into `frame`; the first of a track needs none."""

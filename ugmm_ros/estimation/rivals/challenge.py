@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply
-from ugmm_ros.estimation.graph.state import SENSOR_TERMS
-from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Sample, finished, loss, spread
+from ugmm_ros.estimation.geometry import spread
+from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Sample, finished, loss
 from ugmm_ros.estimation.rivals.site import Site, localized
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -63,8 +62,7 @@ def _rows(step: Step, newest: Step) -> Sample:
     node, now = step.node, newest.state
     assert node is not None and now is not None
     seen = node.seen
-    bias = apply(seen.incidence(), node.shared[:, SENSOR_TERMS:])
     tag = node.tags()[0] - now.position
     a, b = np.where(seen.a < 0, -1, seen.anchor[0, seen.a])[0], seen.anchor[0, seen.b[0]]
     age = np.maximum(newest.frame.t - seen.t[0], 0.0)
-    return Sample(age, a, b, (seen.value - bias)[0], tag, 0 * tag, np.ones(len(a)))
+    return Sample(age, a, b, (seen.value - node.biases())[0], tag, 0 * tag, np.ones(len(a)))

@@ -17,6 +17,8 @@ from ugmm_ros.estimation.rivals.site import Site
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
+from ugmm_ros.noise.learner import LEVEL_SIGMAS
+from ugmm_ros.settings import Settings
 
 DECISIVE = 8.0  # nats by which an explanation rules another out
 PLACES = 3  # that a search of the site passes on
@@ -61,6 +63,7 @@ class Ranking:
     ranked: list[Explanation]
     own: Explanation | None
     looks: float
+    heights: tuple[float, float]  # of the lowest anchor heard, and of the highest
 
 
 def examine(
@@ -82,21 +85,29 @@ def examine(
         places = yield from contest.places()
         knots = np.ones((len(evidence.ages), 1))
         guesses += [Guess(held, knots * place, yaw) for place in places for yaw in yaws]
-    ranked = yield from contest.run(guesses, 7 if search else 4)
+    elif not steps[-1].hypothesis.yaw_known:
+        guesses += [replace(guesses[0], yaw=yaw) for yaw in yaws[1:]]
+    ranked = yield from contest.run(guesses, 6 if len(guesses) > 2 else 3)
     own = ranked[0] if steps[-1].state is not None else None
-    if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS:
+    if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS and own is not None:
         best = max(ranked, key=lambda explanation: explanation.evidence)
-        start, explainer = best.guess, contest.explainer
-        guesses = []
+        start, explainer, guesses = best.guess, contest.explainer, []
+        thorough = search or best.misfit > expected_misfit(LEVEL_SIGMAS * settings.noise.sigma, settings)
         for known in (held, Corrections())[: 1 + bool(held.faults)]:
             start = replace(start, corrections=known)
             guesses += [start] * (known is not held)
             clock_s = steps[-1].frame.arrival_offset_s
             guesses += explainer.small_faults(start, best.residual, clock_s)
-            guesses += explainer.large_faults(start, best.residual, yaws)
-        ranked += yield from contest.run(guesses, 6)
+            if thorough:
+                guesses += explainer.large_faults(start, best.residual, yaws)
+        ranked += yield from contest.run(guesses, 6 if thorough else 4, best.evidence)
     ranked.sort(key=lambda explanation: -explanation.evidence)
-    return Ranking(ranked, own, evidence.looks)
+    return Ranking(ranked, own, evidence.looks, (site.points[:, 2].min(), site.points[:, 2].max()))
+
+
+def expected_misfit(level: float, settings: Settings) -> float:
+    """Of a right explanation, which knows nothing of the anchors' biases."""
+    return math.hypot(level, 1.4 * settings.bias.offset_sigma, 1.4 * settings.bias.map_sigma)
 
 
 def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site) -> list[Guess]:
@@ -140,12 +151,19 @@ class _Contest:
         is_new = all(math.dist(mirrored, other) > 5 * self._level for other in places[:PLACES])
         return places[:PLACES] + [mirrored] * is_new
 
-    def run(self, guesses: list[Guess], iterations: int) -> Generator[None, None, list[Explanation]]:
+    def run(
+        self, guesses: list[Guess], iterations: int, bar: float = -math.inf
+    ) -> Generator[None, None, list[Explanation]]:
+        """Halfway, all but the first are given up that trail far behind the best, or `bar`."""
         if not guesses:
             return []
         found = self.explainer.candidates(guesses)
         found.terms[:, fit.RANGE_OFFSET :] = self._ranges
-        fits = yield from self._fitter.fit(found, iterations)
+        fits = yield from self._fitter.fit(found, iterations // 2)
+        behind = max(bar, fits.evidence.max()) - fits.evidence - found.penalty + found.penalty.min()
+        kept = np.flatnonzero((behind < 3 * DECISIVE) | (np.arange(len(found)) == 0))
+        found, guesses = found[kept], [guesses[row] for row in kept.tolist()]
+        fits = yield from self._fitter.fit(found, iterations - iterations // 2)
         self._ranges = found.terms[fits.evidence.argmax(), fit.RANGE_OFFSET :]
         return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
 
@@ -155,10 +173,16 @@ class _Contest:
         first = knots[-1] - terms[fit.CREEP] * self._evidence.ages[-1]
         first = first if start is None else first + found.matrix[0] @ start
         above = abs(first[2] - self._start.rest_height) / self._site.radius
+        odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
+        for anchor in guess.anchors * (guess.fault == "anchor"):
+            # An anchor that reads too far may only be blocked.
+            point = found.points[0, anchor]
+            farther = math.dist(knots[0], point) > math.dist(knots[0], point - terms[fit.SHIFT])
+            odds += DECISIVE * farther
         return Explanation(
             replace(guess, knots=knots, yaw=yaw),
             corrections,
-            float(fits.evidence) - FLOOR_NATS * math.tanh(above) * self._start.on_floor,
+            float(fits.evidence) - odds,
             float(fits.misfit),
             knots[0],
             first,

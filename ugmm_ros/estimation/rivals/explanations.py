@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
+from ugmm_ros.estimation.geometry import spread, yaw_of, yaw_rotation
 from ugmm_ros.estimation.motion.hypothesis import Corrections
 from ugmm_ros.estimation.motion.links import tilt_sigma
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
@@ -20,7 +20,9 @@ from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 from ugmm_ros.settings import Settings
 
-PENALTY = 6.0  # nats against each fault: few robots have any one of them
+# Nats against each fault: few robots have any one, and UWB's own errors can pass for some.
+PENALTIES = {"clock": 2.0, "scale": 4.0, "tilt": 6.0, "creep": 6.0, "broke": 4.0}
+PENALTY = 10.0  # against each of the others, and each anchor that is elsewhere
 WIDE = {"scale": (fit.SCALE, 0.4), "tilt": (fit.TILT, 0.25), "clock": (fit.CLOCK, 0.25)}
 CREEP_SIGMA = 0.2  # of the speed that a robot with no odometry is taken to have
 TURNS = {
@@ -58,7 +60,8 @@ class Explainer:
         odometry, planar = self._settings.odometry, self._settings.motion.planar
         if self._evidence.start is not None:
             learned = {"scale": odometry.scale_sigma, "clock": odometry.time_offset_sigma_s}
-            learned |= {"tilt": not planar, "flat": not planar, "creep": True, BROKE: True}
+            learned |= {"tilt": not planar, "creep": True, BROKE: True}
+            learned["flat"] = not planar and "flat" not in best.corrections.faults
             yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
             if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
                 yield replace(best, fault="clock", clock_s=clock_s)
@@ -108,7 +111,8 @@ class Explainer:
             "creep": {"creep": back @ terms[fit.CREEP]},
             "anchor": {"moved": before.moved | {int(rows[k]): found.points[0, k] for k in guess.anchors}},
         }
-        return replace(before, **changes.get(guess.fault, {})), yaw  # type: ignore[arg-type]
+        change = changes.get(guess.fault)
+        return replace(before, **change) if change else before, yaw  # type: ignore[arg-type]
 
     def _with_fault(self, guess: Guess) -> Corrections:
         """The guess's corrections, with as much of its fault as needs no fit."""
@@ -129,8 +133,7 @@ class Explainer:
         known, fault, site = self._with_fault(guess), guess.fault, self._site
         heading, ages = yaw_rotation(guess.yaw), self._evidence.ages
         one.sign[0], one.points[0] = known.sign, known.points(self._anchors, self._evidence.anchors)
-        kinds = len(known.faults - {"anchor", "swap"})
-        one.penalty[0] = PENALTY * (kinds + len(known.moved) + (fault == BROKE))
+        one.penalty[0] = self._penalty(guess)
         if fault == "anchor":
             one.shifted[0], one.sigmas[0, fit.SHIFT] = guess.anchors[0], site.reach / 4
         if self._evidence.start is None:
@@ -141,9 +144,7 @@ class Explainer:
         one.centres[0] = one.terms[0]
         one.sigmas[0, fit.TILT] = FIXED if site.axes == 2 else tilt_sigma(known)
         free = np.outer((COASTING_M_S * np.diff(ages)) ** 2, site.free)
-        if guess.clock_s is not None:
-            one.penalty[0] -= PENALTY / 2
-        elif fault in WIDE:
+        if fault in WIDE and guess.clock_s is None:
             one.sigmas[0, WIDE[fault][0]] = WIDE[fault][1]
         elif fault == "creep":
             one.sigmas[0, fit.CREEP] += CREEP_SIGMA * COASTING_M_S * site.free
@@ -152,10 +153,21 @@ class Explainer:
         if "flat" in known.faults:
             one.walk[0, :, 2] += free[:, 2] / 25
 
+    def _penalty(self, guess: Guess) -> float:
+        """The faults that are held cost nothing, and it takes evidence to give them up."""
+        fault, undoing = guess.fault, PENALTY * (guess.corrections is not self._held)
+        if not fault or guess.clock_s is not None:
+            return undoing
+        if fault == "flat" and self._evidence.is_flat:
+            return undoing - 2.0
+        known = guess.corrections.moved
+        moved = sum(self._evidence.anchors[anchor] not in known for anchor in guess.anchors)
+        return undoing + max(PENALTY * moved, PENALTIES.get(fault, PENALTY / (1 + len(guess.anchors))))
+
     def _suspects(self, residual: Floats) -> list[int]:
         """The sample's anchors, those with the largest residuals first."""
         sample, count = self._evidence.sample, len(self._site.points) + 1
         ends = np.concatenate([sample.a % count, sample.b])
-        size = np.tile(np.log1p((residual / fit.spread(residual)) ** 2), 2)
+        size = np.tile(np.log1p((residual / spread(residual)) ** 2), 2)
         mean = np.bincount(ends, size, count) / (np.bincount(ends, minlength=count) + 2)
         return np.argsort(-mean[:-1], kind="stable").tolist()

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, length
+from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, spread
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 # The terms of a candidate. Its knots follow, the newest first.
@@ -71,12 +71,6 @@ class Fits(Rows):
     covariance: Floats
 
 
-def spread(residual: Floats) -> Floats:
-    """A sigma from the median size, along the last axis."""
-    sizes = np.sort(np.abs(residual), axis=-1)
-    return 1.48 * sizes[..., sizes.shape[-1] // 2]
-
-
 def loss(residual: Floats, weight: Floats, sigma: Floats | float) -> Floats:
     """The negative log-likelihood of noise with this `spread`."""
     scale = np.asarray(sigma)[..., None] / 1.13
@@ -96,6 +90,7 @@ class Fitter:
         self.sample, self.ages = sample, ages
         self._level, self._centre, self._reach = level, centre, reach
         self._basis = np.stack([np.interp(sample.age, ages, hat) for hat in identity(len(ages))], 1)
+        self._hats = np.ascontiguousarray(self._basis.T, np.float32)
         self._is_range = sample.a < 0
         self._steps = np.diff(identity(len(ages)), axis=0, prepend=0.0)
 
@@ -108,7 +103,7 @@ class Fitter:
             # A width that follows the misfit anneals by itself.
             width = DEGREES * np.maximum(self._level, 0.7 * misfit)[:, None] ** 2 / 1.13**2
             weight = self.sample.weight * (DEGREES + 1) / (width + residual**2)
-            weighted = jacobian * weight[:, None]
+            weighted = jacobian * weight[:, None].astype(np.float32)
             hessian = weighted @ jacobian.swapaxes(1, 2) + information
             knots = (found.knots - self._centre).reshape(len(found), -1)
             off = np.concatenate([found.terms - found.centres, knots], axis=1)
@@ -116,7 +111,7 @@ class Fitter:
             pull = apply(information, off)
             if iteration == iterations:
                 break
-            step = np.linalg.solve(hessian, (apply(weighted, residual) - pull)[..., None])[..., 0]
+            step = np.linalg.solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[..., 0]
             self._move(found, step)
             yield
         losses = loss(residual, self.sample.weight, np.maximum(self._level, misfit))
@@ -147,7 +142,7 @@ class Fitter:
         tag -= terms[:, CREEP, None] * sample.age
         points = found.points.swapaxes(1, 2)
         from_a, from_b = tag - points.take(sample.a, axis=2), tag - points.take(sample.b, axis=2)
-        to_a, to_b = length(from_a.swapaxes(1, 2)), length(from_b.swapaxes(1, 2))
+        to_a, to_b = (np.sqrt((x * x).sum(axis=1) + 1e-12) for x in (from_a, from_b))
         stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * to_b
         value = np.where(is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a)
         if not with_jacobian:
@@ -155,7 +150,7 @@ class Fitter:
         from_a *= (~is_range / to_a)[:, None]
         from_b /= to_b[:, None]
         direction, n = from_b - from_a, len(found)
-        jacobian = np.empty((n, TERMS + 3 * len(self.ages), len(sample)))
+        jacobian = np.empty((n, TERMS + 3 * len(self.ages), len(sample)), np.float32)
         for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
             jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
         jacobian[:, SCALE] = np.einsum("nim,nim->nm", turned, direction)
@@ -164,8 +159,9 @@ class Fitter:
         shifted = found.shifted[:, None, None]
         jacobian[:, SHIFT] = from_a * (sample.a == shifted) - from_b * (sample.b == shifted)
         jacobian[:, RANGE_OFFSET], jacobian[:, RANGE_SCALE] = is_range, is_range * to_b
-        by_knot = self._basis.T[:, None] * direction[:, None]
-        jacobian[:, TERMS:] = by_knot.reshape(n, -1, len(sample))
+        for axis in range(3):
+            along = direction[:, None, axis].astype(np.float32)
+            np.multiply(self._hats, along, out=jacobian[:, TERMS + axis :: 3])
         return value - to_b, jacobian
 
     def _move(self, found: Candidates, step: Floats) -> None:

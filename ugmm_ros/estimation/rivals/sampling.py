@@ -30,6 +30,7 @@ class Evidence:
     ages: Floats  # of the knots
     walk: Floats  # (knots - 1, 3) the variance of the way between them
     start: Floats | None  # the odometry at the first keyframe, from that at the last
+    is_flat: bool  # whether the odometry's height has not changed at all
 
 
 def looks_at(frame: Keyframe, drive: Drive, corrections: Corrections, settings: Settings) -> float:
@@ -74,7 +75,9 @@ def gather(
         walk = _odometry_walk(frames[::-1], ages, corrections, settings)
         start = frames[0].odometry.position - origin
     walk[:, 2] *= not settings.motion.planar
-    return Evidence(sample.thinned(ROWS), anchors, float(since.sum()), ages, walk + FIXED**2, start)
+    is_flat = len({frame.odometry and frame.odometry.position[2] for frame in frames}) == 1
+    total = float(since.sum())
+    return Evidence(sample.thinned(ROWS), anchors, total, ages, walk + FIXED**2, start, is_flat)
 
 
 def _odometry_walk(

@@ -2,20 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply
-from ugmm_ros.estimation.graph import motion_factor
-from ugmm_ros.estimation.graph.motion_factor import Links, loosened
-from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SHARED, Calibration, PosePrior, States
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, Sightings, UwbFactor, blocks
+from ugmm_ros.estimation.geometry import apply, inverse
+from ugmm_ros.estimation.graph import link_factor
+from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.link_factor import Links, loosened
+from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.graph.state import (
+    MOTION,
+    OWN,
+    OWN_SIZE,
+    SENSOR_TERMS,
+    SHARED,
+    TRANSLATION,
+    PosePrior,
+    States,
+)
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, UwbFactor, disturbance
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
-from ugmm_ros.measurements import Floats
+from ugmm_ros.measurements import Floats, Ints
 
-CONVERGED_M = 2e-3
+CONVERGED_M = 1e-3
 NOISE_PRIOR_DEGREES = 3.0
+LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
+_TERMS = slice(0, SENSOR_TERMS - 1)
+
+
+@dataclass(eq=False)
+class Segment:
+    """Some keyframes in a row, and the anchors that they hear."""
+
+    rows: slice
+    seen: Sightings
+    anchors: Ints
+    columns: Ints  # of the calibration
+    widening: Floats  # (n, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +48,25 @@ class Point:
     """Values of all variables, with the graph linearised about them."""
 
     states: States
-    calibration: Calibration
+    mean: Floats  # of the calibration
     cost: float
-    fitted: list[Linearization]  # one for each block of keyframes
+    fitted: list[Linearization]  # of each segment
     system: ChainSystem
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     states: States
-    calibration: Calibration
-    covariance: Floats  # of each keyframe's tangent space
+    belief: Belief  # of the calibration
+    covariances: list[Floats]  # of the keyframes' tangent spaces, for each segment
     fitted: list[Linearization]
     cost: float
     log_determinant: float
-    noise_factor: float  # what the odometry's residuals ask for
+    noise_factors: Floats  # what the links' residuals ask for, in each of their rows
+
+    @property
+    def mean(self) -> Floats:
+        return self.belief.mean
 
 
 class BatchGraph:
@@ -47,50 +76,65 @@ class BatchGraph:
         seen: list[Sightings],
         links: Links,
         priors: list[tuple[int, PosePrior]],
-        calibration: Calibration,
-        planar: bool = False,
+        belief: Belief,
         memory: float = 0.0,
     ) -> None:
-        self._axes = 2 if planar else 3
-        self.blocks = blocks(len(seen), len(factor.anchors))
-        self.seen = [Sightings.stack(seen[rows]) for rows in self.blocks]
-        self.priors = priors
-        self.noise_factor = 1.0
-        self._factor = factor
-        self._links = links
-        self._prior = calibration
-        self._whitening = calibration.whitening()
+        heard = np.unique(np.concatenate([one.anchor[0] for one in seen]))
+        self._prior = belief = belief.holding(heard)
+        self._length = max(32, round(math.sqrt(len(seen))))
+        self.segments = []
+        for start in range(0, len(seen), self._length):
+            rows = slice(start, min(start + self._length, len(seen)))
+            block = Sightings.stack(seen[rows])
+            anchors = np.unique(block.anchor[block.novelty > 0])
+            columns = belief.layout.columns(heard.searchsorted(anchors))
+            self.segments.append(Segment(rows, block, anchors, columns, np.zeros((len(block), 1))))
+        self._columns = np.zeros((len(self.segments), max(len(s.columns) for s in self.segments)), int)
+        for row, segment in zip(self._columns, self.segments, strict=True):
+            row[: len(segment.columns)] = segment.columns
+        self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
+        self._factor, self._links = factor, links
+        self._information = inverse(belief.covariance[SHARED, SHARED])
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more prior, and does not narrow the calibration's covariance.
-        self._excess = max(sum(one.looks for one in seen) / memory - 1, 0.0) if memory else 0.0
+        looks = np.bincount(*map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True)))
+        self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
+
+    def mean_of(self, belief: Belief) -> Floats:
+        """The calibration of `belief`, laid out as here."""
+        return belief.holding(self._prior.layout.bias_map.held).mean
+
+    def widen(self, fitted: list[Linearization], level: float) -> None:
+        """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
+        for segment, one in zip(self.segments, fitted, strict=True):
+            rows = zip(one.innovation, segment.seen.weight > 0, strict=True)
+            segment.widening[:, 0] = [disturbance(values[heard], level) for values, heard in rows]
 
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
-        """Gauss-Newton, halving a step that does not lower the cost."""
+        """Gauss-Newton, shortening a step that does not lower the cost."""
         places = start.states  # where the bias map is read; it is smooth
-        point = self.linearize(
-            start.states, start.calibration, places, widening, start.fitted, realign=True
-        )
+        point = self.linearize(start.states, start.mean, places, widening, start.fitted, realign=True)
         solved = ChainFactorization(point.system)
         for _ in range(iterations):
             for share in (1.0, 0.4, 0.1):
-                mean = point.calibration.mean + share * solved.shared_step
+                mean = point.mean + share * solved.shared_step
                 states = point.states.retracted(share * solved.step)
-                calibration = replace(point.calibration, mean=mean)
-                trial = self.linearize(states, calibration, places, widening, point.fitted)
+                trial = self.linearize(states, mean, places, widening, point.fitted)
                 if trial.cost < point.cost:
                     break
             else:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
+            del solved  # before the next takes as much memory
             point, solved = trial, ChainFactorization(trial.system)
-            if moved < CONVERGED_M / 2:
+            if moved < CONVERGED_M:
                 break
         return self.laplace(point, solved)
 
     def linearize(
         self,
         states: States,
-        calibration: Calibration,
+        mean: Floats,
         places: States,
         widening: float = 0.0,
         warm: list[Linearization] | None = None,
@@ -98,102 +142,106 @@ class BatchGraph:
         with_uwb: bool = True,
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
-        system = ChainSystem(len(states), OWN_SIZE, len(calibration.mean))
-        error = self._whitening @ (calibration.mean - self._prior.mean)
-        system.corner += self._whitening.T @ self._whitening
-        system.shared_gradient += self._whitening.T @ error
-        system.corner += self._excess * np.eye(len(error))
-        system.shared_gradient += self._excess * calibration.mean
-        cost, fitted = (error @ error + self._excess * calibration.mean @ calibration.mean) / 2, []
-        states = States(states.rotation, states.values.copy())
-        for index, (rows, seen) in enumerate(zip(self.blocks, self.seen, strict=True)):
-            design = calibration.design(places[rows], seen.odom_R_body)
-            states.values[rows, SHARED] = design @ calibration.mean
+        system = ChainSystem(len(states), OWN_SIZE, len(mean), self._columns, self._length)
+        pull = self._information @ (mean - self._prior.mean)
+        system.corner += self._information + self._excess * np.eye(len(mean))
+        system.shared_gradient += pull + self._excess * mean
+        cost, fitted = (pull @ (mean - self._prior.mean) + self._excess * mean @ mean) / 2, []
+        for index, segment in enumerate(self.segments):
+            rows, seen = segment.rows, segment.seen
+            design = self._prior.layout.design(seen, places[rows], segment.anchors)
             ranges = warm[index].ranges if warm else None
             aligned = warm[index].aligned if warm and not realign else None
-            fitted.append(self._factor.linearize(seen, states[rows], widening, ranges, aligned))
+            shared, widened = design @ mean[segment.columns], widening + segment.widening
+            fitted.append(self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned))
             if with_uwb:
-                cost += _add_uwb(system, rows, fitted[-1], design)
-        cost += self._add_links(system, states)
+                cost += _add_uwb(system, segment, fitted[-1], design)
+            fitted[-1] = replace(fitted[-1], hessian=np.empty(0))
+        cost += self._add_links(system, states, mean)
         for row, prior in self.priors:
-            error, jacobian = prior.linearize(states[row : row + 1])
-            system.diagonal[row] += jacobian.T @ jacobian
-            system.gradient[row] += jacobian.T @ error
-            cost += error @ error / 2
-        return Point(states, calibration, float(cost), fitted, system)
+            error, information = states[[row]].minus(prior.state)[0], prior.information
+            system.diagonal[row] += information
+            system.gradient[row] += information @ error
+            cost += error @ information @ error / 2
+        return Point(states, mean, float(cost), fitted, system)
 
     def laplace(self, point: Point, solved: ChainFactorization) -> Posterior:
         """The covariance from the curvature at `point`."""
-        shared = (1 + self._excess) * solved.shared_covariance
-        own, with_next, with_shared = solved.marginals(shared)
-        count, size = point.states.values.shape
-        covariance = np.empty((count, size, size))
-        covariance[:, OWN, OWN] = own
-        for rows, seen in zip(self.blocks, self.seen, strict=True):
-            design = point.calibration.design(point.states[rows], seen.odom_R_body)
+        own, with_next, with_shared, shared = solved.marginals(self._excess)
+        covariances = []
+        for segment in self.segments:
+            rows, columns = segment.rows, segment.columns
+            design = self._prior.layout.design(segment.seen, point.states[rows], segment.anchors)
             transposed = design.swapaxes(1, 2)
-            covariance[rows, OWN, SHARED] = with_shared[rows] @ transposed
-            covariance[rows, SHARED, SHARED] = design @ shared @ transposed
-        covariance[:, SHARED, OWN] = covariance[:, OWN, SHARED].swapaxes(1, 2)
-        covariance += 1e-9 * np.eye(covariance.shape[1])
-        calibration = replace(point.calibration, covariance=(shared + shared.T) / 2)
-        noise_factor = self._fitting_noise_factor(point.states, covariance, with_next)
-        return Posterior(
-            point.states,
-            calibration,
-            covariance,
-            point.fitted,
-            point.cost,
-            solved.log_determinant,
-            noise_factor,
-        )
+            across = with_shared[rows, :, : len(columns)] @ transposed
+            of_shared = design @ shared[np.ix_(columns, columns)] @ transposed
+            covariance = np.block([[own[rows], across], [across.swapaxes(1, 2), of_shared]])
+            covariances.append(covariance + 1e-9 * np.eye(covariance.shape[1]))
+        joint = np.eye(len(self._prior.covariance))
+        joint[SHARED, SHARED] = shared
+        belief = replace(self._prior, mean=point.mean, covariance=joint)
+        factors = self._fitting_noise(point, carried_part(covariances), with_next)
+        totals = point.cost, solved.log_determinant
+        return Posterior(point.states, belief, covariances, point.fitted, *totals, factors)
 
-    def _linearize_links(self, states: States) -> tuple[Floats, Floats]:
-        links = loosened(self._links, self.noise_factor)
-        return motion_factor.linearize(links, states[:-1], states[1:])
+    def _linearize_links(self, states: States, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Residuals and Jacobians, both weighted for the heavy tails; and each link's cost."""
+        links, terms = loosened(self._links, self.noise_factors), self._prior.layout.sigmas[_TERMS]
+        error, jacobian = link_factor.linearize(links, states[:-1], states[1:], terms * mean[_TERMS])
+        sensed = links.sensed > 0
+        squares, rows = (error**2 * sensed).sum(axis=1), sensed.sum(axis=1)
+        # Gaussian as far as the noise goes, and logarithmic beyond.
+        usual = LINK_DEGREES + rows
+        over = np.maximum(squares / usual, 1.0)
+        cost = (error**2).sum(axis=1) - usual * (over - 1 - np.log(over))
+        weight = np.where(sensed, over[:, None] ** -0.5, 1.0)
+        return weight * error, weight[..., None] * jacobian, cost / 2
 
-    def _add_links(self, system: ChainSystem, states: States) -> float:
-        error, jacobian = self._linearize_links(states)
-        jacobian[..., -2:] *= self._prior.sensor_sigmas[:2]
+    def _add_links(self, system: ChainSystem, states: States, mean: Floats) -> float:
+        error, jacobian, cost = self._linearize_links(states, mean)
+        terms, count = slice(2 * OWN_SIZE, None), len(error)
+        jacobian[..., terms] *= self._prior.layout.sigmas[_TERMS]
         transposed = jacobian.swapaxes(1, 2)
         hessian, gradient = transposed @ jacobian, apply(transposed, error)
         after = slice(OWN_SIZE, 2 * OWN_SIZE)
-        for rows, own in ((slice(None, -1), OWN), (slice(1, None), after)):
+        for rows, own in ((slice(count), OWN), (slice(1, count + 1), after)):
             system.diagonal[rows] += hessian[:, own, own]
-            system.border[rows, :, :2] += hessian[:, own, -2:]
+            system.border[rows, :, _TERMS] += hessian[:, own, terms]
             system.gradient[rows] += gradient[:, own]
-        system.below[:-1] += hessian[:, after, OWN]
-        system.corner[:2, :2] += hessian[:, -2:, -2:].sum(axis=0)
-        system.shared_gradient[:2] += gradient[:, -2:].sum(axis=0)
-        normaliser = 3 * np.count_nonzero(self._links.coast_s == 0) * np.log(self.noise_factor)
-        return float((error**2).sum() / 2 + normaliser)
+        system.below[:count] += hessian[:, after, OWN]
+        system.corner[_TERMS, _TERMS] += hessian[:, terms, terms].sum(axis=0)
+        system.shared_gradient[_TERMS] += gradient[:, terms].sum(axis=0)
+        return float(cost.sum() + self._links.sensed.sum(axis=0) @ np.log(self.noise_factors))
 
-    def _fitting_noise_factor(self, states: States, covariance: Floats, with_next: Floats) -> float:
-        """MacKay's update: the odometry's squared residuals over their degrees of freedom."""
-        error, jacobian = self._linearize_links(states)
-        axes = self._axes
-        error, before, after = (
-            error[:, :axes],
-            jacobian[:, :axes, OWN],
-            jacobian[:, :axes, OWN_SIZE:],
-        )
-        own = np.s_[: OWN_SIZE + 2]
-        across = np.concatenate([with_next[:-1], covariance[:-1, OWN_SIZE : own.stop, OWN]], axis=1)
-        leverage = ((before @ covariance[:-1, OWN, OWN] + 2 * after @ across) * before).sum((1, 2))
-        leverage += (after @ covariance[1:, own, own] * after).sum((1, 2))
-        used = self._links.coast_s == 0
-        squares = self.noise_factor**2 * (error[used] ** 2).sum() + NOISE_PRIOR_DEGREES
-        return float(
-            np.sqrt(squares / (max((axes - leverage[used]).sum(), 0) + NOISE_PRIOR_DEGREES))
-        )
+    def _fitting_noise(self, point: Point, covariance: Floats, with_next: Floats) -> Floats:
+        """MacKay's update: the sensor's squared residuals over their degrees of freedom.
+
+        There is one factor for its rotation, and one for the rest.
+        """
+        error, jacobian, _ = self._linearize_links(point.states, point.mean)
+        before, after = jacobian[..., OWN], jacobian[..., OWN_SIZE:]
+        across = np.concatenate([with_next[:-1], covariance[:-1, MOTION, OWN]], axis=1)
+        leverage = ((before @ covariance[:-1, OWN, OWN] + 2 * after @ across) * before).sum(axis=2)
+        leverage += (after @ covariance[1:] * after).sum(axis=2)
+        squares = self.noise_factors**2 * (self._links.sensed * error**2).sum(axis=0)
+        freedom = np.maximum((self._links.sensed * (1 - leverage)).sum(axis=0), 0.0)
+        group = (np.arange(link_factor.ROWS) >= TRANSLATION.start).astype(int)
+        squares, freedom = (np.bincount(group, x) + NOISE_PRIOR_DEGREES for x in (squares, freedom))
+        return np.sqrt(squares / freedom)[group]
 
 
-def _add_uwb(system: ChainSystem, rows: slice, fitted: Linearization, design: Floats) -> float:
+def carried_part(covariances: list[Floats]) -> Floats:
+    """Of all keyframes: their own variables and the motion source's terms."""
+    return np.concatenate([part[:, : MOTION.stop, : MOTION.stop] for part in covariances])
+
+
+def _add_uwb(system: ChainSystem, segment: Segment, fitted: Linearization, design: Floats) -> float:
+    rows, columns = segment.rows, segment.columns
     by_shared = fitted.hessian[:, :, SHARED] @ design
     flat = design.reshape(-1, design.shape[2])
     system.diagonal[rows] += fitted.hessian[:, OWN, OWN]
-    system.border[rows] += by_shared[:, OWN]
-    system.corner += flat.T @ by_shared[:, SHARED].reshape(flat.shape)
+    system.border[rows, :, : len(columns)] += by_shared[:, OWN]
+    system.corner[np.ix_(columns, columns)] += flat.T @ by_shared[:, SHARED].reshape(flat.shape)
     system.gradient[rows] += fitted.gradient[:, OWN]
-    system.shared_gradient += fitted.gradient[:, SHARED].ravel() @ flat
+    system.shared_gradient[columns] += fitted.gradient[:, SHARED].ravel() @ flat
     return float(fitted.cost.sum())

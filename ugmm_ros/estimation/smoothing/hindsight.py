@@ -1,4 +1,4 @@
-"""Turns the online estimator's journal into the batch problem, knowing how things turned out."""
+"""Turns the online estimator's steps into the batch problem, knowing how things turned out."""
 
 from __future__ import annotations
 
@@ -6,116 +6,90 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import yaw_of
-from ugmm_ros.estimation.graph.motion_factor import Drive, Links, Plan, make_link, predict
-from ugmm_ros.estimation.graph.state import HEADING, SHARED, PosePrior, States
-from ugmm_ros.estimation.smoothing import doubts
-from ugmm_ros.estimation.tracking.journal import Step
-from ugmm_ros.estimation.tracking.odometry_use import SEARCH_YAW_SIGMA
-from ugmm_ros.measurements import Bools
-from ugmm_ros.settings import Settings
+from ugmm_ros.estimation.graph.link_factor import Links, predict
+from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, States
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
+from ugmm_ros.estimation.motion.links import make_link, tilt_sigma
+from ugmm_ros.estimation.motion.sighter import Trail
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
 
-SETTLING_KEYFRAMES = 10
-GARBLED_NOVELTY = 1e-4
-FREE_SIGMA = 3.0  # of a first position or a new yaw, in m or rad
+FREE_SIGMA = 3.0  # of a new yaw, in rad; and of the first position, in sizes of the site
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    drives: list[Drive]  # of the link into each keyframe
-    novelties: list[float]
+    steps: list[Step]  # as they should have been
+    seen: list[Sightings]
     links: Links
     states: States
     priors: list[tuple[int, PosePrior]]
-    start_was_wrong: bool
 
 
-def with_hindsight(steps: list[Step], settings: Settings) -> Problem:
-    """A yaw found late holds from the start of its run, and a fault began before it was seen."""
-    if settings.solver.start_from == "odometry" and steps[0].prior is not None:
-        # As in the paper: the start and the odometry hold, whatever the online pass made of them.
-        steps = [replace(s, drive=Drive.ODOMETRY, yaw_known=True, overruled=False) for s in steps]
-    sound = doubts.sound_links(steps)
-    plans, states, misled = _plan(steps, sound, settings)
-    if (broken := doubts.broken_links(steps, sound, states.position)).any():
-        plans, states, misled = _plan(steps, sound & ~broken, settings)
+def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Problem:
+    """A correction, a place or a yaw that was found late holds as far back as odometry leads."""
+    settings = models.settings
+    # As in the paper: the start and the odometry hold, whatever the online pass made of them.
+    reckoning = settings.solver.start_from == "odometry" and steps[0].prior is not None
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
-    overruled = [step for step in steps[priors[0][0] if priors else 0 :] if step.overruled]
-    start_was_wrong = bool(priors and overruled and not overruled[0].ever_agreed)
-    if start_was_wrong:
-        priors = []
-    links = [make_link(step.frame, plan, settings) for step, plan in zip(steps, plans, strict=True)]
-    if settings.solver.start_from == "odometry":
-        row, prior = priors[0] if priors else (0, None)
-        states.put([row], states[row : row + 1] if prior is None else prior.state)
-        states.values[:, SHARED] = 0.0
-        for k in range(row + 1, len(steps)):
-            if plans[k].drive is Drive.ODOMETRY:
-                states.put([k], predict(links[k], states[k - 1 : k]))
-    first_yaw_sigma = SEARCH_YAW_SIGMA if plans[0].drive is Drive.SEARCH else FREE_SIGMA
-    priors.append((0, PosePrior.around(states[[0]], FREE_SIGMA, first_yaw_sigma)))
-    drives = [plan.drive for plan in plans]
-    novelties = np.minimum(
-        [s.novelty for s in steps], np.where(misled, GARBLED_NOVELTY, 1)
-    ).tolist()
-    return Problem(drives, novelties, Links.concatenate(links)[1:], states, priors, start_was_wrong)
+    priors = priors if start_holds or reckoning else []
+    steps = _revised(steps, reckoning)
+    links = [make_link(step.frame, step.drive, step.hypothesis, settings) for step in steps]
+    states = _guesses(steps, links)
+    if reckoning:
+        states.put([0], priors[0][1].state)
+        for k in range(1, len(steps)):
+            if steps[k].drive is not Drive.COAST:
+                states.put([k], predict(links[k], states[[k - 1]], np.zeros(SENSOR_TERMS - 1)))
+    for k in range(1, len(steps)):
+        if steps[k].opened and steps[k].drive is Drive.COAST:  # the odometry's frame is a new one
+            links[k].whitening[0, ROTATION, ROTATION] = np.eye(3) / FREE_SIGMA
+            links[k].turn[0] = states.rotation[k - 1].T @ states.rotation[k]
+    reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
+    tilt = tilt_sigma(steps[0].hypothesis.corrections)
+    priors.append((0, PosePrior.around(states[[0]], reach, FREE_SIGMA, tilt)))
+    seen: list[Sightings] = []
+    trail: Trail = {}
+    for k, step in enumerate(steps):
+        # The first keyframe of a stretch of odometry has a place on it too.
+        drive = step.drive if k + 1 == len(steps) or len(step.frame.uwb) else steps[k + 1].drive
+        one, trail = models.sighter.sight(step.frame, drive, step.hypothesis, trail)
+        seen.append(one)
+    return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
 
 
-def _plan(steps: list[Step], sound: Bools, settings: Settings) -> tuple[list[Plan], States, Bools]:
-    """How to link the keyframes, their first guesses, and which of them UWB misled."""
-    misled = doubts.misled(steps, sound)
-    plans, states = [Plan(Drive.COAST)] * len(steps), _nearest_states(steps, misled)
-    gap_start = 0
-    for first, last in doubts.runs(sound):
-        kept_yaw = all(step.yaw_known for step in steps[gap_start : first + 1])
-        _plan_run(steps, first, last, kept_yaw, plans, states, settings)
-        gap_start = last
-    return plans, states, misled
+def _revised(steps: list[Step], trusting: bool) -> list[Step]:
+    """Copies with the last corrections. All odometry that was not dropped carries the pose."""
+    last, revised = steps[-1].hypothesis.corrections, []
+    cache: dict[int, Hypothesis] = {}
+    for k, step in enumerate(steps):
+        held = step.hypothesis
+        if id(held) not in cache:
+            own = held.corrections  # a creep has its time, and so may an anchor's move
+            faults = last.faults - {"creep"} | own.faults & {"creep"}
+            corrections = replace(last, faults=faults, creep=own.creep, moved=own.moved)
+            cache[id(held)] = replace(held, corrections=corrections, trusted=held.trusted or trusting)
+        hypothesis = cache[id(held)]
+        drive = replace(hypothesis, yaw_known=True).drive(step.frame, first=not k)
+        opened = step.opened or (drive is Drive.COAST and held.yaw_known < steps[k - 1].hypothesis.yaw_known)
+        if step.opened and not steps[k - 1].hypothesis.trusted and not trusting:
+            drive = Drive.COAST
+        revised.append(replace(step, drive=drive, hypothesis=hypothesis, opened=opened))
+    return revised
 
 
-def _nearest_states(steps: list[Step], misled: Bools) -> States:
-    """The online estimates, bridged where there was none, or the UWB was garbled."""
-    solved = [(row, step, step.state) for row, step in enumerate(steps) if step.state is not None]
-    credible = [(row, step, state) for row, step, state in solved if not misled[row]]
-    rows, _, parts = zip(*(credible or solved), strict=True)
-    known, everywhere = States.concatenate(parts), np.arange(len(steps))
-    states = known[np.minimum(np.searchsorted(rows, everywhere), len(rows) - 1)]
-    for axis in range(3):
-        states.position[:, axis] = np.interp(everywhere, rows, known.position[:, axis])
+def _guesses(steps: list[Step], links: list[Links]) -> States:
+    """The online estimates, but for those that a later track corrects by way of the odometry."""
+    solved = [(row, step.state) for row, step in enumerate(steps) if step.state is not None]
+    rows, parts = zip(*solved, strict=True)
+    nearest = np.minimum(np.searchsorted(rows, np.arange(len(steps))), len(rows) - 1)
+    states, carrying = States.concatenate(parts)[nearest], False
+    for k in range(len(steps) - 1, 0, -1):
+        carrying = (carrying or steps[k].opened) and steps[k].drive is not Drive.COAST
+        if carrying:
+            states.rotation[k - 1] = states.rotation[k]
+            states.position[k - 1] = states.position[k] - states.rotation[k] @ links[k].step[0]
+        elif steps[k].drive is Drive.COAST and not steps[k].opened and steps[k - 1].drive is Drive.COAST:
+            states.rotation[k - 1] = states.rotation[k]
     return states
-
-
-def _plan_run(
-    steps: list[Step],
-    first: int,
-    last: int,
-    kept_yaw: bool,
-    plans: list[Plan],
-    states: States,
-    settings: Settings,
-) -> None:
-    """Plan the keyframes `first` to `last`, which sound odometry joins.
-
-    `kept_yaw` says whether yaw was known all the way from the run before.
-    """
-    doubtful = [k for k in range(first, last + 1) if steps[k].overruled or not steps[k].yaw_known]
-    known = steps[last].yaw_known
-    if doubtful:
-        settled = min(doubtful[-1] + SETTLING_KEYFRAMES, last)
-        for k in range(settled, first, -1):
-            states.put([k - 1], states[k : k + 1])
-            link = make_link(
-                steps[k].frame, Plan(Drive.ODOMETRY if known else Drive.SEARCH), settings
-            )
-            states.position[k - 1] -= (
-                predict(link, states[k : k + 1]).position - states.position[k]
-            )[0]
-    yaw = float(yaw_of(states.rotation[first]))
-    plan = Plan(Drive.ODOMETRY) if known else Plan(Drive.SEARCH, yaw=(yaw, SEARCH_YAW_SIGMA))
-    plans[first + 1 : last + 1] = [plan] * (last - first)
-    if known:
-        states.values[first : last + 1, HEADING] = 0.0
-    if first == 0:
-        plans[0] = plan
-    elif doubtful or not kept_yaw:
-        plans[first] = Plan(Drive.COAST, yaw=plan.yaw or (yaw, FREE_SIGMA))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum
 from typing import Literal
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import wrap, yaw_of
-from ugmm_ros.estimation.health.judge import Judge
+from ugmm_ros.estimation.health.judge import GOOD_FIT, Judge
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.examination import (
@@ -19,17 +20,19 @@ from ugmm_ros.estimation.rivals.examination import (
     SAME_YAW_RAD,
     Explanation,
     Ranking,
+    expected_misfit,
 )
 from ugmm_ros.estimation.rivals.explanations import BROKE
 from ugmm_ros.estimation.rivals.sampling import looks_at
+from ugmm_ros.estimation.tracking.floor import CHECKING_SIGMA_M, height_after
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.settings import Settings
 
+LIKELY = 3.0  # nats by which a fault must lead
 YAW_FOUND_RAD = 0.15
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
 LEAST_GAP, MOST_GAP = 1.5, 40.0  # looks between examinations
-GOOD_FIT = 1.3  # times the noise level
 
 
 class Decision(Enum):
@@ -43,7 +46,8 @@ class Arbiter:
     """An estimate is confirmed once every other pose has been ruled out. Until then, `doubt`
     spans those that are alive, and examinations are frequent."""
 
-    def __init__(self, judge: Judge) -> None:
+    def __init__(self, judge: Judge, settings: Settings) -> None:
+        self._settings = settings
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
         self._judge = judge
@@ -66,21 +70,24 @@ class Arbiter:
         self.doubt = np.zeros((3, 3))
 
     def switched(self) -> None:
-        self._looks, self._gap = 0.0, LEAST_GAP
+        self._looks, self._gap = 0.0, 3 * LEAST_GAP
 
-    def is_due(self, step: Step, settings: Settings) -> bool:
+    def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
+        settings = self._settings
         self._looks += looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
+        self._looks += step.frame.dt / 2 * bool(self.doubt.any() and not self.is_stuck)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
             return False
         troubled = searching or self._judge.is_suspect or self.doubt.any()
-        gap = min(self._gap, LEAST_GAP * (1 if searching else 3)) if troubled else self._gap
+        eager = searching and step.drive is Drive.SEARCH
+        gap = min(self._gap, LEAST_GAP * (1 if eager else 3)) if troubled else self._gap
         return self._judge.is_overruled or self._looks >= gap
 
-    def must_search(self, step: Step) -> bool:
-        searching = step.frame.is_linked and not step.hypothesis.yaw_known
-        return searching or self._judge.is_suspect or not self.is_confirmed
+    @property
+    def must_search(self) -> bool:
+        return self._judge.is_suspect or not self.is_confirmed
 
     def stretch(self, steps: Sequence[Step]) -> tuple[Sequence[Step], Drive]:
         """The steps to examine, and whether by their odometry."""
@@ -108,7 +115,6 @@ class Arbiter:
         if ranking is None or ranking.own is None or state is None:
             return None
         best = self._winner(ranking)
-        TRACE(self, ranking, best, steps, drive)
         by_odometry = drive is Drive.ODOMETRY
         yaw = float(yaw_of(state.rotation[0])) if by_odometry and held.yaw_known else None
         elsewhere = not best.is_at(state.position[0], yaw, judge.level)
@@ -118,7 +124,7 @@ class Arbiter:
             return Decision.DROP
         yaw_found = by_odometry and self._pins_yaw(ranking, best)
         if by_odometry and not held.trusted:
-            fits = best.misfit < GOOD_FIT * judge.level and ranking.ranked[0].fault != BROKE
+            fits = self._fits(best) and ranking.ranked[0].fault != BROKE
             if not (yaw_found and fits):
                 return None
             self._dropped_at = steps[0].frame.t
@@ -126,9 +132,18 @@ class Arbiter:
         alive = self._span(ranking, best)
         self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS
         changed = best.corrections is not held.corrections
-        if changed or (yaw_found and not held.yaw_known) or (elsewhere and self._may_move(best, ranking)):
+        if newest.climb and by_odometry and held.on_floor is None and not (changed or newest.used_floor):
+            if rested := self._floor_stands_in(ranking, newest.climb):
+                return rested, steps[0], replace(held, yaw_known=yaw_found, on_floor=True)
+        lead = best.evidence - ranking.own.evidence
+        moves = elsewhere and (best is ranking.own or lead > DECISIVE or not self.is_confirmed)
+        if changed or moves or (yaw_found and not held.yaw_known) or (elsewhere and judge.is_overruled):
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or changed))
-            return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted)
+            on_floor = False if elsewhere and newest.used_floor else held.on_floor
+            return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
+        away = ranking.own.position - state.position[0]
+        if newest.node and away @ np.linalg.solve(newest.node.position_covariance() + judge.level**2 * np.eye(3), away) > 16:
+            self.doubt = self.doubt + np.outer(away, away) / 3
         if judge.is_overruled:
             judge.score /= 2
         return None
@@ -148,19 +163,27 @@ class Arbiter:
         own = ranking.own
         assert own is not None
         plain = next(each for each in ranking.ranked if each.corrections is own.corrections and not each.fault)
-        if plain.evidence - own.evidence < (DECISIVE if self.is_confirmed and own.sigmas[fit.YAW] < 0 else 1.0):
+        if plain.evidence - own.evidence < DECISIVE / 4:
             plain = own
-        first, *others = [each for each in ranking.ranked if each.fault != BROKE]
+        first, *others = ranking.ranked
         lead = first.evidence - plain.evidence
         rival = next((each for each in others if _differ(each, first)), plain)
-        if lead > DECISIVE and first.evidence - rival.evidence > min(DECISIVE / 2, 200 / lead):
+        if first.fault != BROKE and lead > LIKELY and first.evidence - rival.evidence > min(LIKELY, 100 / lead):
             return first
         return plain
 
-    def _may_move(self, best: Explanation, ranking: Ranking) -> bool:
-        assert ranking.own is not None
-        lead = best.evidence - ranking.own.evidence
-        return not self.is_confirmed or self._judge.is_overruled or lead > DECISIVE
+    def _floor_stands_in(self, ranking: Ranking, climb: float) -> Explanation | None:
+        """Where UWB cannot tell the height, a pose that allows for a take-off from the floor."""
+        height, _ = height_after(climb, self._settings)
+        best = ranking.ranked[0]
+        if ranking.looks < 2 * LEAST_LOOKS or best.covariance[2, 2] < CHECKING_SIGMA_M**2:
+            return None
+        for each in ranking.ranked:
+            off = np.array([0.0, 0.0, height - each.position[2]])
+            alive = not each.fault and each.evidence > best.evidence - DECISIVE
+            if alive and each.corrections is best.corrections and off[2] ** 2 < 9 * each.covariance[2, 2]:
+                return replace(each, position=each.position + off, start=each.start + off)
+        return None
 
     def _has_broken(self, ranking: Ranking, best: Explanation, elsewhere: bool) -> bool:
         """Whether the odometry has failed, rather than the estimate gone astray."""
@@ -172,7 +195,10 @@ class Arbiter:
         if not (self._judge.is_overruled and self.is_confirmed and rival):
             return False
         explained = best.is_at(rival.position, None, 1.5 * self._judge.level)
-        return not (explained and best.misfit < GOOD_FIT * self._judge.level and (elsewhere or best.fault))
+        return not (explained and self._fits(best) and (elsewhere or best.fault))
+
+    def _fits(self, best: Explanation) -> bool:
+        return best.misfit < GOOD_FIT * expected_misfit(self._judge.level, self._settings)
 
     def _pins_yaw(self, ranking: Ranking, best: Explanation) -> bool:
         alive = [e for e in ranking.ranked if e.evidence > best.evidence - DECISIVE]
@@ -184,18 +210,19 @@ class Arbiter:
         bar = best.evidence + (DECISIVE / 2 if self.is_confirmed else -DECISIVE)
         self.doubt = np.zeros((3, 3))
         for each in ranking.ranked:
-            if each.evidence > bar and not best.is_at(each.position, None, self._judge.level):
+            leads = each.fault not in ("", BROKE) and each.evidence > best.evidence
+            if leads or (each.evidence > bar and not best.is_at(each.position, None, self._judge.level)):
                 away = each.position - best.position
                 if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
                     self.doubt = self.doubt + np.outer(away, away) / 3
-        return bool(self.doubt.any())
+        alive = bool(self.doubt.any())
+        if ranking.looks < LEAST_LOOKS and not (self.is_confirmed or self._settings.motion.planar):
+            # Reflections put a robot that is on the floor far above the anchors.
+            self.doubt[2, 2] += 4 * (best.position[2] - np.clip(best.position[2], *ranking.heights)) ** 2
+        return alive
 
 
 def _differ(one: Explanation, other: Explanation) -> bool:
     """Whether they name other faults."""
     a, b = one.corrections, other.corrections
     return (a.faults, a.moved.keys(), one.fault == BROKE) != (b.faults, b.moved.keys(), other.fault == BROKE)
-
-
-def TRACE(*a):
-    pass

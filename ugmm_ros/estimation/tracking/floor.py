@@ -13,6 +13,7 @@ from ugmm_ros.settings import Settings
 REST_SIGMA_M = 0.05  # how well start.rest_height is known
 REST_S = 0.5
 CLIMB_M = 0.8  # what makes a take-off
+CHECKING_SIGMA_M = CLIMB_M / 3  # UWB must know the height so well to have a say
 OTHER_HEIGHTS_M = 2.0  # the rival: it stood on something, up to so high
 
 
@@ -45,7 +46,7 @@ class TakeOff:
 def stood_on_floor(height_at_rest: float, variance: float, settings: Settings) -> bool:
     """Whether UWB's idea of the starting height makes the floor likelier than its rival."""
     variance += REST_SIGMA_M**2
-    if variance > (CLIMB_M / 3) ** 2:  # it could not tell
+    if variance > CHECKING_SIGMA_M**2:  # it could not tell
         return False
     off = height_at_rest - settings.start.rest_height
     density = math.exp(-off * off / (2 * variance)) / math.sqrt(2 * math.pi * variance)

@@ -10,6 +10,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings, padded
 from ugmm_ros.estimation.graph.state import States
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.window import Node
+from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.noise.variational import Samples
 
 ITERATIONS = 4  # each refit starts where the last one ended
@@ -28,12 +29,14 @@ class Refitter:
         self._due = self._settings.refit_period_s
         self._stages: Iterator[None] | None = None
 
-    def add(self, node: Node) -> None:
+    def add(self, node: Node, level: float) -> None:
         if node.fitted is not None:
             self._fresh.append(node)
         # A few new samples cannot move a long history, so a slow sensor refits less often.
         rows = sum(node.seen.t.size for node in self._fresh) if node.t >= self._due else 0
         if self._stages is None and (rows > self._rows / 20 or len(self._fresh) >= MAX_FRESH):
+            if self._settings.learn_level:
+                self._models.noise.expect(level / LEVEL_SIGMAS)
             self._due = node.t + self._settings.refit_period_s
             self._rows = min(self._rows + rows, self._settings.history)
             self._stages, self._fresh = self._refit(self._fresh), []

@@ -18,7 +18,6 @@ class Step:
     drive: Drive
     hypothesis: Hypothesis
     climb: float | None = None  # above where the robot rested, once it has taken off
-    noise: float = 0.0  # a variance beyond the learned noise, while UWB fits no position
     state: States | None = None  # None while there is no estimate
     prior: PosePrior | None = None  # set where a track began at the user's pose
     opened: bool = False  # whether a track began here

@@ -37,19 +37,19 @@ class Track:
         self._heard: dict[int, int] = {}
         self._keyframes = 0
 
-    def add(self, blank: Step) -> Step:
-        """Solve the keyframe of `blank`, of which only what the tracker put there is read."""
+    def add(self, blank: Step, level: float) -> Step:
+        """Solve the keyframe of `blank`. `level` is the noise to expect."""
         models, frame, last = self._models, blank.frame, self.last
         drive = self.hypothesis.drive(frame, first=last is None)
-        step = Step(frame, drive, self.hypothesis, blank.climb, blank.noise, opened=last is None)
+        step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
         trail = (last and last.trail) or {}
         seen, step.trail = models.sighter.sight(frame, drive, self.hypothesis, trail)
         link = last and self._link(step, last)
         window = self._window_for(seen, frame.t if last is None else last.frame.t)
         widening = self._guess_variance(link)
-        step.node = node = window.add(frame.t, link, seen, widening + step.noise)
+        step.node = node = window.add(frame.t, link, seen, widening, math.sqrt(level**2 + widening))
         if widening > (2 * models.settings.noise.sigma) ** 2:
-            window.refresh(True, path_variance(node) + step.noise)
+            window.refresh(True, path_variance(node))
         if link is not None and last is not None and last.state is not None:
             models.motion_noise.add(link, last.state, node)
         step.state, self._belief, self.last = node.state, node.belief, step
@@ -72,9 +72,10 @@ class Track:
         link = make_link(step.frame, step.drive, self.hypothesis, settings, strayed)
         step.used_floor = last.used_floor
         believed = step.drive is not Drive.COAST and not self.hypothesis.corrections.faults
-        if step.climb and believed and not (step.used_floor or step.noise):
+        if step.climb and believed and not step.used_floor:
             rested = self._belief.state.position[0, 2] + link.step[0, 2] - step.climb
-            if stood_on_floor(rested, self._belief.covariance[HEIGHT, HEIGHT], settings):
+            likely = stood_on_floor(rested, self._belief.covariance[HEIGHT, HEIGHT], settings)
+            if likely if self.hypothesis.on_floor is None else self.hypothesis.on_floor:
                 link.height[0], sigma = height_after(step.climb, settings)
                 link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
         return loosened(link, self._models.motion_noise.factor)

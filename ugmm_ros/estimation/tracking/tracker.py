@@ -55,7 +55,7 @@ class Tracker:
         """Start again, keeping what was learned."""
         self._retire(len(self.steps))
         self._take_off.is_possible &= not self.resets
-        self._hint, self.arbiter = hint, Arbiter(self.judge)
+        self._hint, self.arbiter = hint, Arbiter(self.judge, self.models.settings)
         self._track: Track | None = None
         self._job: Iterator[None] | None = None
         self.hypothesis = Hypothesis(self.hypothesis.corrections)
@@ -71,21 +71,21 @@ class Tracker:
 
     def add(self, frame: Keyframe) -> None:
         """A keyframe's way through the estimator."""
-        blank = Step(frame, Drive.COAST, self.hypothesis, self._take_off.climb(frame), self.judge.noise)
+        blank = Step(frame, Drive.COAST, self.hypothesis, self._take_off.climb(frame))
         self.steps.append(blank)
         try:
             if self._track is None:
                 return self._begin()
-            self.steps[-1] = step = self._track.add(blank)
+            self.steps[-1] = step = self._track.add(blank, self.judge.level)
             self._took(step)
             if len(frame.uwb) and step.node is not None:
                 steps, rival = moment(self.steps), None
                 if self.judge.observe(steps) and self.models.settings.solver.watchdog:
-                    rival = challenge(steps, self.models, self.judge.level, self.judge.rival)
+                    rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
                 self.judge.weigh(step, rival)
                 if not self.judge.is_suspect:
-                    self._refitter.add(step.node)
-            if self.arbiter.is_due(step, self.models.settings) and self._job is None:
+                    self._refitter.add(step.node, self.judge.level)
+            if self.arbiter.is_due(step) and self._job is None:
                 self._job = self._reconsider()
         except SOLVER_ERRORS as error:
             self._recover(error)
@@ -142,9 +142,9 @@ class Tracker:
                 )
                 self.faults["axes_mismatch"] = Finding("axes_mismatch", text)
         if best is not None:
-            self.judge.noise = self.steps[-1].noise = max(best.misfit**2 - self.judge.level**2, 0.0)
+            self.judge.noise = max(best.misfit**2 - self.judge.level**2, 0.0)
         track = Track(self.models, self.hypothesis, belief)
-        self.steps[-1] = step = track.add(self.steps[-1])
+        self.steps[-1] = step = track.add(self.steps[-1], self.judge.level)
         step.prior, self._track, self._hint = prior if best is None else None, track, None
         self.resets += 1
         self._took(step)
@@ -152,7 +152,7 @@ class Tracker:
     def _reconsider(self) -> Iterator[None]:
         """Let rivals compete for the recent data, and act on the outcome."""
         steps, drive = self.arbiter.stretch(self.steps)
-        search = self.arbiter.must_search(steps[-1])
+        search = self.arbiter.must_search
         ranking = yield from examine(steps, drive, self.models, self.judge.level, search)
         decision = self.arbiter.decide(ranking, steps, drive)
         if decision is Decision.DROP:
@@ -191,7 +191,7 @@ class Tracker:
         steps: list[Step] = []
         while first + len(steps) < len(self.steps):
             yield
-            steps.append(track.add(self.steps[first + len(steps)]))
+            steps.append(track.add(self.steps[first + len(steps)], self.judge.level))
         self.steps[first:], self._track = steps, track
         self._refitter.rewind(steps[0].frame.t if steps else math.inf, [s.node for s in steps if s.node])
         self.resets += 1

@@ -19,10 +19,11 @@ from ugmm_ros.estimation.graph.state import (
     POSE,
     SENSOR_TERMS,
     SHARED,
+    TRANSLATION,
     VELOCITY,
     States,
 )
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, disturbance, measure
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
@@ -33,7 +34,7 @@ _Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacob
 
 @dataclass(eq=False)
 class Node:
-    """One keyframe in the graph. All but `predicted` is as computed while it was the newest."""
+    """One keyframe in the graph. It is as computed while it was the newest."""
 
     key: int
     t: float
@@ -42,7 +43,8 @@ class Node:
     widening: float
     belief: Belief
     covariance: Floats  # of its tangent space
-    predicted: Linearization | None = None  # about the pose that its link led to
+    innovation: Floats  # of its measurements, at the pose that its link led to
+    disturbance: float = 0.0  # the innovations' variance beyond what was expected
     fitted: Linearization | None = None
 
     @property
@@ -52,6 +54,15 @@ class Node:
     @property
     def shared(self) -> Floats:
         return (self.design @ self.belief.mean)[None]
+
+    def position_covariance(self) -> Floats:
+        rotation = self.state.rotation[0]
+        return rotation @ self.covariance[TRANSLATION, TRANSLATION] @ rotation.T
+
+    def biases(self) -> Floats:
+        """(1, m): what was learned of each measurement's."""
+        of_paths = np.append(self.shared[0, SENSOR_TERMS:], 0.0)
+        return of_paths[self.seen.b] - of_paths[self.seen.a]
 
     def tags(self) -> Floats:
         """(1, m, 3): where the tag was at each measurement."""
@@ -81,9 +92,10 @@ class Window:
         self._insert(belief.state)
         self._nodes: list[Node] = []
 
-    def add(self, t: float, link: Links | None, seen: Sightings, widening: float) -> Node:
+    def add(self, t: float, link: Links | None, seen: Sightings, widening: float, expected: float) -> Node:
         """Add a keyframe and solve. With no link, it is the one that the window began with.
 
+        Innovations that spread more than `expected` widen its noise by as much.
         Raises what GTSAM raises, after which the window is of no more use.
         """
         belief, stamps = self._belief, {}
@@ -95,8 +107,10 @@ class Window:
             self._graph.add(self._link_factor(link))
             self._insert(guess)
         design = belief.layout.design(seen, belief.state)[0]
-        node = Node(self._key, t, seen, design, widening, belief, identity(1))
+        node = Node(self._key, t, seen, design, widening, belief, identity(1), seen.value[0])
         if seen.t.size:
+            node.innovation = (seen.value - measure(seen, node.tags())[0] - node.biases())[0]
+            node.disturbance = disturbance(node.innovation, expected)
             self._graph.add(self._uwb_factor(node))
         self._belief, self._t = replace(belief, looks=belief.looks + seen.looks), t
         self._nodes = [*(old for old in self._nodes if old.t >= t - self._length_s), node]
@@ -170,8 +184,8 @@ class Window:
 
         def linearize(calibration: Floats, pose: Floats, velocity: Floats) -> _Linearized:
             warm = node.fitted.ranges if node.fitted else None
-            fitted = factor.linearize(node.seen, _state(pose, velocity), shared, node.widening, warm)
-            node.predicted, node.fitted = node.predicted or fitted, fitted
+            state, widening = _state(pose, velocity), node.widening + node.disturbance
+            node.fitted = fitted = factor.linearize(node.seen, state, shared, widening, warm)
             root = np.linalg.cholesky(fitted.hessian[0] + 1e-5 * identity(size))
             by_calibration = root.T[:, SHARED] @ node.design
             error = np.linalg.solve(root, fitted.gradient[0])
