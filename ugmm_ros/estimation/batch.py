@@ -147,7 +147,7 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
         row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
         resting, held = posterior.states[[row]], tracker.hypothesis
         variance = np.concatenate([each[:, HEIGHT, HEIGHT] for each in posterior.covariances])[row]
-        likely = stood_on_floor(resting.position[0, 2], variance, settings) and not held.corrections.faults
+        likely = stood_on_floor(resting.position[0, 2], variance, settings) and held.corrections.climb(1.0)
         if likely or run.steps[-1].used_floor:
             resting.position[0, 2] = run.learned["start_on_floor_height_m"] = settings.start.rest_height
             variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)

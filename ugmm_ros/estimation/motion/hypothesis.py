@@ -41,6 +41,10 @@ class Corrections:
         """The motion behind what the odometry read in so many seconds."""
         return self.scale * step @ self.turn.T + np.multiply.outer(seconds, self.creep)
 
+    def climb(self, read: float) -> float | None:
+        """The climb behind what the odometry read, if its vertical can be believed."""
+        return None if self.turn[2, 2] < 1 or self.faults & {"flat", "creep"} else self.scale * read
+
     def frame_R_body(self, odom_R_body: Floats) -> Floats:
         if not self.faults:
             return odom_R_body

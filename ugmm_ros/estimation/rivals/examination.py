@@ -23,6 +23,7 @@ from ugmm_ros.settings import Settings
 DECISIVE = 8.0  # nats by which an explanation rules another out
 PLACES = 3  # that a search of the site passes on
 LEAST_LOOKS = 4.0  # before a fault is considered
+EVERYWHERE = 0.6  # of an anchor's measurements
 FLOOR_NATS = 1.5  # in favour of the side of the anchors where the floor is
 SAME_SIGMAS, SAME_YAW_RAD = 3.0, 0.5
 
@@ -131,6 +132,7 @@ class _Contest:
         self.explainer = Explainer(evidence, site, held, models.anchors, models.settings)
         self._evidence, self._site, self._held, self._level = evidence, site, held, level
         self._fitter = site.fitter(evidence.sample, evidence.ages, level)
+        self._expected = expected_misfit(level, models.settings)
         self._start = models.settings.start
         self._ranges = np.zeros(2)
 
@@ -167,6 +169,18 @@ class _Contest:
         self._ranges = found.terms[fits.evidence.argmax(), fit.RANGE_OFFSET :]
         return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
 
+    def _odds_of_blockage(self, anchor: int, found: fit.Candidates, residual: Floats) -> float:
+        """Nats against a moved anchor. It must disagree nearly everywhere, and by much; if it
+        reads too far, or has been heard from few places, it may yet be only blocked."""
+        sample, unmoved = self._evidence.sample, found[[0]]
+        unmoved.points[0, anchor] -= found.terms[0, fit.SHIFT]
+        side = (sample.b == anchor) * 1.0 - (sample.a == anchor)
+        before, after = (self._fitter.residuals(unmoved)[0] * side)[side != 0], residual[side != 0]
+        mended = np.abs(before) > np.abs(after) + 1.5 * self._expected
+        if not len(mended) or mended.mean() < EVERYWHERE:
+            return math.inf
+        return DECISIVE * (np.median(before) > 0) + max(4 * LEAST_LOOKS - self._evidence.looks, 0)
+
     def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
         corrections, yaw = self.explainer.corrections(guess, found)
         (knots,), (terms,), start = found.knots, found.terms, self._evidence.start
@@ -174,11 +188,8 @@ class _Contest:
         first = first if start is None else first + found.matrix[0] @ start
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
-        for anchor in guess.anchors * (guess.fault == "anchor"):
-            # An anchor that reads too far may only be blocked.
-            point = found.points[0, anchor]
-            farther = math.dist(knots[0], point) > math.dist(knots[0], point - terms[fit.SHIFT])
-            odds += DECISIVE * farther
+        if guess.fault == "anchor":
+            odds += self._odds_of_blockage(guess.anchors[0], found, fits.residual)
         return Explanation(
             replace(guess, knots=knots, yaw=yaw),
             corrections,

@@ -35,7 +35,8 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
     priors = priors if start_holds or reckoning else []
     steps = _revised(steps, reckoning)
-    links = [make_link(step.frame, step.drive, step.hypothesis, settings) for step in steps]
+    links = [make_link(step.frame, step.drive, step.hypothesis, settings) for step in steps[1:]]
+    links.insert(0, links[0])  # so that each has the number of the keyframe that it leads to
     states = _guesses(steps, links)
     if reckoning:
         states.put([0], priors[0][1].state)
@@ -51,10 +52,8 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     priors.append((0, PosePrior.around(states[[0]], reach, FREE_SIGMA, tilt)))
     seen: list[Sightings] = []
     trail: Trail = {}
-    for k, step in enumerate(steps):
-        # The first keyframe of a stretch of odometry has a place on it too.
-        drive = step.drive if k + 1 == len(steps) or len(step.frame.uwb) else steps[k + 1].drive
-        one, trail = models.sighter.sight(step.frame, drive, step.hypothesis, trail)
+    for step in steps:
+        one, trail = models.sighter.sight(step.frame, step.drive, step.hypothesis, trail)
         seen.append(one)
     return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
 

@@ -132,8 +132,9 @@ class Arbiter:
         alive = self._span(ranking, best)
         self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS
         changed = best.corrections is not held.corrections
-        if newest.climb and by_odometry and held.on_floor is None and not (changed or newest.used_floor):
-            if rested := self._floor_stands_in(ranking, newest.climb):
+        climb = newest.climb and held.corrections.climb(newest.climb)
+        if climb and by_odometry and held.on_floor is None and not (changed or newest.used_floor):
+            if rested := self._floor_stands_in(ranking, climb):
                 return rested, steps[0], replace(held, yaw_known=yaw_found, on_floor=True)
         lead = best.evidence - ranking.own.evidence
         moves = elsewhere and (best is ranking.own or lead > DECISIVE or not self.is_confirmed)

@@ -71,12 +71,12 @@ class Track:
             strayed = math.dist(step.search_origin[:2], odometry.position[:2])
         link = make_link(step.frame, step.drive, self.hypothesis, settings, strayed)
         step.used_floor = last.used_floor
-        believed = step.drive is not Drive.COAST and not self.hypothesis.corrections.faults
-        if step.climb and believed and not step.used_floor:
-            rested = self._belief.state.position[0, 2] + link.step[0, 2] - step.climb
+        climb = step.climb and self.hypothesis.corrections.climb(step.climb)
+        if climb and step.drive is not Drive.COAST and not step.used_floor:
+            rested = self._belief.state.position[0, 2] + link.step[0, 2] - climb
             likely = stood_on_floor(rested, self._belief.covariance[HEIGHT, HEIGHT], settings)
             if likely if self.hypothesis.on_floor is None else self.hypothesis.on_floor:
-                link.height[0], sigma = height_after(step.climb, settings)
+                link.height[0], sigma = height_after(climb, settings)
                 link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
         return loosened(link, self._models.motion_noise.factor)
 
