@@ -80,7 +80,7 @@ def solve_batch(
     ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
     trajectory = trajectory_at(ticks, problem.steps, posterior, settings)
     _inherit_doubts(trajectory, run)
-    has_ranges = "range_offset_m" in run.learned
+    has_ranges = tracker.judge.has_ranges
     run.learned |= findings.learned(posterior.belief, tracker.hypothesis.corrections, has_ranges)
     if settings.odometry.learn_noise:
         run.learned["odometry_noise_ratio"] = float(best.noise_factors[TRANSLATION.start])

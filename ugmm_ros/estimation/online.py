@@ -61,7 +61,7 @@ class OnlineEstimator:
         self._of_survey = findings.of_survey(anchors, settings)
         self._findings: tuple[Finding, ...] = ()
         self._now = self._published = self._last_uwb = self._reviewed = self._worked = -math.inf
-        self._uwb_interval, self._busy, self._has_ranges = 0.0, False, False
+        self._uwb_interval, self._busy = 0.0, False
         self._jumps = self._resets = 0
         self._quaternion = np.array([0.0, 0.0, 0.0, 1.0])
         self._noise_model: tuple[int, NoiseModel] | None = None
@@ -177,7 +177,7 @@ class OnlineEstimator:
 
     def _learned(self) -> dict[str, float]:
         tracker, step = self._tracker, self._tracker.step
-        found = findings.learned(tracker.belief, tracker.hypothesis.corrections, self._has_ranges)
+        found = findings.learned(tracker.belief, tracker.hypothesis.corrections, tracker.judge.has_ranges)
         found["uwb_noise_level_m"] = tracker.judge.level
         if self._settings.odometry.learn_noise:
             found["odometry_noise_ratio"] = tracker.models.motion_noise.factor
@@ -204,7 +204,6 @@ class OnlineEstimator:
             if len(frame.uwb):
                 interval = min(frame.t - self._last_uwb, 2 * max(frame.dt, self._uwb_interval, 0.2))
                 self._last_uwb, self._uwb_interval = frame.t, interval
-                self._has_ranges |= bool(frame.uwb.id_a[-1] < 0)
         return added
 
     def _review(self, t: float) -> None:

@@ -10,7 +10,7 @@ from ugmm_ros.estimation.geometry import inverse
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SENSOR_TERMS, PosePrior, States
 from ugmm_ros.measurements import Floats, Ints
-from ugmm_ros.noise.bias_map import TAG_TERMS, BiasMap
+from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Layout:
         bias = self.bias_map.design(states.position, world_R_body, seen.point, places, len(anchors))
         design = np.zeros((len(states), SENSOR_TERMS + bias.shape[1], first + bias.shape[2]))
         design[:, :SENSOR_TERMS, :SENSOR_TERMS] = np.diag(self.sigmas[:SENSOR_TERMS])
+        bias[seen.a.min(axis=1, initial=0) >= 0, :, RANGE_SCALE] = 0.0  # TDOA has none
         design[:, SENSOR_TERMS:, first:] = bias
         if first > SENSOR_TERMS:
             delays = np.diag(self.sigmas[SENSOR_TERMS:])

@@ -47,8 +47,9 @@ def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[
     return found
 
 
-def of_calibration(belief: Belief, corrections: Corrections, level: float) -> Iterator[Finding]:
-    values, first = learned(belief, corrections, True), belief.layout.first_weight
+def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> Iterator[Finding]:
+    level, has_ranges = judge.level, judge.has_ranges
+    values, first = learned(belief, corrections, has_ranges), belief.layout.first_weight
     if abs(scale := values.get("odometry_scale_error_ratio", 0.0)) > SCALE_ERROR:
         text = f"the odometry reads {_long(scale):s}; this is corrected, but calibrate it"
         yield Finding("odometry_scale", text)
@@ -58,11 +59,9 @@ def of_calibration(belief: Belief, corrections: Corrections, level: float) -> It
             "this is corrected, but stamp all sensors from one clock"
         )
         yield Finding("clock_offset", text)
-    offset, scale = values.get("range_offset_m", 0.0), values.get("range_scale_error_ratio", 0.0)
-    sigmas = [SIGMAS * belief.term(first + term)[1] for term in (RANGE_OFFSET, RANGE_SCALE)]
-    if abs(offset) > max(sigmas[0], RANGE_OFFSET_LEVELS * level) or abs(scale) > max(
-        sigmas[1], RANGE_SCALE_ERROR
-    ):
+    (offset, of_offset), (scale, of_scale) = (belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE))
+    is_offset = abs(offset) > max(SIGMAS * of_offset, RANGE_OFFSET_LEVELS * level)
+    if has_ranges and (is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR)):
         text = (
             f"ranges have a scale error of {scale:+.1%} and an offset of {offset:+.2f} m; "
             "both are corrected, but calibrate the radios"

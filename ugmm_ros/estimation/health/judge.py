@@ -55,7 +55,7 @@ class Judge:
         self.level = LEVEL_SIGMAS * settings.noise.sigma
         self.ratio = 1.0  # of the newest innovations
         self.noise = 0.0  # the variance beyond `level` that no position explains
-        self.score = 0.0
+        self.score, self.has_ranges = 0.0, False
         self.rival: Rival | None = None
         self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self._settings = settings
@@ -84,6 +84,7 @@ class Judge:
         nodes = [step.node for step in steps if step.node]
         innovations = np.concatenate([node.innovation for node in nodes])
         node, sides = nodes[-1], 1 + (nodes[-1].seen.a.min() >= 0)
+        self.has_ranges |= sides == 1
         self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
         self.ratio = self._spread / self.expected
         return len(innovations) >= MOMENT_ROWS / 4 and (self.ratio > DOUBTFUL_RATIO or self.score > 0)

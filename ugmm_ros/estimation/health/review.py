@@ -35,7 +35,7 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     corrections, judge, anchors = tracker.hypothesis.corrections, tracker.judge, tracker.models.anchors
     found = [
         *findings.of_corrections(corrections, anchors),
-        *findings.of_calibration(belief, corrections, judge.level),
+        *findings.of_calibration(belief, corrections, judge),
         *findings.of_anchors(judge, corrections, anchors),
     ]
     away = float(np.sqrt(3 * np.linalg.eigvalsh(tracker.arbiter.doubt)[-1]))

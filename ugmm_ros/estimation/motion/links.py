@@ -20,12 +20,13 @@ from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
-SCALE, YAW_DRIFT = 0, 1  # the odometry's terms
+SCALE, YAW_DRIFT, CREEP = 0, 1, range(2, 5)  # the odometry's terms
+CREEP_SIGMA_M_S = 0.05  # beyond one that was found
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
 TILT_TIME_S = 100.0
 VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
 PLANAR_SIGMA_M = 0.003
-CREEP_NOISE = 0.3  # the walk of an odometry that creeps, after 1 s, over its creep in that second
+CREEP_NOISE = 0.2  # the walk of an odometry that creeps, after 1 s, over its creep in that second
 NOISE_FACTOR_RANGE = (0.3, 10.0)  # of what may be learned about the source's noise
 _EYE = np.eye(3)
 
@@ -84,6 +85,7 @@ def _odometry(
     increment, dt = frame.odometry.increment, frame.dt
     link.step[0] = link.by_terms[0, TRANSLATION, SCALE] = corrections.step(increment.step, dt)
     link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
+    link.by_terms[0, TRANSLATION, CREEP] = dt * _EYE * ("creep" in corrections.faults)
     link.sensed[0, TRANSLATION] = 1.0
     sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings))
     sigmas[VELOCITY] = 0.2 * settings.motion.acceleration * math.sqrt(dt)

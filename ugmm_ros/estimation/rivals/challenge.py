@@ -9,13 +9,14 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import spread
 from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Sample, finished, loss
-from ugmm_ros.estimation.rivals.site import Site, localized
+from ugmm_ros.estimation.rivals.site import Site, anchor_errors, localized
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 
 ROWS = 64
 LOOKS_PER_S = 2.0  # the most independent sets of errors that a second can bring
+BLOCKED_NATS = 2.0  # against a blocked anchor, at each look
 SEARCH_RATIO = 3.0  # of the misfit to the noise level, beyond which the whole site is searched
 
 
@@ -30,7 +31,7 @@ class Rival:
 def challenge(
     steps: Sequence[Step], models: Models, level: float, last: Rival | None
 ) -> Rival | None:
-    """The rival must fit at the noise `level`. The estimate may plead that UWB is disturbed."""
+    """The rival must fit at the noise `level`. The estimate has its pleas."""
     newest = steps[-1]
     assert newest.state is not None
     position = newest.state.position[0]
@@ -52,9 +53,18 @@ def challenge(
     losses = loss(fits.residual, fitter.sample.weight, level)
     # Of places that fit alike, the one that the estimate itself leads to.
     best = int((losses - (np.arange(len(seeds)) == 0) * looks).argmin())
-    plea = loss(here, fitter.sample.weight, max(level, float(spread(here))))
-    gain = float(plea - losses[best]) / looks
+    gain = (_plea(fitter.sample, here, len(heard), level, looks) - float(losses[best])) / looks
     return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks)
+
+
+def _plea(sample: Sample, residual: Floats, anchors: int, level: float, looks: float) -> float:
+    """The estimate's loss, if all of UWB is disturbed or one anchor is blocked."""
+    errors = anchor_errors(sample, residual, anchors)
+    worst = int(errors.argmax())
+    unblocked = residual - max(errors[worst], 0.0) * ((sample.b == worst) * 1.0 - (sample.a == worst))
+    both = np.array([residual, unblocked])
+    losses = loss(both, sample.weight, np.maximum(level, spread(both)))
+    return float(min(losses[0], losses[1] + BLOCKED_NATS * looks))
 
 
 def _rows(step: Step, newest: Step) -> Sample:

@@ -13,7 +13,7 @@ from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.explanations import Explainer, Guess
 from ugmm_ros.estimation.rivals.sampling import Evidence, gather
-from ugmm_ros.estimation.rivals.site import Site
+from ugmm_ros.estimation.rivals.site import Site, anchor_errors
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
@@ -23,7 +23,6 @@ from ugmm_ros.settings import Settings
 DECISIVE = 8.0  # nats by which an explanation rules another out
 PLACES = 3  # that a search of the site passes on
 LEAST_LOOKS = 4.0  # before a fault is considered
-EVERYWHERE = 0.6  # of an anchor's measurements
 FLOOR_NATS = 1.5  # in favour of the side of the anchors where the floor is
 SAME_SIGMAS, SAME_YAW_RAD = 3.0, 0.5
 
@@ -48,10 +47,10 @@ class Explanation:
     def fault(self) -> str:
         return self.guess.fault
 
-    def is_at(self, position: Floats, yaw: float | None, level: float) -> bool:
-        """Whether a pose is this one, as far as the noise can tell."""
+    def is_at(self, position: Floats, yaw: float | None, blur: Floats) -> bool:
+        """Whether a pose is this one, within a covariance `blur` beyond its own."""
         away = position - self.position
-        distance = away @ np.linalg.solve(self.covariance + level**2 * np.eye(3), away)
+        distance = away @ np.linalg.solve(self.covariance + blur, away)
         turned = 0.0 if yaw is None else abs(wrap(yaw - self.yaw))
         gate = max(SAME_YAW_RAD, SAME_SIGMAS * self.sigmas[fit.YAW])
         return bool(distance < SAME_SIGMAS**2 and turned < gate)
@@ -169,17 +168,19 @@ class _Contest:
         self._ranges = found.terms[fits.evidence.argmax(), fit.RANGE_OFFSET :]
         return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
 
-    def _odds_of_blockage(self, anchor: int, found: fit.Candidates, residual: Floats) -> float:
+    def _odds_of_blockage(self, anchor: int, found: fit.Candidates) -> float:
         """Nats against a moved anchor. It must disagree nearly everywhere, and by much; if it
         reads too far, or has been heard from few places, it may yet be only blocked."""
         sample, unmoved = self._evidence.sample, found[[0]]
         unmoved.points[0, anchor] -= found.terms[0, fit.SHIFT]
-        side = (sample.b == anchor) * 1.0 - (sample.a == anchor)
-        before, after = (self._fitter.residuals(unmoved)[0] * side)[side != 0], residual[side != 0]
-        mended = np.abs(before) > np.abs(after) + 1.5 * self._expected
-        if not len(mended) or mended.mean() < EVERYWHERE:
+        residual, count = self._fitter.residuals(unmoved)[0], len(self._site.points)
+        parts = np.array_split(np.arange(len(sample)), 3)
+        errors = np.array([anchor_errors(sample[k], residual[k], count)[anchor] for k in parts])
+        least, middle, _ = np.sort(np.abs(errors)) / self._expected
+        if least < 1 or middle < 2:
             return math.inf
-        return DECISIVE * (np.median(before) > 0) + max(4 * LEAST_LOOKS - self._evidence.looks, 0)
+        few = max(4 * LEAST_LOOKS - self._evidence.looks, 0)
+        return DECISIVE * float(np.median(errors) > 0) + few**2 / 2
 
     def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
         corrections, yaw = self.explainer.corrections(guess, found)
@@ -189,7 +190,7 @@ class _Contest:
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
         if guess.fault == "anchor":
-            odds += self._odds_of_blockage(guess.anchors[0], found, fits.residual)
+            odds += self._odds_of_blockage(guess.anchors[0], found)
         return Explanation(
             replace(guess, knots=knots, yaw=yaw),
             corrections,

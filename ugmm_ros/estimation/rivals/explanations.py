@@ -156,7 +156,7 @@ class Explainer:
     def _penalty(self, guess: Guess) -> float:
         """The faults that are held cost nothing, and it takes evidence to give them up."""
         fault, undoing = guess.fault, PENALTY * (guess.corrections is not self._held)
-        if not fault or guess.clock_s is not None:
+        if not fault or guess.clock_s is not None or fault in guess.corrections.faults & set(PENALTIES):
             return undoing
         if fault == "flat" and self._evidence.is_flat:
             return undoing - 2.0

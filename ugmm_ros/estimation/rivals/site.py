@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import length
+from ugmm_ros.estimation.geometry import length, spread
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Fitter, Sample
 from ugmm_ros.measurements import Floats, Ints
@@ -20,6 +20,17 @@ def localized(sample: Sample) -> tuple[Sample, Ints]:
     heard = np.unique(np.concatenate([sample.a[sample.a >= 0], sample.b]))
     a = np.where(sample.a < 0, -1, heard.searchsorted(sample.a))
     return replace(sample, a=a, b=heard.searchsorted(sample.b)), heard
+
+
+def anchor_errors(sample: Sample, residual: Floats, count: int) -> Floats:
+    """How much too far each anchor reads, compared with the median one where only TDOA is heard."""
+    one_hot = np.eye(count + 1)[:, :-1]
+    incidence, errors = one_hot[sample.b] - one_hot[sample.a], np.zeros(count)
+    for _ in range(3):
+        left = residual - incidence @ errors
+        weighted = incidence.T / (1 + (left / (2 * spread(left) + 1e-6)) ** 2)
+        errors = np.linalg.solve(weighted @ incidence + 0.01 * np.eye(count), weighted @ residual)
+    return errors - np.median(errors) * (sample.a >= 0).all()
 
 
 class Site:

@@ -22,10 +22,11 @@ from ugmm_ros.estimation.rivals.examination import (
     Ranking,
     expected_misfit,
 )
-from ugmm_ros.estimation.rivals.explanations import BROKE
+from ugmm_ros.estimation.rivals.explanations import BROKE, WIDE
 from ugmm_ros.estimation.rivals.sampling import looks_at
 from ugmm_ros.estimation.tracking.floor import CHECKING_SIGMA_M, height_after
 from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
 LIKELY = 3.0  # nats by which a fault must lead
@@ -52,6 +53,7 @@ class Arbiter:
         self.doubt = np.zeros((3, 3))
         self._judge = judge
         self._has_hint = False
+        self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._dropped_at, self._probation_s = -math.inf, PROBATION_S / 2
 
@@ -59,6 +61,10 @@ class Arbiter:
     def is_stuck(self) -> bool:
         """Whether much data has failed to rule the other poses out."""
         return self._gap >= MOST_GAP
+
+    @property
+    def _blur(self) -> Floats:
+        return self._judge.level**2 * np.eye(3)
 
     def begin(self, ranking: Ranking) -> Explanation:
         best = next(each for each in ranking.ranked if not each.fault)
@@ -75,7 +81,9 @@ class Arbiter:
     def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
         settings = self._settings
-        self._looks += looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
+        looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
+        self._looks += looks
+        self._proven += looks * (step.drive is Drive.ODOMETRY and self._judge.rival is None)
         self._looks += step.frame.dt / 2 * bool(self.doubt.any() and not self.is_stuck)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
@@ -112,12 +120,15 @@ class Arbiter:
         self._looks, self._gap = 0.0, min(2 * self._gap, MOST_GAP)
         newest, judge = steps[-1], self._judge
         held, state = newest.hypothesis, newest.state
-        if ranking is None or ranking.own is None or state is None:
+        if ranking is None or ranking.own is None or state is None or newest.node is None:
             return None
+        if judge.is_suspect or self._dropped_at > -math.inf:
+            ranking = self._discounted(ranking)
         best = self._winner(ranking)
         by_odometry = drive is Drive.ODOMETRY
         yaw = float(yaw_of(state.rotation[0])) if by_odometry and held.yaw_known else None
-        elsewhere = not best.is_at(state.position[0], yaw, judge.level)
+        blur = self._blur + newest.node.position_covariance()
+        elsewhere = not best.is_at(state.position[0], yaw, blur)
         if by_odometry and held.trusted and self._has_broken(ranking, best, elsewhere):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
             self.doubt = np.zeros((3, 3))
@@ -137,13 +148,15 @@ class Arbiter:
             if rested := self._floor_stands_in(ranking, climb):
                 return rested, steps[0], replace(held, yaw_known=yaw_found, on_floor=True)
         lead = best.evidence - ranking.own.evidence
-        moves = elsewhere and (best is ranking.own or lead > DECISIVE or not self.is_confirmed)
+        plain = (best is ranking.own or lead > DECISIVE) and self._fits(best)
+        doubted = judge.is_suspect or self._proven < 4 * LEAST_LOOKS
+        moves = elsewhere and ((plain and doubted) or not self.is_confirmed)
         if changed or moves or (yaw_found and not held.yaw_known) or (elsewhere and judge.is_overruled):
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or changed))
             on_floor = False if elsewhere and newest.used_floor else held.on_floor
             return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
         away = ranking.own.position - state.position[0]
-        if newest.node and away @ np.linalg.solve(newest.node.position_covariance() + judge.level**2 * np.eye(3), away) > 16:
+        if away @ np.linalg.solve(blur, away) > 16:
             self.doubt = self.doubt + np.outer(away, away) / 3
         if judge.is_overruled:
             judge.score /= 2
@@ -151,13 +164,22 @@ class Arbiter:
 
     def spoils_calibration(self, best: Explanation, held: Hypothesis) -> bool:
         """Whether what the old track learned rests on a mistake."""
-        return best.corrections is not held.corrections or (held.yaw_known and held.trusted)
+        return best.corrections is not held.corrections or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
 
     def contradicts_hint(self, best: Explanation, step: Step | None) -> bool:
         if not self._has_hint or step is None or step.state is None:
             return False
         self._has_hint = False
         return best.corrections is step.hypothesis.corrections and step.hypothesis.yaw_known
+
+    def _discounted(self, ranking: Ranking) -> Ranking:
+        """A fault of calibration does not set in once the odometry has long agreed with UWB."""
+        odds = min(self._proven / 2, 2 * DECISIVE)
+        ranked = [
+            replace(each, evidence=each.evidence - odds) if each.fault in WIDE else each
+            for each in ranking.ranked
+        ]
+        return replace(ranking, ranked=sorted(ranked, key=lambda each: -each.evidence))
 
     def _winner(self, ranking: Ranking) -> Explanation:
         """The estimate's own, unless another pose is better, or one fault is clearly the best."""
@@ -190,12 +212,13 @@ class Arbiter:
         """Whether the odometry has failed, rather than the estimate gone astray."""
         broke = next((each for each in ranking.ranked if each.fault == BROKE), None)
         others = next(each for each in ranking.ranked if each.fault != BROKE)
-        if broke is not None and broke.evidence - others.evidence > DECISIVE:
+        needed = LIKELY if self._judge.is_suspect and self._proven > LEAST_LOOKS else DECISIVE
+        if broke is not None and broke.evidence - others.evidence > needed:
             return True
         rival = self._judge.rival
         if not (self._judge.is_overruled and self.is_confirmed and rival):
             return False
-        explained = best.is_at(rival.position, None, 1.5 * self._judge.level)
+        explained = best.is_at(rival.position, None, 2 * self._blur)
         return not (explained and self._fits(best) and (elsewhere or best.fault))
 
     def _fits(self, best: Explanation) -> bool:
@@ -212,7 +235,7 @@ class Arbiter:
         self.doubt = np.zeros((3, 3))
         for each in ranking.ranked:
             leads = each.fault not in ("", BROKE) and each.evidence > best.evidence
-            if leads or (each.evidence > bar and not best.is_at(each.position, None, self._judge.level)):
+            if leads or (each.evidence > bar and not best.is_at(each.position, None, self._blur)):
                 away = each.position - best.position
                 if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
                     self.doubt = self.doubt + np.outer(away, away) / 3

@@ -8,7 +8,7 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.delay_factor import DelayFactor
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
-from ugmm_ros.estimation.motion.links import SCALE, YAW_DRIFT
+from ugmm_ros.estimation.motion.links import CREEP, CREEP_SIGMA_M_S, SCALE, YAW_DRIFT
 from ugmm_ros.estimation.motion.sighter import Sighter
 from ugmm_ros.estimation.tracking.motion_noise import MotionNoise
 from ugmm_ros.measurements import Anchors
@@ -39,6 +39,7 @@ class Models:
         odometry, tags = self.settings.odometry, len(self.settings.tags.ids)
         sigmas = np.zeros(SENSOR_TERMS + tags * (tags > 1))
         sigmas[[SCALE, YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
+        sigmas[CREEP] = CREEP_SIGMA_M_S
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
         belief = Belief.first(sigmas, self._bias_map)

@@ -102,7 +102,7 @@ class Track:
         if link is None or self.last is None or self.last.node is None:
             return float(np.trace(covariance[TRANSLATION, TRANSLATION])) / 6
         coasted = (link.from_start[0] + link.from_end[0]) ** 2 / 3
-        rows = link.whitening[0, TRANSLATION]
+        rows = link.whitening[0, TRANSLATION][: 2 if self._models.settings.motion.planar else 3]
         walked = float((1 / (rows * rows).sum(axis=1)).mean())
         coasted *= np.trace(covariance[VELOCITY, VELOCITY])
         return path_variance(self.last.node) + float(coasted) + walked
