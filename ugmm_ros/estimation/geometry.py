@@ -43,6 +43,12 @@ def spread(residual: Floats) -> Floats:
     return 1.48 * sizes[..., sizes.shape[-1] // 2]
 
 
+def core_spread(residual: Floats) -> Floats:
+    """The same from the smallest third, which holds even if half are gross errors."""
+    sizes = np.sort(np.abs(residual), axis=-1)
+    return 2.32 * sizes[..., sizes.shape[-1] // 3]
+
+
 def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import spread
+from ugmm_ros.estimation.geometry import core_spread, spread
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
@@ -27,7 +27,7 @@ MOST_DEBT = 60.0
 FORGETTING_S = 5.0
 GOOD_FIT = 1.3  # times the noise level
 DELAYED_SIGMAS = 2.5
-ANCHOR_LOOKS = 400.0  # the memory of an anchor's record
+ANCHOR_LOOKS, LATELY_LOOKS = 400.0, 10.0  # the memories of an anchor's record
 
 
 def moment(steps: Sequence[Step]) -> list[Step]:
@@ -45,21 +45,23 @@ def moment(steps: Sequence[Step]) -> list[Step]:
 
 
 class Judge:
-    """`level` is the spread of a measurement's error, biases aside, as learned.
+    """`level` is the spread of a measurement's error, biases aside, as learned, and `core`
+    that of the good ones.
 
     The motion's record is `score`: the log-likelihood that the rival "UWB alone" has gained on the
     estimate. It rises within a second, and takes several to fade.
     """
 
     def __init__(self, settings: Settings, anchors: int) -> None:
-        self.level = LEVEL_SIGMAS * settings.noise.sigma
+        self.level = self.core = LEVEL_SIGMAS * settings.noise.sigma
         self.ratio = 1.0  # of the newest innovations
         self.noise = 0.0  # the variance beyond `level` that no position explains
         self.score, self.has_ranges = 0.0, False
         self.rival: Rival | None = None
         self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
+        self.suspects_anchor, self._lately_off = False, np.zeros(anchors)
         self._settings = settings
-        self._looks = self._spread = self._predicted = self._debt = self._agreed = 0.0
+        self._looks = self._spread = self._core_share = self._predicted = self._debt = self._agreed = 0.0
         self._weighed_at = -math.inf
 
     @property
@@ -86,6 +88,7 @@ class Judge:
         node, sides = nodes[-1], 1 + (nodes[-1].seen.a.min() >= 0)
         self.has_ranges |= sides == 1
         self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
+        self._core_share = min(float(core_spread(innovations)) / (self._spread + 1e-9), 1.0)
         self.ratio = self._spread / self.expected
         return len(innovations) >= MOMENT_ROWS / 4 and (self.ratio > DOUBTFUL_RATIO or self.score > 0)
 
@@ -104,9 +107,9 @@ class Judge:
         self.rival, self._weighed_at = rival, step.frame.t
         self.noise = max(misfit**2 - (DOUBTFUL_RATIO * self.expected) ** 2, 0.0)
         self._looks = min(self._looks + looks, LEVEL_LOOKS)
-        ratio = misfit / min(self.expected, GOOD_FIT * self.level)
-        change = math.log(min(max(ratio, 0.5), 2.0)) * looks / (self._looks + 2)
-        self.level *= math.exp(change * (1 if change > 0 else 2))
+        misfit *= self.level / min(self.expected, GOOD_FIT * self.level)
+        self.level = _towards(self.level, misfit, looks / (self._looks + 2))
+        self.core = _towards(self.core, misfit * self._core_share, looks / (self._looks + 2))
         if not (self.noise or self.is_suspect):
             self._enter_anchors(step)
 
@@ -152,6 +155,14 @@ class Judge:
             incidence = seen.incidence()[0]
             delay = node.fitted.innovation[0] @ incidence / np.abs(incidence).sum(axis=0)
         rows, looks = seen.anchor[0], seen.novelty[0]
+        off = np.abs(delay) > DELAYED_SIGMAS * self.level
+        self._lately_off[rows] += (off - self._lately_off[rows]) * looks / LATELY_LOOKS
+        self.suspects_anchor = bool(self._lately_off[rows].max() > 0.5)
         delayed = looks * (delay > DELAYED_SIGMAS * self.level)
         self.anchors[:, rows] *= np.exp(-looks / ANCHOR_LOOKS)
         np.add.at(self.anchors.T, rows, np.stack([looks, delayed, delayed * delay], axis=1))
+
+
+def _towards(level: float, seen: float, rate: float) -> float:
+    ratio = min(max(seen / level, 0.5), 2.0)
+    return level * ratio ** (rate if ratio > 1 else 2 * rate)

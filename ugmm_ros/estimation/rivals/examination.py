@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import wrap, yaw_of
+from ugmm_ros.estimation.geometry import spread, wrap, yaw_of
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.explanations import Explainer, Guess
@@ -41,7 +41,6 @@ class Explanation:
     yaw: float
     terms: Floats
     sigmas: Floats  # of the terms
-    residual: Floats
 
     @property
     def fault(self) -> str:
@@ -91,15 +90,20 @@ def examine(
     own = ranked[0] if steps[-1].state is not None else None
     if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS and own is not None:
         best = max(ranked, key=lambda explanation: explanation.evidence)
-        start, explainer, guesses = best.guess, contest.explainer, []
+        start, explainer = best.guess, contest.explainer
+        # An anchor that is elsewhere misleads this fit more than it does the estimate.
+        settled = start if search else guesses[0]
+        errors = contest.anchor_errors(settled)
+        guesses = list(explainer.anchor_faults(settled, errors))
         thorough = search or best.misfit > expected_misfit(LEVEL_SIGMAS * settings.noise.sigma, settings)
         for known in (held, Corrections())[: 1 + bool(held.faults)]:
             start = replace(start, corrections=known)
             guesses += [start] * (known is not held)
             clock_s = steps[-1].frame.arrival_offset_s
-            guesses += explainer.small_faults(start, best.residual, clock_s)
+            guesses += explainer.small_faults(start, clock_s)
             if thorough:
-                guesses += explainer.large_faults(start, best.residual, yaws)
+                guesses += explainer.large_faults(start, yaws)
+                guesses += contest.likeliest(list(explainer.swaps(start, errors)))
         ranked += yield from contest.run(guesses, 6 if thorough else 4, best.evidence)
     ranked.sort(key=lambda explanation: -explanation.evidence)
     return Ranking(ranked, own, evidence.looks, (site.points[:, 2].min(), site.points[:, 2].max()))
@@ -152,6 +156,26 @@ class _Contest:
         is_new = all(math.dist(mirrored, other) > 5 * self._level for other in places[:PLACES])
         return places[:PLACES] + [mirrored] * is_new
 
+    def anchor_errors(self, guess: Guess) -> Floats:
+        """How much too far each anchor has lately read, for a body where `guess` has it."""
+        found, sample = self.explainer.candidates([guess]), self._evidence.sample
+        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
+        later = slice(len(sample) // 3, None)
+        residual = self._fitter.residuals(found)[0]
+        return anchor_errors(sample[later], residual[later], len(self._site.points))
+
+    def likeliest(self, guesses: list[Guess]) -> list[Guess]:
+        """Of swaps, the few that fit best with no fitting."""
+        if not guesses:
+            return []
+        found = self.explainer.candidates([replace(guesses[0], fault="")])[np.zeros(len(guesses), int)]
+        for points, guess in zip(found.points, guesses, strict=True):
+            points[list(guess.anchors)] = points[list(guess.anchors[::-1])]
+        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
+        residual = self._fitter.residuals(found)
+        losses = fit.loss(residual, self._evidence.sample.weight, float(spread(residual).min()))
+        return [guesses[row] for row in np.argsort(losses)[:PLACES].tolist()]
+
     def run(
         self, guesses: list[Guess], iterations: int, bar: float = -math.inf
     ) -> Generator[None, None, list[Explanation]]:
@@ -176,11 +200,10 @@ class _Contest:
         residual, count = self._fitter.residuals(unmoved)[0], len(self._site.points)
         parts = np.array_split(np.arange(len(sample)), 3)
         errors = np.array([anchor_errors(sample[k], residual[k], count)[anchor] for k in parts])
-        least, middle, _ = np.sort(np.abs(errors)) / self._expected
-        if least < 1 or middle < 2:
+        if np.abs(errors[1:]).min() < self._expected or np.abs(errors[1:]).mean() < 2 * self._expected:
             return math.inf
         few = max(4 * LEAST_LOOKS - self._evidence.looks, 0)
-        return DECISIVE * float(np.median(errors) > 0) + few**2 / 2
+        return DECISIVE * float(errors[1:].mean() > 0) + few**2 / 2
 
     def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
         corrections, yaw = self.explainer.corrections(guess, found)
@@ -202,5 +225,4 @@ class _Contest:
             yaw,
             terms,
             np.sqrt(fits.covariance.diagonal()[: fit.TERMS]),
-            fits.residual,
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import spread, yaw_of, yaw_rotation
+from ugmm_ros.estimation.geometry import length, yaw_of, yaw_rotation
 from ugmm_ros.estimation.motion.hypothesis import Corrections
 from ugmm_ros.estimation.motion.links import tilt_sigma
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
@@ -42,6 +42,7 @@ class Guess:
     yaw: float
     fault: str = ""
     anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
+    farther: float = 0.0  # how much the one that moved seems to be
     clock_s: float | None = None  # a value that the arrival times suggest
 
 
@@ -55,7 +56,7 @@ class Explainer:
         self._evidence, self._site, self._held = evidence, site, held
         self._anchors, self._settings = anchors, settings
 
-    def small_faults(self, best: Guess, residual: Floats, clock_s: float) -> Iterator[Guess]:
+    def small_faults(self, best: Guess, clock_s: float) -> Iterator[Guess]:
         """Those that leave the body about where `best` has it."""
         odometry, planar = self._settings.odometry, self._settings.motion.planar
         if self._evidence.start is not None:
@@ -65,11 +66,14 @@ class Explainer:
             yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
             if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
                 yield replace(best, fault="clock", clock_s=clock_s)
-        if len(self._site.points) > self._site.axes + 1:
-            for anchor in self._suspects(residual)[:2]:
-                yield replace(best, fault="anchor", anchors=(anchor,))
 
-    def large_faults(self, best: Guess, residual: Floats, yaws: Floats) -> Iterator[Guess]:
+    def anchor_faults(self, best: Guess, errors: Floats) -> Iterator[Guess]:
+        """`errors` says how much too far each anchor reads."""
+        if len(self._site.points) > self._site.axes + 1:
+            for anchor in np.argsort(-np.abs(errors))[:2].tolist():
+                yield replace(best, fault="anchor", anchors=(anchor,), farther=errors[anchor])
+
+    def large_faults(self, best: Guess, yaws: Floats) -> Iterator[Guess]:
         """Those after which the body may be elsewhere, or turned."""
         if (self._evidence.sample.a >= 0).all():
             opposite = self._site.centre + (self._site.centre - best.knots) * self._site.free
@@ -79,8 +83,10 @@ class Explainer:
             if not self._settings.motion.planar:
                 yield from (replace(best, fault="upside down", yaw=yaw) for yaw in yaws)
                 yield replace(best, fault="z down")
+
+    def swaps(self, best: Guess, errors: Floats) -> Iterator[Guess]:
         if len(self._site.points) > self._site.axes + 1:
-            for pair in itertools.combinations(self._suspects(residual)[:4], 2):
+            for pair in itertools.combinations(np.argsort(-np.abs(errors))[:10].tolist(), 2):
                 yield replace(best, fault="swap", anchors=pair)
 
     def candidates(self, guesses: list[Guess]) -> Candidates:
@@ -136,12 +142,15 @@ class Explainer:
         one.penalty[0] = self._penalty(guess)
         if fault == "anchor":
             one.shifted[0], one.sigmas[0, fit.SHIFT] = guess.anchors[0], site.reach / 4
+            away = (one.points[0, guess.anchors[0]] - guess.knots[0]) * site.free
+            one.terms[0, fit.SHIFT] = guess.farther * away / length(away)
+            one.points[0, guess.anchors[0]] += one.terms[0, fit.SHIFT]
         if self._evidence.start is None:
             return
         one.matrix[0] = heading @ known.turn * known.scale
         one.terms[0, fit.CLOCK] = known.clock_s - self._held.clock_s
         one.terms[0, fit.CREEP] = heading @ known.creep
-        one.centres[0] = one.terms[0]
+        one.centres[0, : fit.SHIFT.start] = one.terms[0, : fit.SHIFT.start]
         one.sigmas[0, fit.TILT] = FIXED if site.axes == 2 else tilt_sigma(known)
         free = np.outer((COASTING_M_S * np.diff(ages)) ** 2, site.free)
         if fault in WIDE and guess.clock_s is None:
@@ -163,11 +172,3 @@ class Explainer:
         known = guess.corrections.moved
         moved = sum(self._evidence.anchors[anchor] not in known for anchor in guess.anchors)
         return undoing + max(PENALTY * moved, PENALTIES.get(fault, PENALTY / (1 + len(guess.anchors))))
-
-    def _suspects(self, residual: Floats) -> list[int]:
-        """The sample's anchors, those with the largest residuals first."""
-        sample, count = self._evidence.sample, len(self._site.points) + 1
-        ends = np.concatenate([sample.a % count, sample.b])
-        size = np.tile(np.log1p((residual / spread(residual)) ** 2), 2)
-        mean = np.bincount(ends, size, count) / (np.bincount(ends, minlength=count) + 2)
-        return np.argsort(-mean[:-1], kind="stable").tolist()

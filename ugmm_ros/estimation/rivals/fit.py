@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, spread
+from ugmm_ros.estimation.geometry import apply, core_spread, exp_rotations, identity, inverse, spread
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 # The terms of a candidate. Its knots follow, the newest first.
@@ -21,8 +21,9 @@ TILT, YAW, SCALE, CLOCK, CREEP, SHIFT = slice(0, 2), 2, 3, 4, slice(5, 8), slice
 RANGE_OFFSET, RANGE_SCALE, TERMS = 11, 12, 13
 TURN, NOW = slice(0, 3), slice(TERMS, TERMS + 3)
 FIXED = 1e-5  # the sigma of a term that is not free
-DEGREES = 3.0  # of freedom of the noise
+DEGREES = 2.0  # of freedom of the noise
 _T = TypeVar("_T")
+_SPREAD = 1.21  # of that noise, over its scale
 _GOLDEN = 0.6180339887
 
 
@@ -73,7 +74,7 @@ class Fits(Rows):
 
 def loss(residual: Floats, weight: Floats, sigma: Floats | float) -> Floats:
     """The negative log-likelihood of noise with this `spread`."""
-    scale = np.asarray(sigma)[..., None] / 1.13
+    scale = np.asarray(sigma)[..., None] / _SPREAD
     each = (DEGREES + 1) / 2 * np.log1p((residual / scale) ** 2 / DEGREES) + np.log(scale)
     return each @ weight
 
@@ -99,9 +100,9 @@ class Fitter:
         information, log_prior = self._prior(found)
         for iteration in range(iterations + 1):
             residual, jacobian = self._linearize(found)
-            misfit = spread(residual)
+            core = core_spread(residual)
             # A width that follows the misfit anneals by itself.
-            width = DEGREES * np.maximum(self._level, 0.7 * misfit)[:, None] ** 2 / 1.13**2
+            width = DEGREES * np.maximum(self._level, 0.8 * core)[:, None] ** 2 / _SPREAD**2
             weight = self.sample.weight * (DEGREES + 1) / (width + residual**2)
             weighted = jacobian * weight[:, None].astype(np.float32)
             hessian = weighted @ jacobian.swapaxes(1, 2) + information
@@ -114,10 +115,10 @@ class Fitter:
             step = np.linalg.solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[..., 0]
             self._move(found, step)
             yield
-        losses = loss(residual, self.sample.weight, np.maximum(self._level, misfit))
+        losses = loss(residual, self.sample.weight, np.maximum(self._level, core))
         occam = (np.linalg.slogdet(hessian)[1] - log_prior + (off * pull).sum(axis=1)) / 2
         evidence = np.nan_to_num(-losses - occam - found.penalty, nan=-np.inf)
-        return Fits(evidence, losses, misfit, residual, inverse(hessian))
+        return Fits(evidence, losses, spread(residual), residual, inverse(hessian))
 
     def residuals(self, found: Candidates) -> Floats:
         return self._linearize(found, False)[0]

@@ -22,7 +22,7 @@ from ugmm_ros.estimation.rivals.examination import (
     Ranking,
     expected_misfit,
 )
-from ugmm_ros.estimation.rivals.explanations import BROKE, WIDE
+from ugmm_ros.estimation.rivals.explanations import BROKE, TURNS, WIDE
 from ugmm_ros.estimation.rivals.sampling import looks_at
 from ugmm_ros.estimation.tracking.floor import CHECKING_SIGMA_M, height_after
 from ugmm_ros.estimation.tracking.step import Step
@@ -60,7 +60,7 @@ class Arbiter:
     @property
     def is_stuck(self) -> bool:
         """Whether much data has failed to rule the other poses out."""
-        return self._gap >= MOST_GAP
+        return self._gap >= MOST_GAP and not self.is_confirmed
 
     @property
     def _blur(self) -> Floats:
@@ -84,13 +84,14 @@ class Arbiter:
         looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
         self._looks += looks
         self._proven += looks * (step.drive is Drive.ODOMETRY and self._judge.rival is None)
-        self._looks += step.frame.dt / 2 * bool(self.doubt.any() and not self.is_stuck)
+        self._looks += step.frame.dt / 2 * bool(self.doubt.any() and self._gap < MOST_GAP)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
             return False
         troubled = searching or self._judge.is_suspect or self.doubt.any()
+        troubled |= self._judge.suspects_anchor
         eager = searching and step.drive is Drive.SEARCH
-        gap = min(self._gap, LEAST_GAP * (1 if eager else 3)) if troubled else self._gap
+        gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
         return self._judge.is_overruled or self._looks >= gap
 
     @property
@@ -122,8 +123,7 @@ class Arbiter:
         held, state = newest.hypothesis, newest.state
         if ranking is None or ranking.own is None or state is None or newest.node is None:
             return None
-        if judge.is_suspect or self._dropped_at > -math.inf:
-            ranking = self._discounted(ranking)
+        ranking = self._discounted(ranking)
         best = self._winner(ranking)
         by_odometry = drive is Drive.ODOMETRY
         yaw = float(yaw_of(state.rotation[0])) if by_odometry and held.yaw_known else None
@@ -141,7 +141,7 @@ class Arbiter:
             self._dropped_at = steps[0].frame.t
             return best, steps[0], Hypothesis(best.corrections, True)
         alive = self._span(ranking, best)
-        self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS
+        self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS and self._fits(best)
         changed = best.corrections is not held.corrections
         climb = newest.climb and held.corrections.climb(newest.climb)
         if climb and by_odometry and held.on_floor is None and not (changed or newest.used_floor):
@@ -164,7 +164,8 @@ class Arbiter:
 
     def spoils_calibration(self, best: Explanation, held: Hypothesis) -> bool:
         """Whether what the old track learned rests on a mistake."""
-        return best.corrections is not held.corrections or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
+        changed = best.corrections is not held.corrections
+        return changed or not self._proven or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
 
     def contradicts_hint(self, best: Explanation, step: Step | None) -> bool:
         if not self._has_hint or step is None or step.state is None:
@@ -173,11 +174,15 @@ class Arbiter:
         return best.corrections is step.hypothesis.corrections and step.hypothesis.yaw_known
 
     def _discounted(self, ranking: Ranking) -> Ranking:
-        """A fault of calibration does not set in once the odometry has long agreed with UWB."""
+        """A fault must explain all of the data. Once the odometry has long agreed with UWB, one
+        of wiring does not set in, nor does one of calibration all of a sudden."""
         odds = min(self._proven / 2, 2 * DECISIVE)
+        sudden = self._judge.is_suspect or self._dropped_at > -math.inf
+        lasting = {*TURNS, "sign", "swap", *[fault for fault in WIDE if sudden]}
         ranked = [
-            replace(each, evidence=each.evidence - odds) if each.fault in WIDE else each
+            replace(each, evidence=each.evidence - odds * (each.fault in lasting))
             for each in ranking.ranked
+            if each.fault in ("", BROKE) or self._fits(each)
         ]
         return replace(ranking, ranked=sorted(ranked, key=lambda each: -each.evidence))
 

@@ -84,7 +84,7 @@ class Tracker:
                     rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
                 self.judge.weigh(step, rival)
                 if not self.judge.is_suspect:
-                    self._refitter.add(step.node, self.judge.level)
+                    self._refitter.add(step.node, self.judge.core)
             if self.arbiter.is_due(step) and self._job is None:
                 self._job = self._reconsider()
         except SOLVER_ERRORS as error:
@@ -123,7 +123,7 @@ class Tracker:
         hint, frame, best = self._hint, self.steps[-1].frame, None
         if hint is None or frame.odometry is None or not hint.is_complete:
             steps, drive = self.arbiter.stretch(self.steps)
-            ranking = finished(examine(steps, drive, self.models, self.judge.level, True))
+            ranking = finished(examine(steps, drive, self.models, self.judge.core, True))
             if ranking is None:
                 return
             best = self.arbiter.begin(ranking)
@@ -153,7 +153,7 @@ class Tracker:
         """Let rivals compete for the recent data, and act on the outcome."""
         steps, drive = self.arbiter.stretch(self.steps)
         search = self.arbiter.must_search
-        ranking = yield from examine(steps, drive, self.models, self.judge.level, search)
+        ranking = yield from examine(steps, drive, self.models, self.judge.core, search)
         decision = self.arbiter.decide(ranking, steps, drive)
         if decision is Decision.DROP:
             yield from self._drop_sensor()
