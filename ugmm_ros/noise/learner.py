@@ -61,6 +61,13 @@ class NoiseLearner:
         self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES)
         self._outlier_sigma = OUTLIER_SIGMAS * max(sigma, self._settings.sigma)
 
+    def restart(self, sigma: float) -> None:
+        """Forget the pairs' mixtures, which were learned along a wrong track."""
+        self.expect(sigma)
+        self._pooled, pairs = self._pair_prior[[0, 0]], np.flatnonzero(self._kinds != DELAY)
+        self._beliefs.put(pairs, self._pair_prior[0 * pairs])
+        self.table = self._tabulate()
+
     def slots(self, a: Ints, b: Ints) -> Ints:
         """The slot of each pair. A new one starts from what all pairs have in common."""
         pairs = list(zip(a.tolist(), b.tolist(), strict=True))

@@ -139,7 +139,7 @@ class Judge:
         leap = moved / (4 * self.level + speed * dt)
         if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
             self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
-        moved *= (rival.misfit < GOOD_FIT * self.level) / (settings.noise.correlation_length or LOOK_M)
+        moved *= bool(self.rival) * (rival.misfit < GOOD_FIT * self.level) / (settings.noise.correlation_length or LOOK_M)
         counted = min(max(looks, moved), LOOKS_PER_S * dt, 1.0)
         gain = (rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)) * counted
         paid = min(max(gain, 0.0), self._debt)

@@ -87,7 +87,7 @@ def _odometry(
     link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
     link.by_terms[0, TRANSLATION, CREEP] = dt * _EYE * ("creep" in corrections.faults)
     link.sensed[0, TRANSLATION] = 1.0
-    sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings))
+    sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings) + 1e-6)
     sigmas[VELOCITY] = 0.2 * settings.motion.acceleration * math.sqrt(dt)
     sigmas[YAW] = increment.yaw_sigma
     if "flat" in corrections.faults:

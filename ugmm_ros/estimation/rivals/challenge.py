@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.estimation.geometry import spread
-from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Sample, finished, loss
+from ugmm_ros.estimation.rivals.fit import CREEP, FIXED, Fitter, Sample, finished, loss
 from ugmm_ros.estimation.rivals.site import Site, anchor_errors, localized
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -42,7 +42,7 @@ def challenge(
         return None
     looks = max(min(LOOKS_PER_S * float(sample.age.max()), len(sample) / freedom), 1.0)
     sample.weight[:] = looks * freedom / len(sample)
-    fitter = site.fitter(sample.thinned(ROWS), np.zeros(1), level)
+    fitter = Fitter(sample.thinned(ROWS), np.zeros(1), level)
     here = fitter.residuals(site.candidates(position[None, None]))[0]
     seeds = np.array([position, position if last is None else last.position])
     if spread(here) > SEARCH_RATIO * level and not (last and last.misfit < 1.5 * level):
@@ -54,6 +54,10 @@ def challenge(
     # Of places that fit alike, the one that the estimate itself leads to.
     best = int((losses - (np.arange(len(seeds)) == 0) * looks).argmin())
     gain = (_plea(fitter.sample, here, len(heard), level, looks) - float(losses[best])) / looks
+    # Reflections lead far above or below anchors that stand both high and low.
+    beyond = site.height_beyond(found.knots[best, 0]) - site.height_beyond(position)
+    heights = float(np.ptp(site.points[:, 2]))
+    gain -= min(2 * max(beyond, 0.0) / heights, 3.0) ** 2 if heights > 5 * level else 0.0
     return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks)
 
 

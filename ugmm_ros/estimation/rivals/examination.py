@@ -8,21 +8,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import spread, wrap, yaw_of
+from ugmm_ros.estimation.geometry import core_spread, spread, wrap, yaw_of
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.explanations import Explainer, Guess
 from ugmm_ros.estimation.rivals.sampling import Evidence, gather
 from ugmm_ros.estimation.rivals.site import Site, anchor_errors
+from ugmm_ros.estimation.tracking.floor import height_after
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
+from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.settings import Settings
 
 DECISIVE = 8.0  # nats by which an explanation rules another out
 PLACES = 3  # that a search of the site passes on
 LEAST_LOOKS = 4.0  # before a fault is considered
+MOST_SCALE = 3.5  # beyond this, the odometry has failed
 FLOOR_NATS = 1.5  # in favour of the side of the anchors where the floor is
 SAME_SIGMAS, SAME_YAW_RAD = 3.0, 0.5
 
@@ -35,6 +38,7 @@ class Explanation:
     corrections: Corrections
     evidence: float
     misfit: float
+    core: float
     position: Floats
     start: Floats
     covariance: Floats  # of `position`
@@ -62,7 +66,7 @@ class Ranking:
     ranked: list[Explanation]
     own: Explanation | None
     looks: float
-    heights: tuple[float, float]  # of the lowest anchor heard, and of the highest
+    site: Site
 
 
 def examine(
@@ -77,16 +81,16 @@ def examine(
     if not site.is_fixed_by(evidence.sample, len(models.anchors)):
         return None
     contest = _Contest(evidence, site, held, models, level)
-    guesses = _own_guesses(steps, evidence, site)
+    guesses = _own_guesses(steps, evidence, site, settings)
     yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else 0.0)
     yaws = yaws[: 1 if evidence.start is None else 4]
     if search or not guesses:
         places = yield from contest.places()
         knots = np.ones((len(evidence.ages), 1))
-        guesses += [Guess(held, knots * place, yaw) for place in places for yaw in yaws]
+        guesses += [Guess(held, knots * place, yaw, np.zeros(2)) for place in places for yaw in yaws]
     elif not steps[-1].hypothesis.yaw_known:
         guesses += [replace(guesses[0], yaw=yaw) for yaw in yaws[1:]]
-    ranked = yield from contest.run(guesses, 6 if len(guesses) > 2 else 3)
+    ranked = yield from contest.run(guesses, 6 if len(guesses) > 4 else 4)
     own = ranked[0] if steps[-1].state is not None else None
     if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS and own is not None:
         best = max(ranked, key=lambda explanation: explanation.evidence)
@@ -106,7 +110,7 @@ def examine(
                 guesses += contest.likeliest(list(explainer.swaps(start, errors)))
         ranked += yield from contest.run(guesses, 6 if thorough else 4, best.evidence)
     ranked.sort(key=lambda explanation: -explanation.evidence)
-    return Ranking(ranked, own, evidence.looks, (site.points[:, 2].min(), site.points[:, 2].max()))
+    return Ranking(ranked, own, evidence.looks, site)
 
 
 def expected_misfit(level: float, settings: Settings) -> float:
@@ -114,18 +118,30 @@ def expected_misfit(level: float, settings: Settings) -> float:
     return math.hypot(level, 1.4 * settings.bias.offset_sigma, 1.4 * settings.bias.map_sigma)
 
 
-def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site) -> list[Guess]:
-    """The estimate, and its mirror image."""
+def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site, settings: Settings) -> list[Guess]:
+    """The estimate and its mirror image; and it with true ranges, or taken off from the floor."""
     newest = steps[-1]
-    if newest.state is None:
+    if newest.state is None or newest.node is None:
         return []
     knots = np.tile(newest.state.position, (len(evidence.ages), 1))
     if evidence.start is None:
         solved = [(newest.frame.t - s.frame.t, *s.state.position[0]) for s in steps if s.state]
         age, *axes = np.array(solved[::-1]).T
         knots = np.stack([np.interp(evidence.ages, age, axis) for axis in axes], axis=1)
-    own = Guess(newest.hypothesis.corrections, knots, float(yaw_of(newest.state.rotation[0])))
-    return [own, replace(own, knots=site.mirrored(knots))]
+    held, belief = newest.hypothesis, newest.node.belief
+    ranges = [belief.term(belief.layout.first_weight + k)[0] for k in (RANGE_OFFSET, RANGE_SCALE)]
+    own = Guess(held.corrections, knots, float(yaw_of(newest.state.rotation[0])), np.array(ranges))
+    guesses = [own, replace(own, knots=site.mirrored(knots))]
+    if (evidence.sample.a < 0).any():
+        guesses.append(replace(own, ranges=None))
+    climb = newest.climb and held.corrections.climb(newest.climb)
+    if newest.used_floor:
+        height = knots[0, 2], 2 * math.sqrt(newest.node.position_covariance()[2, 2])
+        guesses.insert(0, replace(own, height=height))
+    elif climb and evidence.start is not None and held.on_floor is None:
+        height = height_after(climb, settings)
+        guesses.append(replace(own, knots=knots + np.array([0, 0, height[0] - knots[0, 2]]), height=height))
+    return guesses
 
 
 class _Contest:
@@ -134,10 +150,10 @@ class _Contest:
     ) -> None:
         self.explainer = Explainer(evidence, site, held, models.anchors, models.settings)
         self._evidence, self._site, self._held, self._level = evidence, site, held, level
-        self._fitter = site.fitter(evidence.sample, evidence.ages, level)
+        bias = math.hypot(models.settings.bias.offset_sigma, models.settings.bias.map_sigma)
+        self._fitter = fit.Fitter(evidence.sample, evidence.ages, 0.7 * level, len(site.points), bias + fit.FIXED)
         self._expected = expected_misfit(level, models.settings)
         self._start = models.settings.start
-        self._ranges = np.zeros(2)
 
     def places(self) -> Generator[None, None, list[Floats]]:
         """Where the newest rows put a body that stands still: the best few, and a mirror image."""
@@ -147,7 +163,7 @@ class _Contest:
         found = site.candidates(site.seeds()[:, None])
         found.sign[:] = self._held.sign
         found.matrix[:, :2] = 0.0
-        fits = yield from site.fitter(rows, np.zeros(1), self._level).fit(found, 7)
+        fits = yield from fit.Fitter(rows, np.zeros(1), self._level).fit(found, 7)
         places: list[Floats] = []
         for place in found.knots[np.argsort(-fits.evidence), 0]:
             if all(math.dist(place, other) > 5 * self._level for other in places):
@@ -159,7 +175,6 @@ class _Contest:
     def anchor_errors(self, guess: Guess) -> Floats:
         """How much too far each anchor has lately read, for a body where `guess` has it."""
         found, sample = self.explainer.candidates([guess]), self._evidence.sample
-        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
         later = slice(len(sample) // 3, None)
         residual = self._fitter.residuals(found)[0]
         return anchor_errors(sample[later], residual[later], len(self._site.points))
@@ -171,7 +186,6 @@ class _Contest:
         found = self.explainer.candidates([replace(guesses[0], fault="")])[np.zeros(len(guesses), int)]
         for points, guess in zip(found.points, guesses, strict=True):
             points[list(guess.anchors)] = points[list(guess.anchors[::-1])]
-        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
         residual = self._fitter.residuals(found)
         losses = fit.loss(residual, self._evidence.sample.weight, float(spread(residual).min()))
         return [guesses[row] for row in np.argsort(losses)[:PLACES].tolist()]
@@ -183,13 +197,14 @@ class _Contest:
         if not guesses:
             return []
         found = self.explainer.candidates(guesses)
-        found.terms[:, fit.RANGE_OFFSET :] = self._ranges
+        true_ranges, sigmas = [guess.ranges is None for guess in guesses], found.sigmas.copy()
+        found.sigmas[true_ranges, fit.RANGE_OFFSET :] = fit.FIXED  # until the pose has settled
         fits = yield from self._fitter.fit(found, iterations // 2)
+        found.sigmas[:] = sigmas
         behind = max(bar, fits.evidence.max()) - fits.evidence - found.penalty + found.penalty.min()
         kept = np.flatnonzero((behind < 3 * DECISIVE) | (np.arange(len(found)) == 0))
         found, guesses = found[kept], [guesses[row] for row in kept.tolist()]
         fits = yield from self._fitter.fit(found, iterations - iterations // 2)
-        self._ranges = found.terms[fits.evidence.argmax(), fit.RANGE_OFFSET :]
         return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
 
     def _odds_of_blockage(self, anchor: int, found: fit.Candidates) -> float:
@@ -197,6 +212,7 @@ class _Contest:
         reads too far, or has been heard from few places, it may yet be only blocked."""
         sample, unmoved = self._evidence.sample, found[[0]]
         unmoved.points[0, anchor] -= found.terms[0, fit.SHIFT]
+        unmoved.biases[:] = 0.0
         residual, count = self._fitter.residuals(unmoved)[0], len(self._site.points)
         parts = np.array_split(np.arange(len(sample)), 3)
         errors = np.array([anchor_errors(sample[k], residual[k], count)[anchor] for k in parts])
@@ -212,13 +228,16 @@ class _Contest:
         first = first if start is None else first + found.matrix[0] @ start
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
+        if guess.fault == "scale" and not 1 / MOST_SCALE < corrections.scale < MOST_SCALE:
+            odds = math.inf
         if guess.fault == "anchor":
             odds += self._odds_of_blockage(guess.anchors[0], found)
         return Explanation(
-            replace(guess, knots=knots, yaw=yaw),
+            replace(guess, knots=knots, yaw=yaw, ranges=terms[fit.RANGE_OFFSET :]),
             corrections,
             float(fits.evidence) - odds,
             float(fits.misfit),
+            float(core_spread(fits.residual)),
             knots[0],
             first,
             fits.covariance[fit.NOW, fit.NOW],

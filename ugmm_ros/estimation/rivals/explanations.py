@@ -16,6 +16,7 @@ from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.fit import FIXED, Candidates
 from ugmm_ros.estimation.rivals.sampling import Evidence
 from ugmm_ros.estimation.rivals.site import Site
+from ugmm_ros.estimation.tracking.floor import OTHER_HEIGHTS_M
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 from ugmm_ros.settings import Settings
@@ -40,6 +41,8 @@ class Guess:
     corrections: Corrections
     knots: Floats
     yaw: float
+    ranges: Floats | None  # their offset and scale error; None holds both at zero at first
+    height: tuple[float, float] | None = None  # and its sigma, as a take-off from the floor has it
     fault: str = ""
     anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
     farther: float = 0.0  # how much the one that moved seems to be
@@ -140,6 +143,10 @@ class Explainer:
         heading, ages = yaw_rotation(guess.yaw), self._evidence.ages
         one.sign[0], one.points[0] = known.sign, known.points(self._anchors, self._evidence.anchors)
         one.penalty[0] = self._penalty(guess)
+        one.terms[0, fit.RANGE_OFFSET :] = 0.0 if guess.ranges is None else guess.ranges
+        if guess.height is not None and known.climb(1.0):
+            one.centre[0, 2], one.reach[0, 2] = guess.height
+            one.penalty[0] += max(np.log(2.5 * site.reach[2] / OTHER_HEIGHTS_M), 0.0)
         if fault == "anchor":
             one.shifted[0], one.sigmas[0, fit.SHIFT] = guess.anchors[0], site.reach / 4
             away = (one.points[0, guess.anchors[0]] - guess.knots[0]) * site.free

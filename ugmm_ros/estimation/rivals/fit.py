@@ -52,6 +52,9 @@ class Sample(Rows):
 @dataclass(frozen=True, eq=False)
 class Candidates(Rows):
     knots: Floats  # (n, knots, 3)
+    centre: Floats  # (n, 3) of the prior on the newest knot
+    reach: Floats  # (n, 3) its sigmas
+    biases: Floats  # (n, anchors)
     matrix: Floats  # (n, 3, 3) turns and scales the reference
     terms: Floats  # (n, TERMS); `matrix` and `points` have theirs in them already
     centres: Floats  # (n, TERMS) of the priors
@@ -82,14 +85,17 @@ def loss(residual: Floats, weight: Floats, sigma: Floats | float) -> Floats:
 class Fitter:
     """`ages` are the knots', rising from 0. `level` is the least noise to reckon with.
 
-    The prior on the newest knot is `reach` about `centre`.
+    Each of so many `anchors` has a bias of `bias_sigma`; with none, there are no biases.
     """
 
     def __init__(
-        self, sample: Sample, ages: Floats, level: float, centre: Floats, reach: Floats
+        self, sample: Sample, ages: Floats, level: float, anchors: int = 0, bias_sigma: float = 1.0
     ) -> None:
         self.sample, self.ages = sample, ages
-        self._level, self._centre, self._reach = level, centre, reach
+        self._level, self._bias_sigma, self._anchors = level, bias_sigma, anchors
+        self._knots = slice(TERMS, TERMS + 3 * len(ages))
+        column = np.arange(anchors)[:, None]
+        self._incidence = (sample.b == column) * 1.0 - (sample.a == column)
         self._basis = np.stack([np.interp(sample.age, ages, hat) for hat in identity(len(ages))], 1)
         self._hats = np.ascontiguousarray(self._basis.T, np.float32)
         self._is_range = sample.a < 0
@@ -106,8 +112,9 @@ class Fitter:
             weight = self.sample.weight * (DEGREES + 1) / (width + residual**2)
             weighted = jacobian * weight[:, None].astype(np.float32)
             hessian = weighted @ jacobian.swapaxes(1, 2) + information
-            knots = (found.knots - self._centre).reshape(len(found), -1)
-            off = np.concatenate([found.terms - found.centres, knots], axis=1)
+            knots = (found.knots - found.centre[:, None]).reshape(len(found), -1)
+            biases = found.biases[:, : self._anchors]
+            off = np.concatenate([found.terms - found.centres, knots, biases], axis=1)
             off[:, YAW] = 0.0  # any is as likely
             pull = apply(information, off)
             if iteration == iterations:
@@ -125,13 +132,15 @@ class Fitter:
 
     def _prior(self, found: Candidates) -> tuple[Floats, Floats]:
         """The information matrices, and their logarithmic determinants."""
-        n, count = found.knots.shape[:2]
-        variances = np.concatenate([np.tile(self._reach**2, (n, 1, 1)), found.walk], axis=1)
-        information = np.zeros((n, TERMS + 3 * count, TERMS + 3 * count))
-        np.einsum("nii->ni", information)[:, :TERMS] = found.sigmas**-2
-        for axis in range(3):
-            chain = (self._steps.T / variances[:, None, :, axis]) @ self._steps
-            information[:, TERMS + axis :: 3, TERMS + axis :: 3] = chain
+        n = len(found)
+        variances = np.concatenate([found.reach[:, None] ** 2, found.walk], axis=1)
+        end = self._knots.stop
+        information = np.zeros((n, end + self._anchors, end + self._anchors))
+        diagonal = np.einsum("nii->ni", information)
+        diagonal[:, :TERMS], diagonal[:, end:] = found.sigmas**-2, self._bias_sigma**-2
+        for axis in range(TERMS, TERMS + 3):
+            chain = (self._steps.T / variances[:, None, :, axis - TERMS]) @ self._steps
+            information[:, axis:end:3, axis:end:3] = chain
         return information, -2 * np.log(found.sigmas).sum(axis=1) - np.log(variances).sum((1, 2))
 
     def _linearize(self, found: Candidates, with_jacobian: bool = True) -> tuple[Floats, Floats]:
@@ -146,12 +155,14 @@ class Fitter:
         to_a, to_b = (np.sqrt((x * x).sum(axis=1) + 1e-12) for x in (from_a, from_b))
         stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * to_b
         value = np.where(is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a)
+        value -= found.biases[:, : self._anchors] @ self._incidence
         if not with_jacobian:
             return value - to_b, value
         from_a *= (~is_range / to_a)[:, None]
         from_b /= to_b[:, None]
         direction, n = from_b - from_a, len(found)
-        jacobian = np.empty((n, TERMS + 3 * len(self.ages), len(sample)), np.float32)
+        jacobian = np.empty((n, self._knots.stop + self._anchors, len(sample)), np.float32)
+        jacobian[:, self._knots.stop :] = self._incidence
         for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
             jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
         jacobian[:, SCALE] = np.einsum("nim,nim->nm", turned, direction)
@@ -162,18 +173,19 @@ class Fitter:
         jacobian[:, RANGE_OFFSET], jacobian[:, RANGE_SCALE] = is_range, is_range * to_b
         for axis in range(3):
             along = direction[:, None, axis].astype(np.float32)
-            np.multiply(self._hats, along, out=jacobian[:, TERMS + axis :: 3])
+            np.multiply(self._hats, along, out=jacobian[:, TERMS + axis : self._knots.stop : 3])
         return value - to_b, jacobian
 
     def _move(self, found: Candidates, step: Floats) -> None:
         """Steps are cut to a size at which the linearisation still says something."""
-        knots = step[:, TERMS:].reshape(found.knots.shape)
+        knots = step[:, self._knots].reshape(found.knots.shape)
         size = np.maximum(
             np.abs(step[:, : SCALE + 1]).max(axis=1) / 0.7,
-            np.abs(knots).max(axis=(1, 2)) / (self._reach.max() / 2),
+            np.abs(knots).max(axis=(1, 2)) / (found.reach.max() / 2),
         )
         step /= np.maximum(size, 1.0)[:, None]
-        found.knots[:] += step[:, TERMS:].reshape(found.knots.shape)
+        found.knots[:] += step[:, self._knots].reshape(found.knots.shape)
+        found.biases[:, : self._anchors] += step[:, self._knots.stop :]
         found.terms[:] += step[:, :TERMS]
         found.points[np.arange(len(found)), found.shifted] += step[:, SHIFT]
         turn = exp_rotations(step[:, TURN]) * np.exp(step[:, SCALE, None, None])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import length, spread
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
-from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Fitter, Sample
+from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Sample
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.settings import Settings
 
@@ -64,14 +64,19 @@ class Site:
     def mirrored(self, positions: Floats) -> Floats:
         return positions - 2 * ((positions - self.centre) @ self._normal)[..., None] * self._normal
 
-    def fitter(self, sample: Sample, ages: Floats, level: float) -> Fitter:
-        return Fitter(sample, ages, level, self.centre, self.reach)
+    def height_beyond(self, position: Floats) -> float:
+        """How far above the highest anchor, or below the lowest, a position is."""
+        heights = self.points[:, 2]
+        return float(self.free[2] * max(position[2] - heights.max(), heights.min() - position[2], 0))
 
     def candidates(self, knots: Floats) -> Candidates:
         """With these knots (n, knots, 3), and no term free."""
         n, count = knots.shape[:2]
         return Candidates(
             knots.copy(),
+            np.tile(self.centre, (n, 1)),
+            np.tile(self.reach, (n, 1)),
+            np.zeros((n, len(self.points))),
             np.tile(np.eye(3), (n, 1, 1)),
             *np.zeros((2, n, TERMS)),
             np.full((n, TERMS), FIXED),

@@ -24,7 +24,6 @@ from ugmm_ros.estimation.rivals.examination import (
 )
 from ugmm_ros.estimation.rivals.explanations import BROKE, TURNS, WIDE
 from ugmm_ros.estimation.rivals.sampling import looks_at
-from ugmm_ros.estimation.tracking.floor import CHECKING_SIGMA_M, height_after
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
@@ -143,17 +142,20 @@ class Arbiter:
         alive = self._span(ranking, best)
         self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS and self._fits(best)
         changed = best.corrections is not held.corrections
-        climb = newest.climb and held.corrections.climb(newest.climb)
-        if climb and by_odometry and held.on_floor is None and not (changed or newest.used_floor):
-            if rested := self._floor_stands_in(ranking, climb):
-                return rested, steps[0], replace(held, yaw_known=yaw_found, on_floor=True)
+        on_floor = held.on_floor
+        if best.guess.height and not changed and ranking.looks >= 2 * LEAST_LOOKS:
+            on_floor = True
+        elif newest.used_floor and elsewhere:
+            on_floor = False
+        changed |= bool(on_floor) and not newest.used_floor and (elsewhere or held.yaw_known)
         lead = best.evidence - ranking.own.evidence
+        overruled = elsewhere and judge.is_overruled and (ranking.looks >= LEAST_LOOKS or not self._has_hint)
         plain = (best is ranking.own or lead > DECISIVE) and self._fits(best)
         doubted = judge.is_suspect or self._proven < 4 * LEAST_LOOKS
-        moves = elsewhere and ((plain and doubted) or not self.is_confirmed)
-        if changed or moves or (yaw_found and not held.yaw_known) or (elsewhere and judge.is_overruled):
+        moves = elsewhere and ((plain and doubted and ranking.looks >= LEAST_LOOKS) or not self.is_confirmed)
+        changed |= lead > DECISIVE and best.core < ranking.own.core / 2  # other ranges
+        if changed or moves or (yaw_found and not held.yaw_known) or overruled:
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or changed))
-            on_floor = False if elsewhere and newest.used_floor else held.on_floor
             return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
         away = ranking.own.position - state.position[0]
         if away @ np.linalg.solve(blur, away) > 16:
@@ -164,7 +166,7 @@ class Arbiter:
 
     def spoils_calibration(self, best: Explanation, held: Hypothesis) -> bool:
         """Whether what the old track learned rests on a mistake."""
-        changed = best.corrections is not held.corrections
+        changed = best.corrections is not held.corrections or best.core < self._judge.core / 3
         return changed or not self._proven or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
 
     def contradicts_hint(self, best: Explanation, step: Step | None) -> bool:
@@ -176,7 +178,7 @@ class Arbiter:
     def _discounted(self, ranking: Ranking) -> Ranking:
         """A fault must explain all of the data. Once the odometry has long agreed with UWB, one
         of wiring does not set in, nor does one of calibration all of a sudden."""
-        odds = min(self._proven / 2, 2 * DECISIVE)
+        odds = min(self._proven / 2, 3 * DECISIVE)
         sudden = self._judge.is_suspect or self._dropped_at > -math.inf
         lasting = {*TURNS, "sign", "swap", *[fault for fault in WIDE if sudden]}
         ranked = [
@@ -191,7 +193,7 @@ class Arbiter:
         own = ranking.own
         assert own is not None
         plain = next(each for each in ranking.ranked if each.corrections is own.corrections and not each.fault)
-        if plain.evidence - own.evidence < DECISIVE / 4:
+        if plain.evidence - own.evidence < DECISIVE / (1 if own.guess.height else 4) and not plain.guess.height:
             plain = own
         first, *others = ranking.ranked
         lead = first.evidence - plain.evidence
@@ -200,19 +202,6 @@ class Arbiter:
             return first
         return plain
 
-    def _floor_stands_in(self, ranking: Ranking, climb: float) -> Explanation | None:
-        """Where UWB cannot tell the height, a pose that allows for a take-off from the floor."""
-        height, _ = height_after(climb, self._settings)
-        best = ranking.ranked[0]
-        if ranking.looks < 2 * LEAST_LOOKS or best.covariance[2, 2] < CHECKING_SIGMA_M**2:
-            return None
-        for each in ranking.ranked:
-            off = np.array([0.0, 0.0, height - each.position[2]])
-            alive = not each.fault and each.evidence > best.evidence - DECISIVE
-            if alive and each.corrections is best.corrections and off[2] ** 2 < 9 * each.covariance[2, 2]:
-                return replace(each, position=each.position + off, start=each.start + off)
-        return None
-
     def _has_broken(self, ranking: Ranking, best: Explanation, elsewhere: bool) -> bool:
         """Whether the odometry has failed, rather than the estimate gone astray."""
         broke = next((each for each in ranking.ranked if each.fault == BROKE), None)
@@ -220,8 +209,8 @@ class Arbiter:
         needed = LIKELY if self._judge.is_suspect and self._proven > LEAST_LOOKS else DECISIVE
         if broke is not None and broke.evidence - others.evidence > needed:
             return True
-        rival = self._judge.rival
-        if not (self._judge.is_overruled and self.is_confirmed and rival):
+        rival, untried = self._judge.rival, self._has_hint and self._proven < LEAST_LOOKS
+        if not (self._judge.is_overruled and self.is_confirmed and rival and not untried):
             return False
         explained = best.is_at(rival.position, None, 2 * self._blur)
         return not (explained and self._fits(best) and (elsewhere or best.fault))
@@ -245,9 +234,9 @@ class Arbiter:
                 if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
                     self.doubt = self.doubt + np.outer(away, away) / 3
         alive = bool(self.doubt.any())
-        if ranking.looks < LEAST_LOOKS and not (self.is_confirmed or self._settings.motion.planar):
+        if ranking.looks < LEAST_LOOKS and not self.is_confirmed:
             # Reflections put a robot that is on the floor far above the anchors.
-            self.doubt[2, 2] += 4 * (best.position[2] - np.clip(best.position[2], *ranking.heights)) ** 2
+            self.doubt[2, 2] += 4 * ranking.site.height_beyond(best.position) ** 2
         return alive
 
 

@@ -16,6 +16,7 @@ from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 
 LOOSER = 2.0  # than the fit, whose data the track goes through again
+MOST_LEVELS = 20.0  # a wider prior would leave the graph ill-conditioned
 
 
 def belief_at(best: Explanation, known: Belief, models: Models, level: float, first: bool) -> Belief:
@@ -24,7 +25,9 @@ def belief_at(best: Explanation, known: Belief, models: Models, level: float, fi
     state = States.at(rotation, best.start if first else best.position)
     yaw_sigma = min(max(LOOSER * best.sigmas[fit.YAW], 0.05), 1.0)
     prior = PosePrior.around(state, LOOSER * level, yaw_sigma, tilt_sigma(best.corrections))
-    prior.covariance[TRANSLATION, TRANSLATION] += LOOSER**2 * rotation.T @ best.covariance @ rotation
+    variances, axes = np.linalg.eigh(rotation.T @ best.covariance @ rotation)
+    variances = np.minimum(LOOSER**2 * variances, (MOST_LEVELS * level) ** 2)
+    prior.covariance[TRANSLATION, TRANSLATION] += axes * variances @ axes.T
     if models.settings.motion.planar:
         prior.covariance[5], prior.covariance[:, 5] = 0.0, 0.0
         prior.covariance[5, 5] = PLANAR_SIGMA_M**2
@@ -37,6 +40,6 @@ def belief_at(best: Explanation, known: Belief, models: Models, level: float, fi
         belief = belief.relearning(term, 0.0, known.layout.sigmas[term])
     if not known.looks and np.array_equal(known.mean, 0 * known.mean):
         for term, own in ((RANGE_OFFSET, fit.RANGE_OFFSET), (RANGE_SCALE, fit.RANGE_SCALE)):
-            sigma = belief.term(weights + term)[1]
+            sigma = min(belief.term(weights + term)[1], 2 * LOOSER * best.sigmas[own])
             belief = belief.relearning(weights + term, best.terms[own], sigma)
     return belief

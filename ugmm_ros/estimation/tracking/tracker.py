@@ -23,6 +23,7 @@ from ugmm_ros.estimation.tracking.refitter import Refitter
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.track import Track
 from ugmm_ros.measurements import Floats
+from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.results import Finding
 
 SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
@@ -180,6 +181,9 @@ class Tracker:
         row = self.steps.index(first)
         afresh = self.arbiter.spoils_calibration(best, self.hypothesis)
         belief = self.models.first_belief() if afresh or first.node is None else first.node.belief
+        if best.core < self.judge.core / 2 and self.models.settings.noise.learn_level and afresh:
+            self.judge.core = max(best.core, self.judge.core / 8)
+            self.models.noise.restart(self.judge.core / LEVEL_SIGMAS)
         if self.arbiter.contradicts_hint(best, self.step):
             text = "UWB contradicts the initial pose, so it was not used; check it"
             self.faults["initial_pose"] = Finding("initial_pose", text)
