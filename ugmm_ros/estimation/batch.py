@@ -157,7 +157,7 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
 
 def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:
     """What the online pass could not settle by the end holds for the whole track."""
-    if not run.tracker.arbiter.is_confirmed:
+    if run.tracker.arbiter.is_stuck or not run.tracker.arbiter.is_confirmed:
         trajectory.covariance[:, :3, :3] += run.tracker.arbiter.doubt
     if run.health(0.0).verdict is Verdict.BAD:
         trajectory.status[:] = Status.LOST

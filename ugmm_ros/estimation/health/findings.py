@@ -21,7 +21,7 @@ from ugmm_ros.settings import Settings
 SIGMAS = 3.0  # by which a learned term must differ from zero
 # What is worth a user's trouble.
 SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.12, 0.03, 2.5
-BLOCKED_SHARE, BLOCKED_LOOKS = 0.15, 20.0
+BLOCKED_SHARE, BLOCKED_LOOKS = 0.12, 20.0
 POOR_FIT = 0.1  # of the anchors' spacing, for the noise level
 IN_LINE = 0.02  # of the anchors' length, for their breadth
 _AXES = {
@@ -109,7 +109,9 @@ def of_corrections(corrections: Corrections, anchors: Anchors) -> Iterator[Findi
 
 def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
     looks, delayed, total = judge.anchors
-    blocked = np.flatnonzero((looks > BLOCKED_LOOKS) & (delayed > BLOCKED_SHARE * looks))
+    shares, known = delayed / np.maximum(looks, 1.0), looks > BLOCKED_LOOKS
+    usual = np.sort(np.r_[0.0, shares[known]])[(known.sum() + 2) // 3]  # of wild noise, say
+    blocked = np.flatnonzero(known & (shares > BLOCKED_SHARE + usual))
     for row in blocked[np.argsort(-total[blocked])].tolist():
         if row not in corrections.moved:
             text = (

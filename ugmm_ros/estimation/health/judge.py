@@ -115,7 +115,7 @@ class Judge:
 
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
-        carried = confirmed and step.drive is not Drive.COAST
+        carried = confirmed and self._agreed > 0 and step.drive is not Drive.COAST
         doubt = np.eye(3) * (0.0 if carried else 2 * self.noise)
         if self.rival is not None and self.score > SUSPECT / 2 and step.state is not None:
             away = self.rival.position - step.state.position[0]
@@ -140,7 +140,7 @@ class Judge:
         if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
             self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
         moved *= bool(self.rival) * (rival.misfit < GOOD_FIT * self.level) / (settings.noise.correlation_length or LOOK_M)
-        counted = min(max(looks, moved), LOOKS_PER_S * dt, 1.0)
+        counted = min(max(looks, moved), LOOKS_PER_S * dt, rival.fresh, 1.0)
         gain = (rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)) * counted
         paid = min(max(gain, 0.0), self._debt)
         self.score, self._debt = max(self.score + gain - paid, 0.0), self._debt - paid

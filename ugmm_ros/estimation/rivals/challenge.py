@@ -25,7 +25,7 @@ class Rival:
     position: Floats
     gain: float  # log-likelihood over the estimate's, for one look at the anchors
     misfit: float
-    looks: float  # in the sample
+    fresh: float  # the looks in the sample that no earlier rival has had
 
 
 def challenge(
@@ -58,7 +58,7 @@ def challenge(
     beyond = site.height_beyond(found.knots[best, 0]) - site.height_beyond(position)
     heights = float(np.ptp(site.points[:, 2]))
     gain -= min(2 * max(beyond, 0.0) / heights, 3.0) ** 2 if heights > 5 * level else 0.0
-    return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks)
+    return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks * len(newest.frame.uwb) / len(sample))
 
 
 def _plea(sample: Sample, residual: Floats, anchors: int, level: float, looks: float) -> float:

@@ -39,6 +39,7 @@ class Explanation:
     evidence: float
     misfit: float
     core: float
+    tail: float  # the sigma that the larger residuals ask for
     position: Floats
     start: Floats
     covariance: Floats  # of `position`
@@ -83,23 +84,28 @@ def examine(
     contest = _Contest(evidence, site, held, models, level)
     guesses = _own_guesses(steps, evidence, site, settings)
     yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else 0.0)
-    yaws = yaws[: 1 if evidence.start is None else 4]
+    yaws = yaws[: 1 if evidence.path is None else 4]
     if search or not guesses:
         places = yield from contest.places()
         knots = np.ones((len(evidence.ages), 1))
-        guesses += [Guess(held, knots * place, yaw, np.zeros(2)) for place in places for yaw in yaws]
+        guesses += [Guess(held, knots * place, yaw, None) for place in places for yaw in yaws]
     elif not steps[-1].hypothesis.yaw_known:
-        guesses += [replace(guesses[0], yaw=yaw) for yaw in yaws[1:]]
-    ranked = yield from contest.run(guesses, 6 if len(guesses) > 4 else 4)
+        guesses += [replace(guesses[0], yaw=yaw, ranges=None) for yaw in yaws[1:]]
+    ranked = yield from contest.run(guesses, 6 if len(guesses) > 3 else 4)
     own = ranked[0] if steps[-1].state is not None else None
+    best = max(ranked, key=lambda explanation: explanation.evidence)
+    if site.is_flat:
+        guess = replace(best.guess, knots=best.guess.knots + site.mirrored(best.position) - best.position, height=None)
+        if evidence.path is None:
+            guess = replace(guess, knots=site.mirrored(best.guess.knots))
+        ranked += yield from contest.run([guess], 6)
     if settings.solver.watchdog and evidence.looks >= LEAST_LOOKS and own is not None:
-        best = max(ranked, key=lambda explanation: explanation.evidence)
         start, explainer = best.guess, contest.explainer
         # An anchor that is elsewhere misleads this fit more than it does the estimate.
         settled = start if search else guesses[0]
         errors = contest.anchor_errors(settled)
-        guesses = list(explainer.anchor_faults(settled, errors))
-        thorough = search or best.misfit > expected_misfit(LEVEL_SIGMAS * settings.noise.sigma, settings)
+        guesses = [start, *explainer.anchor_faults(settled, errors)]
+        thorough = search or best.tail > 1.5 * expected_misfit(LEVEL_SIGMAS * settings.noise.sigma, settings)
         for known in (held, Corrections())[: 1 + bool(held.faults)]:
             start = replace(start, corrections=known)
             guesses += [start] * (known is not held)
@@ -119,26 +125,28 @@ def expected_misfit(level: float, settings: Settings) -> float:
 
 
 def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site, settings: Settings) -> list[Guess]:
-    """The estimate and its mirror image; and it with true ranges, or taken off from the floor."""
+    """The estimate; and it with true ranges, or taken off from the floor."""
     newest = steps[-1]
     if newest.state is None or newest.node is None:
         return []
+    held, belief = newest.hypothesis, newest.node.belief
     knots = np.tile(newest.state.position, (len(evidence.ages), 1))
-    if evidence.start is None:
+    if evidence.path is None or newest.drive is Drive.ODOMETRY:
         solved = [(newest.frame.t - s.frame.t, *s.state.position[0]) for s in steps if s.state]
         age, *axes = np.array(solved[::-1]).T
         knots = np.stack([np.interp(evidence.ages, age, axis) for axis in axes], axis=1)
-    held, belief = newest.hypothesis, newest.node.belief
+        if evidence.path is not None:
+            knots -= held.corrections.step(evidence.path, -evidence.ages) @ newest.state.rotation[0].T
     ranges = [belief.term(belief.layout.first_weight + k)[0] for k in (RANGE_OFFSET, RANGE_SCALE)]
     own = Guess(held.corrections, knots, float(yaw_of(newest.state.rotation[0])), np.array(ranges))
-    guesses = [own, replace(own, knots=site.mirrored(knots))]
+    guesses = [own]
     if (evidence.sample.a < 0).any():
         guesses.append(replace(own, ranges=None))
     climb = newest.climb and held.corrections.climb(newest.climb)
     if newest.used_floor:
         height = knots[0, 2], 2 * math.sqrt(newest.node.position_covariance()[2, 2])
         guesses.insert(0, replace(own, height=height))
-    elif climb and evidence.start is not None and held.on_floor is None:
+    elif climb and evidence.path is not None and held.on_floor is None:
         height = height_after(climb, settings)
         guesses.append(replace(own, knots=knots + np.array([0, 0, height[0] - knots[0, 2]]), height=height))
     return guesses
@@ -223,9 +231,9 @@ class _Contest:
 
     def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
         corrections, yaw = self.explainer.corrections(guess, found)
-        (knots,), (terms,), start = found.knots, found.terms, self._evidence.start
+        (knots,), (terms,), path = found.knots, found.terms, self._evidence.path
         first = knots[-1] - terms[fit.CREEP] * self._evidence.ages[-1]
-        first = first if start is None else first + found.matrix[0] @ start
+        first = first if path is None else first + found.matrix[0] @ path[-1]
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
         if guess.fault == "scale" and not 1 / MOST_SCALE < corrections.scale < MOST_SCALE:
@@ -238,6 +246,7 @@ class _Contest:
             float(fits.evidence) - odds,
             float(fits.misfit),
             float(core_spread(fits.residual)),
+            float(np.sort(np.abs(fits.residual))[4 * len(fits.residual) // 5]) / 1.28,
             knots[0],
             first,
             fits.covariance[fit.NOW, fit.NOW],

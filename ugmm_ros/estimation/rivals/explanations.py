@@ -22,7 +22,7 @@ from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 from ugmm_ros.settings import Settings
 
 # Nats against each fault: few robots have any one, and UWB's own errors can pass for some.
-PENALTIES = {"clock": 2.0, "scale": 4.0, "tilt": 6.0, "creep": 6.0, "broke": 4.0}
+PENALTIES = {"clock": 2.0, "scale": 4.0, "tilt": 3.0, "creep": 6.0, "broke": 4.0, "flat": 20.0}
 PENALTY = 10.0  # against each of the others, and each anchor that is elsewhere
 WIDE = {"scale": (fit.SCALE, 0.4), "tilt": (fit.TILT, 0.25), "clock": (fit.CLOCK, 0.25)}
 CREEP_SIGMA = 0.2  # of the speed that a robot with no odometry is taken to have
@@ -62,7 +62,7 @@ class Explainer:
     def small_faults(self, best: Guess, clock_s: float) -> Iterator[Guess]:
         """Those that leave the body about where `best` has it."""
         odometry, planar = self._settings.odometry, self._settings.motion.planar
-        if self._evidence.start is not None:
+        if self._evidence.path is not None:
             learned = {"scale": odometry.scale_sigma, "clock": odometry.time_offset_sigma_s}
             learned |= {"tilt": not planar, "creep": True, BROKE: True}
             learned["flat"] = not planar and "flat" not in best.corrections.faults
@@ -81,7 +81,7 @@ class Explainer:
         if (self._evidence.sample.a >= 0).all():
             opposite = self._site.centre + (self._site.centre - best.knots) * self._site.free
             yield from (replace(best, fault="sign", knots=opposite, yaw=yaw) for yaw in yaws)
-        if self._evidence.start is not None:
+        if self._evidence.path is not None:
             yield from (replace(best, fault="mirror", yaw=yaw) for yaw in yaws)
             if not self._settings.motion.planar:
                 yield from (replace(best, fault="upside down", yaw=yaw) for yaw in yaws)
@@ -99,7 +99,7 @@ class Explainer:
         if settings.bias.offset_sigma:
             found.sigmas[:, fit.RANGE_OFFSET] = RANGE_OFFSET_SIGMA_M
             found.sigmas[:, fit.RANGE_SCALE] = RANGE_SCALE_SIGMA
-        if evidence.start is not None:
+        if evidence.path is not None:
             found.sigmas[:, fit.YAW] = 2.5
             found.sigmas[:, fit.SCALE] += settings.odometry.scale_sigma
             found.sigmas[:, fit.CLOCK] += settings.odometry.time_offset_sigma_s
@@ -152,7 +152,7 @@ class Explainer:
             away = (one.points[0, guess.anchors[0]] - guess.knots[0]) * site.free
             one.terms[0, fit.SHIFT] = guess.farther * away / length(away)
             one.points[0, guess.anchors[0]] += one.terms[0, fit.SHIFT]
-        if self._evidence.start is None:
+        if self._evidence.path is None:
             return
         one.matrix[0] = heading @ known.turn * known.scale
         one.terms[0, fit.CLOCK] = known.clock_s - self._held.clock_s
@@ -178,4 +178,4 @@ class Explainer:
             return undoing - 2.0
         known = guess.corrections.moved
         moved = sum(self._evidence.anchors[anchor] not in known for anchor in guess.anchors)
-        return undoing + max(PENALTY * moved, PENALTIES.get(fault, PENALTY / (1 + len(guess.anchors))))
+        return undoing + max(PENALTY * bool(moved), PENALTIES.get(fault, PENALTY / (1 + len(guess.anchors))))

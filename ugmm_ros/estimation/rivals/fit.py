@@ -2,7 +2,8 @@
 
 In a candidate, the body follows a reference (the odometry, or the estimate's own track), turned
 and scaled, plus a random walk through a few knots. Candidates differ in where they start from, and
-in which terms their priors leave free. The noise is Student's t, as wide as a candidate needs.
+in which terms their priors leave free. The noise is Student's t with two degrees of freedom, as wide
+as a candidate needs.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, core_spread, exp_rotations, identity, inverse, spread
+from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, spread
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 # The terms of a candidate. Its knots follow, the newest first.
@@ -21,7 +22,7 @@ TILT, YAW, SCALE, CLOCK, CREEP, SHIFT = slice(0, 2), 2, 3, 4, slice(5, 8), slice
 RANGE_OFFSET, RANGE_SCALE, TERMS = 11, 12, 13
 TURN, NOW = slice(0, 3), slice(TERMS, TERMS + 3)
 FIXED = 1e-5  # the sigma of a term that is not free
-DEGREES = 2.0  # of freedom of the noise
+GROSS = 3.5  # times the core
 _T = TypeVar("_T")
 _SPREAD = 1.21  # of that noise, over its scale
 _GOLDEN = 0.6180339887
@@ -77,9 +78,27 @@ class Fits(Rows):
 
 def loss(residual: Floats, weight: Floats, sigma: Floats | float) -> Floats:
     """The negative log-likelihood of noise with this `spread`."""
-    scale = np.asarray(sigma)[..., None] / _SPREAD
-    each = (DEGREES + 1) / 2 * np.log1p((residual / scale) ** 2 / DEGREES) + np.log(scale)
-    return each @ weight
+    return -np.log(_student(residual, np.asarray(sigma)[..., None])[0]) @ weight
+
+
+def _student(residual: Floats, sigma: Floats) -> tuple[Floats, Floats]:
+    """The density but for a constant, and each residual's weight in least squares."""
+    scale = sigma / _SPREAD
+    share = 1 / (1 + (residual / scale) ** 2 / 2)
+    return share * np.sqrt(share) / scale, 1.5 * share / scale**2
+
+
+def _noise(residual: Floats, level: float, annealing: float) -> tuple[Floats, Floats]:
+    """`_student`, as wide as the residuals' core. Where many lie far out, so is a second one."""
+    sizes, rows = np.sort(np.abs(residual), axis=1), residual.shape[1]
+    core = np.maximum(annealing * 2.32 * sizes[:, rows // 3, None], level)
+    density, weight = _student(residual, core)
+    wide = sizes[:, 4 * rows // 5, None] / 1.28
+    if (is_gross := wide > GROSS * core).any():
+        other, other_weight = _student(residual, np.where(is_gross, wide, core))
+        weight = (density * weight + other * other_weight) / (density + other)
+        density = (density + other) / 2
+    return density, weight
 
 
 class Fitter:
@@ -106,10 +125,9 @@ class Fitter:
         information, log_prior = self._prior(found)
         for iteration in range(iterations + 1):
             residual, jacobian = self._linearize(found)
-            core = core_spread(residual)
             # A width that follows the misfit anneals by itself.
-            width = DEGREES * np.maximum(self._level, 0.8 * core)[:, None] ** 2 / _SPREAD**2
-            weight = self.sample.weight * (DEGREES + 1) / (width + residual**2)
+            density, weight = _noise(residual, self._level, 0.8 if iteration < iterations else 1.0)
+            weight *= self.sample.weight
             weighted = jacobian * weight[:, None].astype(np.float32)
             hessian = weighted @ jacobian.swapaxes(1, 2) + information
             knots = (found.knots - found.centre[:, None]).reshape(len(found), -1)
@@ -122,7 +140,7 @@ class Fitter:
             step = np.linalg.solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[..., 0]
             self._move(found, step)
             yield
-        losses = loss(residual, self.sample.weight, np.maximum(self._level, core))
+        losses = -np.log(density) @ self.sample.weight
         occam = (np.linalg.slogdet(hessian)[1] - log_prior + (off * pull).sum(axis=1)) / 2
         evidence = np.nan_to_num(-losses - occam - found.penalty, nan=-np.inf)
         return Fits(evidence, losses, spread(residual), residual, inverse(hessian))

@@ -29,7 +29,7 @@ class Evidence:
     looks: float
     ages: Floats  # of the knots
     walk: Floats  # (knots - 1, 3) the variance of the way between them
-    start: Floats | None  # the odometry at the first keyframe, from that at the last
+    path: Floats | None  # the odometry at the knots, from that at the last keyframe
     is_flat: bool  # whether the odometry's height has not changed at all
 
 
@@ -69,15 +69,16 @@ def gather(
     span = max(newest.t - frames[0].t, newest.dt)
     if origin is None or frames[0].odometry is None:
         ages = np.linspace(0.0, span, max(min(round(span / COASTING_KNOT_S), len(sample) // 8), 1) + 1)
-        walk, start = np.outer((COASTING_M_S * np.diff(ages)) ** 2, np.ones(3)), None
+        walk, path = np.outer((COASTING_M_S * np.diff(ages)) ** 2, np.ones(3)), None
     else:
         ages = span * np.linspace(0.0, 1.0, min(KNOTS, 2 + len(frames) // 4)) ** 1.4
         walk = _odometry_walk(frames[::-1], ages, corrections, settings)
-        start = frames[0].odometry.position - origin
+        places = np.array([frame.odometry.position for frame in frames if frame.odometry]) - origin
+        path = np.stack([np.interp(newest.t - ages, times, axis) for axis in places.T], axis=1)
     walk[:, 2] *= not settings.motion.planar
     is_flat = len({frame.odometry and frame.odometry.position[2] for frame in frames}) == 1
     total = float(since.sum())
-    return Evidence(sample.thinned(ROWS), anchors, total, ages, walk + FIXED**2, start, is_flat)
+    return Evidence(sample.thinned(ROWS), anchors, total, ages, walk + FIXED**2, path, is_flat)
 
 
 def _odometry_walk(

@@ -13,6 +13,7 @@ from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.settings import Settings
 
 SEED_ANCHORS = 8
+FLAT = 0.12  # the anchors' thickness over their length
 
 
 def localized(sample: Sample) -> tuple[Sample, Ints]:
@@ -40,9 +41,11 @@ class Site:
         self.axes = int(self.free.sum())
         self._spokes = (points - self.centre) * self.free
         self.radius = max(float(length(self._spokes).max()), 10 * settings.noise.sigma)
-        spread = self._spokes.T @ self._spokes
+        scatter = self._spokes.T @ self._spokes
         self._normal = np.zeros(3)
-        self._normal[: self.axes] = np.linalg.eigh(spread[: self.axes, : self.axes])[1][:, 0]
+        squares, directions = np.linalg.eigh(scatter[: self.axes, : self.axes])
+        self._normal[: self.axes] = directions[:, 0]
+        self.is_flat = bool(squares[0] < FLAT**2 * squares[-1])  # so a mirror image fits nearly as well
         self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
         if settings.motion.planar:
             self.centre[2] = planar_height(settings)

@@ -29,7 +29,7 @@ from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
 LIKELY = 3.0  # nats by which a fault must lead
-YAW_FOUND_RAD = 0.15
+YAW_FOUND_RAD = 0.25
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
 LEAST_GAP, MOST_GAP = 1.5, 40.0  # looks between examinations
@@ -51,7 +51,7 @@ class Arbiter:
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
         self._judge = judge
-        self._has_hint = False
+        self._has_hint = self._knows_side = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._dropped_at, self._probation_s = -math.inf, PROBATION_S / 2
@@ -59,7 +59,11 @@ class Arbiter:
     @property
     def is_stuck(self) -> bool:
         """Whether much data has failed to rule the other poses out."""
-        return self._gap >= MOST_GAP and not self.is_confirmed
+        return self._gap >= MOST_GAP and self._is_wide and not (self.is_confirmed and self._knows_side)
+
+    @property
+    def _is_wide(self) -> bool:
+        return bool(np.trace(self.doubt) > 9 * self._judge.level**2)
 
     @property
     def _blur(self) -> Floats:
@@ -71,7 +75,7 @@ class Arbiter:
         return best
 
     def trust_hint(self) -> None:
-        self.is_confirmed = self._has_hint = True
+        self.is_confirmed = self._has_hint = self._knows_side = True
         self.doubt = np.zeros((3, 3))
 
     def switched(self) -> None:
@@ -82,12 +86,12 @@ class Arbiter:
         settings = self._settings
         looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
         self._looks += looks
-        self._proven += looks * (step.drive is Drive.ODOMETRY and self._judge.rival is None)
-        self._looks += step.frame.dt / 2 * bool(self.doubt.any() and self._gap < MOST_GAP)
+        self._proven += looks * (step.drive is Drive.ODOMETRY and self._judge.rival is None and self._dropped_at < 0)
+        self._looks += step.frame.dt / 2 * bool(self._is_wide and self._gap < MOST_GAP)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
             return False
-        troubled = searching or self._judge.is_suspect or self.doubt.any()
+        troubled = searching or self._judge.is_suspect or self._is_wide
         troubled |= self._judge.suspects_anchor
         eager = searching and step.drive is Drive.SEARCH
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
@@ -152,7 +156,8 @@ class Arbiter:
         overruled = elsewhere and judge.is_overruled and (ranking.looks >= LEAST_LOOKS or not self._has_hint)
         plain = (best is ranking.own or lead > DECISIVE) and self._fits(best)
         doubted = judge.is_suspect or self._proven < 4 * LEAST_LOOKS
-        moves = elsewhere and ((plain and doubted and ranking.looks >= LEAST_LOOKS) or not self.is_confirmed)
+        other_side = ranking.site.is_flat and not self._knows_side and best is not ranking.own
+        moves = elsewhere and (other_side or (plain and doubted and ranking.looks >= LEAST_LOOKS) or not self.is_confirmed)
         changed |= lead > DECISIVE and best.core < ranking.own.core / 2  # other ranges
         if changed or moves or (yaw_found and not held.yaw_known) or overruled:
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or changed))
@@ -193,12 +198,13 @@ class Arbiter:
         own = ranking.own
         assert own is not None
         plain = next(each for each in ranking.ranked if each.corrections is own.corrections and not each.fault)
-        if plain.evidence - own.evidence < DECISIVE / (1 if own.guess.height else 4) and not plain.guess.height:
-            plain = own
         first, *others = ranking.ranked
         lead = first.evidence - plain.evidence
+        if plain.evidence - own.evidence < DECISIVE / (1 if own.guess.height or (self.is_confirmed and self._knows_side) else 4) and not plain.guess.height:
+            plain = own
         rival = next((each for each in others if _differ(each, first)), plain)
-        if first.fault != BROKE and lead > LIKELY and first.evidence - rival.evidence > min(LIKELY, 100 / lead):
+        needed = LIKELY + max(4 * LEAST_LOOKS - ranking.looks, 0.0) / 2
+        if first.fault != BROKE and lead > needed and first.evidence - rival.evidence > min(LIKELY, 100 / lead):
             return first
         return plain
 
@@ -223,6 +229,17 @@ class Arbiter:
         turned = [abs(wrap(e.yaw - best.yaw)) for e in alive if not _differ(e, best)]
         return bool(best.sigmas[fit.YAW] < YAW_FOUND_RAD and max(turned) < SAME_YAW_RAD)
 
+    def _span_mirror(self, ranking: Ranking, best: Explanation) -> None:
+        """The side of a flat site is known once the other is ruled out, and until the body comes
+        so near the anchors' plane that it may have gone through unseen."""
+        across = ranking.site.mirrored(best.position) - best.position
+        is_near = best.is_at(best.position + across / 2, None, self._blur / 4)
+        others = [e.evidence for e in ranking.ranked if (e.position - best.position) @ across > across @ across / 2]
+        ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
+        self._knows_side = not is_near and (self._knows_side or ruled_out)
+        if not self._knows_side:
+            self.doubt = self.doubt + np.outer(across, across) / 3
+
     def _span(self, ranking: Ranking, best: Explanation) -> bool:
         """Let `doubt` span the other poses that are alive, and say whether there are any."""
         bar = best.evidence + (DECISIVE / 2 if self.is_confirmed else -DECISIVE)
@@ -234,6 +251,8 @@ class Arbiter:
                 if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
                     self.doubt = self.doubt + np.outer(away, away) / 3
         alive = bool(self.doubt.any())
+        if ranking.site.is_flat:
+            self._span_mirror(ranking, best)
         if ranking.looks < LEAST_LOOKS and not self.is_confirmed:
             # Reflections put a robot that is on the floor far above the anchors.
             self.doubt[2, 2] += 4 * ranking.site.height_beyond(best.position) ** 2
