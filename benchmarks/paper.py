@@ -53,23 +53,23 @@ def _level(omega, seed):
     anchors, truth, uwb = problem.anchors, problem.truth, problem.recording.uwb
     sigmas = rng.uniform(0, omega * np.repeat([0.05, 0.035], 3), (STEPS, 6))
     twist, rotation = rng.normal(0, sigmas), Rotation.from_quat(truth.quaternion)
-    values = np.zeros((STEPS, BIAS.start + len(anchors)))
-    states = States((rotation * Rotation.from_rotvec(twist[:, :3])).as_matrix(), values)
-    states.position[:] = truth.position + rotation.apply(twist[:, 3:])
+    turned = (rotation * Rotation.from_rotvec(twist[:, :3])).as_matrix()
+    states = States(turned, truth.position + rotation.apply(twist[:, 3:]), np.zeros((STEPS, 3)))
+    size, points = BIAS.start + len(anchors), np.tile(anchors.positions, (STEPS, 1, 1))
     tag = states.position + states.rotation @ LEVER_ARM
     distances = np.linalg.norm(tag[:, None] - anchors.positions, axis=2)
     residual = uwb.value - (distances[:, 1::2] - distances[:, ::2]).ravel()
     a, b = np.arange(0, len(anchors), 2), np.arange(1, len(anchors), 2)
 
     def divergence(method, delta):
-        variances = np.zeros_like(values) + 1e-14
+        variances = np.full((STEPS, size), 1e-14)
         variances[:, :6] += delta * sigmas**2
-        covariance = variances[..., None] * np.eye(values.shape[1])
-        shared = range_covariance(anchors, states, covariance, np.tile(LEVER_ARM, (STEPS, 1)))
+        covariance = variances[..., None] * np.eye(size)
+        shared = range_covariance(points, states, covariance, np.tile(LEVER_ARM, (STEPS, 1)))
         phi = (shared[:, a, a] + shared[:, b, b] - 2 * shared[:, a, b]).ravel()
         settings = ugmm.read_settings(PAPER).updated({"noise.method": method})
         learner = NoiseLearner(anchors, settings, None)
-        slots = np.tile(learner.pair_slot(a, b), STEPS)
+        slots = np.tile(learner.slots(a, b), STEPS)
         list(learner.refit(Samples(slots, residual, phi, np.ones(len(phi))), None, 60))
         return _divergence(problem, learner.model(None).mixtures)
 

@@ -1,15 +1,12 @@
 """What batch makes of faults near the start, which the online pass cannot yet judge."""
 
-from dataclasses import replace
-
+import numpy as np
 import pytest
 from faults import FAULTS
 from runs import flight, rmse, settings_for
 
 import ugmm_ros as ugmm
-from ugmm_ros.estimation.graph.motion_factor import Drive
-from ugmm_ros.estimation.replay import Replay
-from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
+from ugmm_ros.simulation.faults import with_fault
 
 FLIGHT = flight(1, 36.0, odometry_hz=100.0, uwb_hz=200.0)  # its yaw is found after 7.4 s
 NO_START = settings_for(FLIGHT, true_start=False)
@@ -25,13 +22,13 @@ def test_odometry_that_freezes_before_yaw_is_proven_does_not_shift_the_track(sta
     assert faulty < 1.5 * clean
 
 
-def test_a_yaw_found_just_before_the_odometry_was_blamed_is_not_tied_to_the_unknown_one():
-    steps = Replay(FLIGHT.recording, FLIGHT.anchors, NO_START, None, None).journal.steps
-    blamed = [k for k, step in enumerate(steps) if 9 < step.frame.t < 12]
-    for k in blamed:
-        steps[k] = replace(steps[k], drive=Drive.COAST, overruled=k == blamed[0])
-    links = with_hindsight(steps, NO_START).links
-    assert not links.keep_yaw[links.coast_s > 0].all()
+def test_the_yaw_of_odometry_that_is_taken_back_is_not_tied_to_the_one_before():
+    carried = with_fault(FLIGHT, "carried", 150, 12, 16)
+    found = ugmm.solve_batch(carried.recording, FLIGHT.anchors, NO_START).trajectory
+    tracking = found[found.status == ugmm.Status.TRACKING]
+    true = FLIGHT.truth.quaternion[np.searchsorted(FLIGHT.truth.t, tracking.t)]
+    assert tracking.t[0] < FLIGHT.truth.t[0] + 1 and tracking.t[-1] > FLIGHT.truth.t[-1] - 1
+    assert np.abs((tracking.quaternion * true).sum(axis=1)).min() > np.cos(0.15 / 2)
 
 
 def test_reflections_on_the_floor_are_not_believed_when_odometry_fails_at_take_off(shared):

@@ -36,11 +36,26 @@ def test_format_version_1_keeps_its_meaning():
     assert model.samples == {(-1, 2): 7, (2, 5): 40}
     assert model.mixtures[2, 5].mean == pytest.approx(0.05)
     assert model.delays[5].sigmas.tolist() == [0.04, 0.1, 0.3]
-    design = model.bias_map.design(np.array([[4.0, 0, 0]]), np.eye(3)[None])[0]
+    bias_map, rows = model.bias_map, np.arange(2)
+    pose = np.array([[4.0, 0, 0]]), np.eye(3)[None]
+    design = bias_map.design(*pose, model.anchors.positions[None], rows[None], 2)[0]
     np.testing.assert_allclose(
-        design @ model.bias_map.mean, [0.3 + 0.04 + 0.05 - 0.1, 0.3 - 0.04], atol=1e-6
+        design @ bias_map.mean, [0.3 + 0.04 + 0.05 - 0.1, 0.3 - 0.04], atol=1e-6
     )
-    np.testing.assert_allclose(model.bias_map.covariance, 0.25 * np.eye(8))
+    # The range scale, which that version lacks, is at its prior.
+    np.testing.assert_allclose(bias_map.covariance, np.diag(np.insert(np.full(8, 0.25), 4, 1)))
+
+
+def test_format_version_2_keeps_its_meaning():
+    bias_map = ugmm.read_noise_model(VERSION_1.with_name("noise_model_v2.yaml")).bias_map
+    pose, rows = (np.array([[0.0, 4.0, 0]]), np.eye(3)[None]), np.arange(2)
+    design = bias_map.design(*pose, bias_map.anchors.positions[None], rows[None], 2)[0]
+    np.testing.assert_allclose(
+        design @ bias_map.mean, [0.5 + 0.16 + 0.05 - 0.1, 0.5 + 0.16], atol=1e-6
+    )
+    assert bias_map.held.tolist() == [1]
+    np.testing.assert_allclose(bias_map.covariance, 0.25 * np.eye(7))
+    np.testing.assert_allclose(bias_map.apart[0], 0.5625 * np.eye(2))
 
 
 @pytest.mark.parametrize("method", ["ugmm", "gauss"])
@@ -64,7 +79,7 @@ def test_a_model_from_other_anchors_is_refused_with_the_reason(saved):
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ("format_version: 1", "format_version: 2", "upgrade"),
+        ("format_version: 1", "format_version: 3", "upgrade"),
         ("format_version: 1", "", "no noise model"),
         ("sigmas: [0.04,", "sigmas: [-0.04,", "damaged"),
         ("means: [0.0,", "means: [.nan,", "damaged"),

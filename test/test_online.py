@@ -86,11 +86,11 @@ def test_there_is_no_quick_pose_across_a_restart_of_the_odometry(estimator):
 
 
 def test_a_solver_failure_rebuilds_the_window(estimator):
-    estimator._tracker.factor.noise.table[:] = np.nan
-    poisoned = fly(estimator, 8, 8.7)
-    assert all(np.isfinite(e.position).all() for e in poisoned)
+    estimator._tracker.models.noise.table[:] = np.nan
+    poisoned = fly(estimator, 8, 9.5)
+    assert len(poisoned) >= 20 and max(map(error, poisoned)) < 0.3
     assert any("solver failed" in event.message for event in estimator.take_events())
-    last = fly(estimator, 8.7, 16)[-1]
+    last = fly(estimator, 9.5, 16)[-1]
     assert last.status is Status.TRACKING and error(last) < 0.25
 
 

@@ -70,7 +70,9 @@ def solve_batch(
                 if len(losses) > 1 and not found.loss < losses[-2]:
                     break
                 best = found
-                report(FORWARD_SHARE + (1 - FORWARD_SHARE) * len(losses) / settings.solver.max_rounds)
+                report(
+                    FORWARD_SHARE + (1 - FORWARD_SHARE) * len(losses) / settings.solver.max_rounds
+                )
     except np.linalg.LinAlgError as error:
         if not losses:
             raise EstimationError(
@@ -118,13 +120,17 @@ def _rounds(
         yield Round(posterior, noise.model(posterior.belief.bias_map), graph.noise_factors, loss)
 
 
-def _refit(graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, leave_one_out: bool) -> None:
+def _refit(
+    graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, leave_one_out: bool
+) -> None:
     pairs, delays = [], []
     every = 1 + sum(segment.seen.t.size for segment in graph.segments) // MAX_SAMPLES
     parts = zip(graph.segments, posterior.covariances, posterior.fitted, strict=True)
     for segment, covariance, fitted in parts:
         states = posterior.states[segment.rows]
-        of_pairs, of_delays = learning_samples(segment.seen, states, covariance, fitted, leave_one_out)
+        of_pairs, of_delays = learning_samples(
+            segment.seen, states, covariance, fitted, leave_one_out
+        )
         pairs.append(of_pairs[np.random.default_rng(0).random(len(of_pairs)) * every < 1])
         delays += [] if of_delays is None else [of_delays]
     samples = Samples.concatenate(pairs), Samples.concatenate(delays) if delays else None
@@ -136,9 +142,14 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
     """The states and covariances that the first round learns from. Adds the floor's clue."""
     states, tracker, settings = problem.states, run.tracker, run.settings
     if settings.solver.start_from == "odometry":
-        point = graph.linearize(states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False)
+        point = graph.linearize(
+            states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False
+        )
         return graph.laplace(point, ChainFactorization(point.system))
-    start, level = graph.linearize(states, graph.mean_of(tracker.belief), states), tracker.judge.level
+    start, level = (
+        graph.linearize(states, graph.mean_of(tracker.belief), states),
+        tracker.judge.level,
+    )
     if settings.noise.learn_level:
         graph.widen(start.fitted, level)
     posterior = graph.solve(start, INNER_ITERATIONS, widening=level**2 / 4)
@@ -147,9 +158,13 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
         row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
         resting, held = posterior.states[[row]], tracker.hypothesis
         variance = np.concatenate([each[:, HEIGHT, HEIGHT] for each in posterior.covariances])[row]
-        likely = stood_on_floor(resting.position[0, 2], variance, settings) and held.corrections.climb(1.0)
+        likely = stood_on_floor(
+            resting.position[0, 2], variance, settings
+        ) and held.corrections.climb(1.0)
         if likely or run.steps[-1].used_floor:
-            resting.position[0, 2] = run.learned["start_on_floor_height_m"] = settings.start.rest_height
+            resting.position[0, 2] = run.learned["start_on_floor_height_m"] = (
+                settings.start.rest_height
+            )
             variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
             graph.priors.append((row, PosePrior(resting, np.diag(variances))))
     return posterior

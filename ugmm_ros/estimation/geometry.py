@@ -54,8 +54,12 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def inverse(matrices: Floats) -> Floats:
+def inverse(matrices: np.ndarray) -> Floats:
     return np.asarray(np.linalg.inv(matrices), dtype=float)
+
+
+def solve(matrices: Floats, right: Floats) -> Floats:
+    return np.asarray(np.linalg.solve(matrices, right), dtype=float)
 
 
 def rotate(quaternions: Floats, vector: Floats) -> Floats:
@@ -99,8 +103,8 @@ def yaw_of(rotations: Floats) -> Floats:
     )
 
 
-def wrap(angles: Floats) -> Floats:
-    return (angles + math.pi) % (2 * math.pi) - math.pi
+def wrap(angle: float) -> float:
+    return (angle + math.pi) % (2 * math.pi) - math.pi
 
 
 def matrix_of(quaternion: Floats) -> Floats:

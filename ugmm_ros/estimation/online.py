@@ -177,7 +177,9 @@ class OnlineEstimator:
 
     def _learned(self) -> dict[str, float]:
         tracker, step = self._tracker, self._tracker.step
-        found = findings.learned(tracker.belief, tracker.hypothesis.corrections, tracker.judge.has_ranges)
+        found = findings.learned(
+            tracker.belief, tracker.hypothesis.corrections, tracker.judge.has_ranges
+        )
         found["uwb_noise_level_m"] = tracker.judge.level
         if self._settings.odometry.learn_noise:
             found["odometry_noise_ratio"] = tracker.models.motion_noise.factor
@@ -219,12 +221,16 @@ class OnlineEstimator:
                 messages.append("the odometry jumped; the jump was not taken for motion")
                 self._jumps = front.track.jumps
             known = {(finding.code, finding.anchors) for finding in self._findings}
-            self._findings = review.ranked(self._passing(t) + review.standing(tracker, tracker.belief))
+            self._findings = review.ranked(
+                self._passing(t) + review.standing(tracker, tracker.belief)
+            )
             new = [each for each in self._findings if (each.code, each.anchors) not in known]
             messages += [finding.text for finding in new if finding.verdict > Verdict.GOOD]
         status, self._reason = self._idle
         if step is not None:
-            has_uwb = t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
+            has_uwb = (
+                t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
+            )
             inputs = tracker.judge.is_overruled, has_uwb, front.has_odometry(t), self._findings
             (status, self._reason), self._idle = status_of(step, *inputs), _WAITING
         if status is not self._status:

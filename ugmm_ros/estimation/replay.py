@@ -84,7 +84,9 @@ class Replay(OnlineEstimator):
         residuals.t[:] -= shifts[later]
         found = [*review.standing(self.tracker, belief), *self._noted.values()]
         found += review.of_drops(self.steps)
-        warnings = [finding.text for finding in review.ranked(found) if finding.verdict > Verdict.GOOD]
+        warnings = [
+            finding.text for finding in review.ranked(found) if finding.verdict > Verdict.GOOD
+        ]
         found += [Finding("recording", text) for text in self.recording.warnings]
         defaults = {
             "method": self.settings.noise.method,
@@ -179,8 +181,8 @@ def replay(
     run = Replay(recording, anchors, settings or Settings(), noise_model, progress)
     ticks = [run.ticks[row] for row in run.poses]
     columns = map(np.array, zip(*run.poses.values(), strict=True))
-    belief, nothing = run.tracker.belief, np.empty(0)
-    none = Residuals(nothing, *np.empty((2, 0), np.int64), nothing, nothing, np.empty((0, 3)))
+    belief, nothing, no_ids = run.tracker.belief, np.empty(0), np.empty(0, np.int64)
+    none = Residuals(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
     return run.solution(
         Trajectory(np.array([tick.t for tick in ticks]), *columns),
         ticks,
@@ -208,7 +210,9 @@ def _steady(received: Floats) -> Floats:
 def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | None:
     """The odometry, laid onto the estimate where that first knows its yaw."""
     rows = [
-        i for i, tick in enumerate(ticks) if tick.odometry is not None and tick.odometry[T] == tick.t
+        i
+        for i, tick in enumerate(ticks)
+        if tick.odometry is not None and tick.odometry[T] == tick.t
     ]
     if not rows:
         return None

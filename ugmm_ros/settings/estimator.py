@@ -13,7 +13,9 @@ class NoiseSettings(Group):
         "ugmm", "How the noise is learned: U-GMM, or the paper's baselines.", choices=METHODS
     )
     model_file: str = setting("", "A saved noise model to start from.")
-    sigma: float = setting(0.1, "First guess at the noise of a good measurement, in m.", 0.005, 10.0)
+    sigma: float = setting(
+        0.1, "First guess at the noise of a good measurement, in m.", 0.005, 10.0
+    )
     learn_level: bool = setting(True, "Scale the mixtures' priors to the noise that is met.")
     outlier_share: float = setting(
         0.005, "Weight of a fixed, very wide component beside the learned ones.", 0.0, 0.2

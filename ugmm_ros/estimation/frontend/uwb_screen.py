@@ -115,7 +115,9 @@ class UwbScreen:
             found.append(Finding("anchor_unknown", text))
         if len(self._unknown_tags) > 1:
             listed = ", ".join(map(str, sorted(self._unknown_tags)[:20]))
-            text = f"tags {listed} are all taken for one; give the body's own with --tag or tags.ids"
+            text = (
+                f"tags {listed} are all taken for one; give the body's own with --tag or tags.ids"
+            )
             found.append(Finding("tag_unknown", text))
         return found + [Finding("uwb_units", text, Verdict.BAD) for text in self._wrong_unit()]
 
@@ -150,7 +152,9 @@ class UwbScreen:
             return silent.tolist()
         away = length(points - (points[heard].mean(axis=0) if position is None else position))
         if len(silent) > 1:  # several may be the next room's
-            silent = silent[away[silent] < 0.75 * away[heard].max() + (len(silent) < 3) * away.max()]
+            silent = silent[
+                away[silent] < 0.75 * away[heard].max() + (len(silent) < 3) * away.max()
+            ]
         apart = length(points[silent, None] - points[placed])
         nearest = heard[placed][np.argsort(apart, axis=1)[:, 1 : NEIGHBOURS + 1]]
         return silent[nearest.mean(axis=1) >= HEARD_NEIGHBOURS].tolist()
@@ -158,7 +162,7 @@ class UwbScreen:
     def _duplicates(self, uwb: Uwb) -> Bools:
         pair = (uwb.tag * (len(self._anchors) + 1) + uwb.id_a) * len(self._anchors) + uwb.id_b
         keys = list(zip(uwb.t.tolist(), pair.tolist(), uwb.value.tolist(), strict=True))
-        fresh = set(keys)
+        fresh: set[tuple[float, ...]] = set(keys)
         repeats = np.zeros(len(keys), bool)
         if len(fresh) < len(keys) or not all(map(fresh.isdisjoint, self._seen)):
             known = set().union(*self._seen)

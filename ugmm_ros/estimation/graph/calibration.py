@@ -112,7 +112,9 @@ class Belief:
         _, before, after = np.intersect1d(known.held, anchors, True, return_indices=True)
         old, new = (np.r_[OWN, OWN_SIZE + layout.columns(places)] for places in (before, after))
         covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
-        mean = np.concatenate([self.mean[: layout.first_weight], known.mean[known.columns(anchors)]])
+        mean = np.concatenate(
+            [self.mean[: layout.first_weight], known.mean[known.columns(anchors)]]
+        )
         layout = replace(layout, bias_map=replace(known, held=anchors, apart=apart))
         return Belief(self.state, layout, mean, covariance, self.looks)
 
@@ -126,7 +128,9 @@ class Belief:
         faded = inverse(kept * information + (1 - kept) * np.eye(len(information)))
         mean = faded @ (kept * information @ self.mean)
         follows = self.covariance[:, shared] @ information
-        covariance = self.covariance + follows @ (faded - self.covariance[shared, shared]) @ follows.T
+        covariance = (
+            self.covariance + follows @ (faded - self.covariance[shared, shared]) @ follows.T
+        )
         state = self.state.retracted((follows[OWN] @ (mean - self.mean))[None])
         return Belief(state, self.layout, mean, (covariance + covariance.T) / 2, memory)
 

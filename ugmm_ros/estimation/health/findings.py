@@ -59,7 +59,9 @@ def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> It
             "this is corrected, but stamp all sensors from one clock"
         )
         yield Finding("clock_offset", text)
-    (offset, of_offset), (scale, of_scale) = (belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE))
+    (offset, of_offset), (scale, of_scale) = (
+        belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE)
+    )
     is_offset = abs(offset) > max(SIGMAS * of_offset, RANGE_OFFSET_LEVELS * level)
     if has_ranges and (is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR)):
         text = (
@@ -116,7 +118,7 @@ def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iter
         if row not in corrections.moved:
             text = (
                 f"anchor {anchors.ids[row]} reads about {total[row] / delayed[row]:.1f} m too far "
-                f"for {delayed[row] / looks[row]:.0%} of the way; clear its line of sight, or move it"
+                f"for {shares[row]:.0%} of the way; clear its line of sight, or move it"
             )
             yield Finding("anchor_blocked", text, Verdict.GOOD, (int(anchors.ids[row]),))
     heard = anchors.positions[looks > BLOCKED_LOOKS / 2]
@@ -137,7 +139,9 @@ def of_survey(anchors: Anchors, settings: Settings) -> list[Finding]:
         "the anchors lie on one line, so UWB cannot tell on which side of it the robot is; "
         "spread them out"
     )
-    return [Finding("anchors_in_line", text, Verdict.CARE if settings.initial_pose else Verdict.BAD)]
+    return [
+        Finding("anchors_in_line", text, Verdict.CARE if settings.initial_pose else Verdict.BAD)
+    ]
 
 
 def _long(error: float) -> str:

@@ -61,7 +61,9 @@ class Judge:
         self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self.suspects_anchor, self._lately_off = False, np.zeros(anchors)
         self._settings = settings
-        self._looks = self._spread = self._core_share = self._predicted = self._debt = self._agreed = 0.0
+        self._looks = self._spread = self._core_share = self._predicted = self._debt = (
+            self._agreed
+        ) = 0.0
         self._weighed_at = -math.inf
 
     @property
@@ -90,7 +92,9 @@ class Judge:
         self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
         self._core_share = min(float(core_spread(innovations)) / (self._spread + 1e-9), 1.0)
         self.ratio = self._spread / self.expected
-        return len(innovations) >= MOMENT_ROWS / 4 and (self.ratio > DOUBTFUL_RATIO or self.score > 0)
+        return len(innovations) >= MOMENT_ROWS / 4 and (
+            self.ratio > DOUBTFUL_RATIO or self.score > 0
+        )
 
     def weigh(self, step: Step, rival: Rival | None) -> None:
         """Enter the newest step, and its rival if one was called for."""
@@ -101,7 +105,9 @@ class Judge:
         misfit = self._spread
         if rival is not None:
             self._enter_rival(step, rival, looks)
-            misfit = min(misfit, max(GOOD_FIT * rival.misfit, self.level)) if rival.gain > 0 else misfit
+            misfit = (
+                min(misfit, max(GOOD_FIT * rival.misfit, self.level)) if rival.gain > 0 else misfit
+            )
         else:
             self._agreed += looks
         self.rival, self._weighed_at = rival, step.frame.t
@@ -139,7 +145,11 @@ class Judge:
         leap = moved / (4 * self.level + speed * dt)
         if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
             self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
-        moved *= bool(self.rival) * (rival.misfit < GOOD_FIT * self.level) / (settings.noise.correlation_length or LOOK_M)
+        moved *= (
+            bool(self.rival)
+            * (rival.misfit < GOOD_FIT * self.level)
+            / (settings.noise.correlation_length or LOOK_M)
+        )
         counted = min(max(looks, moved), LOOKS_PER_S * dt, rival.fresh, 1.0)
         gain = (rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)) * counted
         paid = min(max(gain, 0.0), self._debt)

@@ -32,7 +32,11 @@ def ranked(found: Iterable[Finding]) -> tuple[Finding, ...]:
 
 def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     """The findings that rest on all the data so far, so that more data may overturn them."""
-    corrections, judge, anchors = tracker.hypothesis.corrections, tracker.judge, tracker.models.anchors
+    corrections, judge, anchors = (
+        tracker.hypothesis.corrections,
+        tracker.judge,
+        tracker.models.anchors,
+    )
     found = [
         *findings.of_corrections(corrections, anchors),
         *findings.of_calibration(belief, corrections, judge),

@@ -24,7 +24,9 @@ def status_of(
     if step.drive is Drive.COAST or not has_sensor:
         if not has_uwb:
             return Status.LOST, "lost: no usable UWB and no sound odometry"
-        cause = "there is no sound odometry" if step.hypothesis.trusted else "the odometry disagrees"
+        cause = (
+            "there is no sound odometry" if step.hypothesis.trusted else "the odometry disagrees"
+        )
         return Status.UWB_ONLY, f"UWB only: {cause}, so orientation is unknown"
     if step.drive is Drive.SEARCH:
         return Status.STARTING, "starting: yaw is unknown until the robot has moved sideways"

@@ -45,8 +45,9 @@ def make_link(
 ) -> Links:
     """`strayed` is how far sideways the odometry has come while yaw was unknown."""
     dt = frame.dt
-    matrices = np.zeros((1, ROWS, ROWS)), _EYE[None], *np.zeros((2, 1, 3))
-    link = Links(*matrices, np.zeros((1, OWN_SIZE, 6)), *np.zeros((6, 1)), np.zeros((1, ROWS)))
+    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, 6), *[()] * 6, (ROWS,)
+    link = Links(*[np.zeros((1, *shape)) for shape in shapes])
+    link.turn[0] = _EYE
     # The frame's tilt wanders about level.
     sigmas = np.full(ROWS, np.inf)
     sigmas[ROTATION] = TILT_SIGMA_RAD * math.sqrt(2 * dt / TILT_TIME_S)
@@ -103,5 +104,7 @@ def step_variances(frame: Keyframe, corrections: Corrections, settings: Settings
         return variances
     creep = CREEP_NOISE**2 * (corrections.creep @ corrections.creep) * frame.dt
     variances = variances * corrections.scale + creep
-    variances[2] += ("flat" in corrections.faults) * (settings.motion.acceleration / 3) ** 2 * frame.dt
+    variances[2] += (
+        ("flat" in corrections.faults) * (settings.motion.acceleration / 3) ** 2 * frame.dt
+    )
     return variances

@@ -62,7 +62,7 @@ class Sighter:
             pair = (a + 1) * len(paths) + b
             weight = novelty[b] / np.bincount(pair)[pair]
         anchor = paths // tags
-        columns = (
+        columns: tuple[np.ndarray, ...] = (
             uwb.t,
             a,
             b,

@@ -58,14 +58,21 @@ def challenge(
     beyond = site.height_beyond(found.knots[best, 0]) - site.height_beyond(position)
     heights = float(np.ptp(site.points[:, 2]))
     gain -= min(2 * max(beyond, 0.0) / heights, 3.0) ** 2 if heights > 5 * level else 0.0
-    return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), looks * len(newest.frame.uwb) / len(sample))
+    return Rival(
+        found.knots[best, 0],
+        gain,
+        float(fits.misfit[best]),
+        looks * len(newest.frame.uwb) / len(sample),
+    )
 
 
 def _plea(sample: Sample, residual: Floats, anchors: int, level: float, looks: float) -> float:
     """The estimate's loss, if all of UWB is disturbed or one anchor is blocked."""
     errors = anchor_errors(sample, residual, anchors)
     worst = int(errors.argmax())
-    unblocked = residual - max(errors[worst], 0.0) * ((sample.b == worst) * 1.0 - (sample.a == worst))
+    unblocked = residual - max(errors[worst], 0.0) * (
+        (sample.b == worst) * 1.0 - (sample.a == worst)
+    )
     both = np.array([residual, unblocked])
     losses = loss(both, sample.weight, np.maximum(level, spread(both)))
     return float(min(losses[0], losses[1] + BLOCKED_NATS * looks))

@@ -95,7 +95,11 @@ def examine(
     own = ranked[0] if steps[-1].state is not None else None
     best = max(ranked, key=lambda explanation: explanation.evidence)
     if site.is_flat:
-        guess = replace(best.guess, knots=best.guess.knots + site.mirrored(best.position) - best.position, height=None)
+        guess = replace(
+            best.guess,
+            knots=best.guess.knots + site.mirrored(best.position) - best.position,
+            height=None,
+        )
         if evidence.path is None:
             guess = replace(guess, knots=site.mirrored(best.guess.knots))
         ranked += yield from contest.run([guess], 6)
@@ -105,7 +109,9 @@ def examine(
         settled = start if search else guesses[0]
         errors = contest.anchor_errors(settled)
         guesses = [start, *explainer.anchor_faults(settled, errors)]
-        thorough = search or best.tail > 1.5 * expected_misfit(LEVEL_SIGMAS * settings.noise.sigma, settings)
+        thorough = search or best.tail > 1.5 * expected_misfit(
+            LEVEL_SIGMAS * settings.noise.sigma, settings
+        )
         for known in (held, Corrections())[: 1 + bool(held.faults)]:
             start = replace(start, corrections=known)
             guesses += [start] * (known is not held)
@@ -124,7 +130,9 @@ def expected_misfit(level: float, settings: Settings) -> float:
     return math.hypot(level, 1.4 * settings.bias.offset_sigma, 1.4 * settings.bias.map_sigma)
 
 
-def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site, settings: Settings) -> list[Guess]:
+def _own_guesses(
+    steps: Sequence[Step], evidence: Evidence, site: Site, settings: Settings
+) -> list[Guess]:
     """The estimate; and it with true ranges, or taken off from the floor."""
     newest = steps[-1]
     if newest.state is None or newest.node is None:
@@ -136,7 +144,9 @@ def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site, settings
         age, *axes = np.array(solved[::-1]).T
         knots = np.stack([np.interp(evidence.ages, age, axis) for axis in axes], axis=1)
         if evidence.path is not None:
-            knots -= held.corrections.step(evidence.path, -evidence.ages) @ newest.state.rotation[0].T
+            knots -= (
+                held.corrections.step(evidence.path, -evidence.ages) @ newest.state.rotation[0].T
+            )
     ranges = [belief.term(belief.layout.first_weight + k)[0] for k in (RANGE_OFFSET, RANGE_SCALE)]
     own = Guess(held.corrections, knots, float(yaw_of(newest.state.rotation[0])), np.array(ranges))
     guesses = [own]
@@ -148,7 +158,9 @@ def _own_guesses(steps: Sequence[Step], evidence: Evidence, site: Site, settings
         guesses.insert(0, replace(own, height=height))
     elif climb and evidence.path is not None and held.on_floor is None:
         height = height_after(climb, settings)
-        guesses.append(replace(own, knots=knots + np.array([0, 0, height[0] - knots[0, 2]]), height=height))
+        guesses.append(
+            replace(own, knots=knots + np.array([0, 0, height[0] - knots[0, 2]]), height=height)
+        )
     return guesses
 
 
@@ -159,15 +171,17 @@ class _Contest:
         self.explainer = Explainer(evidence, site, held, models.anchors, models.settings)
         self._evidence, self._site, self._held, self._level = evidence, site, held, level
         bias = math.hypot(models.settings.bias.offset_sigma, models.settings.bias.map_sigma)
-        self._fitter = fit.Fitter(evidence.sample, evidence.ages, 0.7 * level, len(site.points), bias + fit.FIXED)
+        self._fitter = fit.Fitter(
+            evidence.sample, evidence.ages, 0.7 * level, len(site.points), bias + fit.FIXED
+        )
         self._expected = expected_misfit(level, models.settings)
         self._start = models.settings.start
 
     def places(self) -> Generator[None, None, list[Floats]]:
         """Where the newest rows put a body that stands still: the best few, and a mirror image."""
         site, sample = self._site, self._evidence.sample
-        count = max(np.count_nonzero(sample.age < 1.0), 4 * len(site.points))
-        rows = sample[-min(int(count), 48) :]
+        count = max(int((sample.age < 1.0).sum()), 4 * len(site.points))
+        rows = sample[-min(count, 48) :]
         found = site.candidates(site.seeds()[:, None])
         found.sign[:] = self._held.sign
         found.matrix[:, :2] = 0.0
@@ -191,7 +205,9 @@ class _Contest:
         """Of swaps, the few that fit best with no fitting."""
         if not guesses:
             return []
-        found = self.explainer.candidates([replace(guesses[0], fault="")])[np.zeros(len(guesses), int)]
+        found = self.explainer.candidates([replace(guesses[0], fault="")])[
+            np.zeros(len(guesses), int)
+        ]
         for points, guess in zip(found.points, guesses, strict=True):
             points[list(guess.anchors)] = points[list(guess.anchors[::-1])]
         residual = self._fitter.residuals(found)
@@ -215,19 +231,28 @@ class _Contest:
         fits = yield from self._fitter.fit(found, iterations - iterations // 2)
         return [self._read(guess, found[k : k + 1], fits[k]) for k, guess in enumerate(guesses)]
 
-    def _odds_of_blockage(self, anchor: int, found: fit.Candidates) -> float:
-        """Nats against a moved anchor. It must disagree nearly everywhere, and by much; if it
-        reads too far, or has been heard from few places, it may yet be only blocked."""
-        sample, unmoved = self._evidence.sample, found[[0]]
+    def _has_moved(self, anchor: int, found: fit.Candidates, residual: Floats) -> bool:
+        """An anchor that is elsewhere disagrees by much, wherever it was lately heard from.
+
+        If it reads too far it may be only blocked, but then its errors scatter.
+        """
+        sample, unmoved, count = self._evidence.sample, found[[0]], len(self._site.points)
         unmoved.points[0, anchor] -= found.terms[0, fit.SHIFT]
         unmoved.biases[:] = 0.0
-        residual, count = self._fitter.residuals(unmoved)[0], len(self._site.points)
-        parts = np.array_split(np.arange(len(sample)), 3)
-        errors = np.array([anchor_errors(sample[k], residual[k], count)[anchor] for k in parts])
-        if np.abs(errors[1:]).min() < self._expected or np.abs(errors[1:]).mean() < 2 * self._expected:
-            return math.inf
-        few = max(4 * LEAST_LOOKS - self._evidence.looks, 0)
-        return DECISIVE * float(errors[1:].mean() > 0) + few**2 / 2
+        before, later = (
+            self._fitter.residuals(unmoved)[0],
+            np.arange(len(sample))[len(sample) // 3 :],
+        )
+        errors = [
+            anchor_errors(sample[k], before[k], count)[anchor] for k in np.array_split(later, 2)
+        ]
+        sizes, own = np.abs(errors) / self._expected, (sample.a == anchor) | (sample.b == anchor)
+        if self._evidence.looks < 4 * LEAST_LOOKS or sizes.min() < 1 or sizes.mean() < 2:
+            return False
+        mine, others = (residual[later][rows[later]] for rows in (own, ~own))
+        if not (len(mine) and len(others)):
+            return False
+        return bool(min(errors) < 0 or spread(mine) < 1.4 * spread(others) or sizes.min() > 6)
 
     def _read(self, guess: Guess, found: fit.Candidates, fits: fit.Fits) -> Explanation:
         corrections, yaw = self.explainer.corrections(guess, found)
@@ -238,8 +263,8 @@ class _Contest:
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
         if guess.fault == "scale" and not 1 / MOST_SCALE < corrections.scale < MOST_SCALE:
             odds = math.inf
-        if guess.fault == "anchor":
-            odds += self._odds_of_blockage(guess.anchors[0], found)
+        if guess.fault == "anchor" and not self._has_moved(guess.anchors[0], found, fits.residual):
+            odds = math.inf
         return Explanation(
             replace(guess, knots=knots, yaw=yaw, ranges=terms[fit.RANGE_OFFSET :]),
             corrections,

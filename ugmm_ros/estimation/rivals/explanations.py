@@ -22,9 +22,21 @@ from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 from ugmm_ros.settings import Settings
 
 # Nats against each fault: few robots have any one, and UWB's own errors can pass for some.
-PENALTIES = {"clock": 2.0, "scale": 4.0, "tilt": 3.0, "creep": 6.0, "broke": 4.0, "flat": 20.0}
-PENALTY = 10.0  # against each of the others, and each anchor that is elsewhere
-WIDE = {"scale": (fit.SCALE, 0.4), "tilt": (fit.TILT, 0.25), "clock": (fit.CLOCK, 0.25)}
+PENALTIES = {
+    "clock": 2.0,
+    "scale": 4.0,
+    "tilt": 3.0,
+    "creep": 6.0,
+    "anchor": 5.0,
+    "broke": 4.0,
+    "flat": 20.0,
+}
+PENALTY = 10.0  # against each of the others
+WIDE: dict[str, tuple[int | slice, float]] = {
+    "scale": (fit.SCALE, 0.4),
+    "tilt": (fit.TILT, 0.25),
+    "clock": (fit.CLOCK, 0.25),
+}
 CREEP_SIGMA = 0.2  # of the speed that a robot with no odometry is taken to have
 TURNS = {
     "mirror": np.diag([1.0, -1.0, 1.0]),
@@ -53,7 +65,12 @@ class Explainer:
     """Turns guesses into candidates, and fitted candidates back into corrections."""
 
     def __init__(
-        self, evidence: Evidence, site: Site, held: Corrections, anchors: Anchors, settings: Settings
+        self,
+        evidence: Evidence,
+        site: Site,
+        held: Corrections,
+        anchors: Anchors,
+        settings: Settings,
     ) -> None:
         """The sample's clock is corrected as in `held`."""
         self._evidence, self._site, self._held = evidence, site, held
@@ -118,7 +135,9 @@ class Explainer:
             "tilt": {"turn": back @ turn},
             "clock": {"clock_s": self._held.clock_s + float(terms[fit.CLOCK])},
             "creep": {"creep": back @ terms[fit.CREEP]},
-            "anchor": {"moved": before.moved | {int(rows[k]): found.points[0, k] for k in guess.anchors}},
+            "anchor": {
+                "moved": before.moved | {int(rows[k]): found.points[0, k] for k in guess.anchors}
+            },
         }
         change = changes.get(guess.fault)
         return replace(before, **change) if change else before, yaw  # type: ignore[arg-type]
@@ -172,10 +191,12 @@ class Explainer:
     def _penalty(self, guess: Guess) -> float:
         """The faults that are held cost nothing, and it takes evidence to give them up."""
         fault, undoing = guess.fault, PENALTY * (guess.corrections is not self._held)
-        if not fault or guess.clock_s is not None or fault in guess.corrections.faults & set(PENALTIES):
+        if (
+            not fault
+            or guess.clock_s is not None
+            or fault in guess.corrections.faults & {*WIDE, "creep"}
+        ):
             return undoing
         if fault == "flat" and self._evidence.is_flat:
             return undoing - 2.0
-        known = guess.corrections.moved
-        moved = sum(self._evidence.anchors[anchor] not in known for anchor in guess.anchors)
-        return undoing + max(PENALTY * bool(moved), PENALTIES.get(fault, PENALTY / (1 + len(guess.anchors))))
+        return undoing + PENALTIES.get(fault, PENALTY)

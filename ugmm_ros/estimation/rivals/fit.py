@@ -2,8 +2,8 @@
 
 In a candidate, the body follows a reference (the odometry, or the estimate's own track), turned
 and scaled, plus a random walk through a few knots. Candidates differ in where they start from, and
-in which terms their priors leave free. The noise is Student's t with two degrees of freedom, as wide
-as a candidate needs.
+in which terms their priors leave free. The noise is Student's t with two degrees of freedom, as
+wide as a candidate needs.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, spread
+from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, solve, spread
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 # The terms of a candidate. Its knots follow, the newest first.
@@ -137,7 +137,9 @@ class Fitter:
             pull = apply(information, off)
             if iteration == iterations:
                 break
-            step = np.linalg.solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[..., 0]
+            step = solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[
+                ..., 0
+            ]
             self._move(found, step)
             yield
         losses = -np.log(density) @ self.sample.weight
@@ -172,14 +174,18 @@ class Fitter:
         from_a, from_b = tag - points.take(sample.a, axis=2), tag - points.take(sample.b, axis=2)
         to_a, to_b = (np.sqrt((x * x).sum(axis=1) + 1e-12) for x in (from_a, from_b))
         stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * to_b
-        value = np.where(is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a)
+        value = np.where(
+            is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a
+        )
         value -= found.biases[:, : self._anchors] @ self._incidence
         if not with_jacobian:
             return value - to_b, value
         from_a *= (~is_range / to_a)[:, None]
         from_b /= to_b[:, None]
         direction, n = from_b - from_a, len(found)
-        jacobian = np.empty((n, self._knots.stop + self._anchors, len(sample)), np.float32)
+        jacobian: np.ndarray = np.empty(
+            (n, self._knots.stop + self._anchors, len(sample)), np.float32
+        )
         jacobian[:, self._knots.stop :] = self._incidence
         for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
             jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]

@@ -68,7 +68,9 @@ def gather(
     sample.weight[:] /= 1 + sample.weight.sum() / MOST_WEIGHT
     span = max(newest.t - frames[0].t, newest.dt)
     if origin is None or frames[0].odometry is None:
-        ages = np.linspace(0.0, span, max(min(round(span / COASTING_KNOT_S), len(sample) // 8), 1) + 1)
+        ages = np.linspace(
+            0.0, span, max(min(round(span / COASTING_KNOT_S), len(sample) // 8), 1) + 1
+        )
         walk, path = np.outer((COASTING_M_S * np.diff(ages)) ** 2, np.ones(3)), None
     else:
         ages = span * np.linspace(0.0, 1.0, min(KNOTS, 2 + len(frames) // 4)) ** 1.4
@@ -88,7 +90,10 @@ def _odometry_walk(
     age, sums = [0.0], [np.zeros(5)]
     for frame in backwards[:-1]:
         assert frame.odometry is not None and frame.odometry.increment is not None
-        increment, (x, y, z) = frame.odometry.increment, step_variances(frame, corrections, settings)
+        increment, (x, y, z) = (
+            frame.odometry.increment,
+            step_variances(frame, corrections, settings),
+        )
         sideways = corrections.scale * np.hypot(*increment.step[:2])
         age.append(age[-1] + frame.dt)
         sums.append(np.array([(x + y) / 2, (x + y) / 2, z, increment.yaw_sigma**2, sideways]))

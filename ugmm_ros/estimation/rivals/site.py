@@ -1,4 +1,4 @@
-"""The anchors that a sample has heard: where to look for the body, and where its mirror image is."""
+"""The anchors that a sample has heard: where to look for the body and its mirror image."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import length, spread
+from ugmm_ros.estimation.geometry import length, solve, spread
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Sample
 from ugmm_ros.measurements import Floats, Ints
@@ -26,11 +26,12 @@ def localized(sample: Sample) -> tuple[Sample, Ints]:
 def anchor_errors(sample: Sample, residual: Floats, count: int) -> Floats:
     """How much too far each anchor reads, compared with the median one where only TDOA is heard."""
     one_hot = np.eye(count + 1)[:, :-1]
-    incidence, errors = one_hot[sample.b] - one_hot[sample.a], np.zeros(count)
+    incidence = one_hot[sample.b] - one_hot[sample.a]
+    errors: Floats = np.zeros(count)
     for _ in range(3):
         left = residual - incidence @ errors
         weighted = incidence.T / (1 + (left / (2 * spread(left) + 1e-6)) ** 2)
-        errors = np.linalg.solve(weighted @ incidence + 0.01 * np.eye(count), weighted @ residual)
+        errors = solve(weighted @ incidence + 0.01 * np.eye(count), weighted @ residual)
     return errors - np.median(errors) * (sample.a >= 0).all()
 
 
@@ -45,7 +46,9 @@ class Site:
         self._normal = np.zeros(3)
         squares, directions = np.linalg.eigh(scatter[: self.axes, : self.axes])
         self._normal[: self.axes] = directions[:, 0]
-        self.is_flat = bool(squares[0] < FLAT**2 * squares[-1])  # so a mirror image fits nearly as well
+        self.is_flat = bool(
+            squares[0] < FLAT**2 * squares[-1]
+        )  # so a mirror image fits nearly as well
         self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
         if settings.motion.planar:
             self.centre[2] = planar_height(settings)
@@ -70,7 +73,9 @@ class Site:
     def height_beyond(self, position: Floats) -> float:
         """How far above the highest anchor, or below the lowest, a position is."""
         heights = self.points[:, 2]
-        return float(self.free[2] * max(position[2] - heights.max(), heights.min() - position[2], 0))
+        return float(
+            self.free[2] * max(position[2] - heights.max(), heights.min() - position[2], 0)
+        )
 
     def candidates(self, knots: Floats) -> Candidates:
         """With these knots (n, knots, 3), and no term free."""
@@ -81,7 +86,8 @@ class Site:
             np.tile(self.reach, (n, 1)),
             np.zeros((n, len(self.points))),
             np.tile(np.eye(3), (n, 1, 1)),
-            *np.zeros((2, n, TERMS)),
+            np.zeros((n, TERMS)),
+            np.zeros((n, TERMS)),
             np.full((n, TERMS), FIXED),
             np.full((n, count - 1, 3), FIXED**2),
             np.ones(n),

@@ -89,7 +89,9 @@ class BatchGraph:
             anchors = np.unique(block.anchor[block.novelty > 0])
             columns = belief.layout.columns(heard.searchsorted(anchors))
             self.segments.append(Segment(rows, block, anchors, columns, np.zeros((len(block), 1))))
-        self._columns = np.zeros((len(self.segments), max(len(s.columns) for s in self.segments)), int)
+        self._columns = np.zeros(
+            (len(self.segments), max(len(s.columns) for s in self.segments)), int
+        )
         for row, segment in zip(self._columns, self.segments, strict=True):
             row[: len(segment.columns)] = segment.columns
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
@@ -97,7 +99,9 @@ class BatchGraph:
         self._information = inverse(belief.covariance[SHARED, SHARED])
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more prior, and does not narrow the calibration's covariance.
-        looks = np.bincount(*map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True)))
+        looks = np.bincount(
+            *map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True))
+        )
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
 
     def mean_of(self, belief: Belief) -> Floats:
@@ -113,7 +117,9 @@ class BatchGraph:
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, shortening a step that does not lower the cost."""
         places = start.states  # where the bias map is read; it is smooth
-        point = self.linearize(start.states, start.mean, places, widening, start.fitted, realign=True)
+        point = self.linearize(
+            start.states, start.mean, places, widening, start.fitted, realign=True
+        )
         solved = ChainFactorization(point.system)
         for _ in range(iterations):
             for share in (1.0, 0.4, 0.1):
@@ -153,7 +159,9 @@ class BatchGraph:
             ranges = warm[index].ranges if warm else None
             aligned = warm[index].aligned if warm and not realign else None
             shared, widened = design @ mean[segment.columns], widening + segment.widening
-            fitted.append(self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned))
+            fitted.append(
+                self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned)
+            )
             if with_uwb:
                 cost += _add_uwb(system, segment, fitted[-1], design)
             fitted[-1] = replace(fitted[-1], hessian=np.empty(0))
@@ -187,7 +195,9 @@ class BatchGraph:
     def _linearize_links(self, states: States, mean: Floats) -> tuple[Floats, Floats, Floats]:
         """Residuals and Jacobians, both weighted for the heavy tails; and each link's cost."""
         links, terms = loosened(self._links, self.noise_factors), self._prior.layout.sigmas[_TERMS]
-        error, jacobian = link_factor.linearize(links, states[:-1], states[1:], terms * mean[_TERMS])
+        error, jacobian = link_factor.linearize(
+            links, states[:-1], states[1:], terms * mean[_TERMS]
+        )
         sensed = links.sensed > 0
         squares, rows = (error**2 * sensed).sum(axis=1), sensed.sum(axis=1)
         # Gaussian as far as the noise goes, and logarithmic beyond.

@@ -64,16 +64,20 @@ class ChainFactorization:
         np.subtract.at(pull, index, absorbed[:, :-1, -1])
         self._schur, step = schur, -np.linalg.solve(schur, pull)
         self.shared_step = step[: self._shared]
-        self.step = self._flat(-right[..., -1] - (self._influence @ step[index][:, None, :, None])[..., 0])
+        self.step = self._flat(
+            -right[..., -1] - (self._influence @ step[index][:, None, :, None])[..., 0]
+        )
         roots = (np.einsum("...ii->...i", np.linalg.cholesky(x)) for x in (pivots[:, 1:], schur))
         self.log_determinant = float(sum(2 * np.log(root).sum() for root in roots))
 
     def marginals(self, excess: float = 0.0) -> tuple[Floats, Floats, Floats, Floats]:
         """Covariances of each keyframe with itself, of the next with it, and of it with its
-        segment's shared variables; and that of all those, which is first widened by 1 + `excess`."""
+        segment's shared variables; and that of all those, first widened by 1 + `excess`."""
         joint, shared = inverse(self._schur), slice(self._shared)
         if excess:
-            joint += excess * joint[:, shared] @ np.linalg.solve(joint[shared, shared], joint[shared])
+            joint += (
+                excess * joint[:, shared] @ np.linalg.solve(joint[shared, shared], joint[shared])
+            )
         own, with_next = self._inverses.copy(), np.zeros_like(self._inverses)
         for k in range(own.shape[1] - 3, 0, -1):
             with_next[:, k] = -own[:, k + 1] @ self._gains[:, k]
@@ -86,7 +90,7 @@ class ChainFactorization:
         return *map(self._flat, parts), (joint + joint.T)[shared, shared] / 2  # type: ignore[return-value]
 
     def _eliminate(self, pivots: Floats, below: Floats, right: Floats) -> Floats:
-        """Solve the segments' insides for `right`, in place. Returns what that takes off the rest."""
+        """Solve the segments' insides for `right`, in place. Returns what the rest loses."""
         shape, count = (*right.shape[:3], right.shape[2]), pivots.shape[1]
         self._inverses, self._gains = np.zeros(shape), np.zeros(shape)
         for k in range(1, count):

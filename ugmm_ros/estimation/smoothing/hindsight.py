@@ -14,6 +14,7 @@ from ugmm_ros.estimation.motion.links import make_link, tilt_sigma
 from ugmm_ros.estimation.motion.sighter import Trail
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of the first position, in sizes of the site
 
@@ -37,7 +38,7 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     steps = _revised(steps, reckoning)
     links = [make_link(step.frame, step.drive, step.hypothesis, settings) for step in steps[1:]]
     links.insert(0, links[0])  # so that each has the number of the keyframe that it leads to
-    states = _guesses(steps, links)
+    states = _guesses(steps, links, models.anchors.positions[:, 2])
     if reckoning:
         states.put([0], priors[0][1].state)
         for k in range(1, len(steps)):
@@ -68,17 +69,21 @@ def _revised(steps: list[Step], trusting: bool) -> list[Step]:
             own = held.corrections  # a creep has its time, and so may an anchor's move
             faults = last.faults - {"creep"} | own.faults & {"creep"}
             corrections = replace(last, faults=faults, creep=own.creep, moved=own.moved)
-            cache[id(held)] = replace(held, corrections=corrections, trusted=held.trusted or trusting)
+            cache[id(held)] = replace(
+                held, corrections=corrections, trusted=held.trusted or trusting
+            )
         hypothesis = cache[id(held)]
         drive = replace(hypothesis, yaw_known=True).drive(step.frame, first=not k)
-        opened = step.opened or (drive is Drive.COAST and held.yaw_known < steps[k - 1].hypothesis.yaw_known)
+        opened = step.opened or (
+            drive is Drive.COAST and held.yaw_known < steps[k - 1].hypothesis.yaw_known
+        )
         if step.opened and not steps[k - 1].hypothesis.trusted and not trusting:
             drive = Drive.COAST
         revised.append(replace(step, drive=drive, hypothesis=hypothesis, opened=opened))
     return revised
 
 
-def _guesses(steps: list[Step], links: list[Links]) -> States:
+def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
     """The online estimates, but for those that a later track corrects by way of the odometry."""
     solved = [(row, step.state) for row, step in enumerate(steps) if step.state is not None]
     rows, parts = zip(*solved, strict=True)
@@ -89,6 +94,26 @@ def _guesses(steps: list[Step], links: list[Links]) -> States:
         if carrying:
             states.rotation[k - 1] = states.rotation[k]
             states.position[k - 1] = states.position[k] - states.rotation[k] @ links[k].step[0]
-        elif steps[k].drive is Drive.COAST and not steps[k].opened and steps[k - 1].drive is Drive.COAST:
+        elif (
+            steps[k].drive is Drive.COAST
+            and not steps[k].opened
+            and steps[k - 1].drive is Drive.COAST
+        ):
             states.rotation[k - 1] = states.rotation[k]
+    _bridge(steps, states, heights)
     return states
+
+
+def _bridge(steps: list[Step], states: States, heights: Floats) -> None:
+    """Where reflections misled the estimate and no odometry ties it to a better one, start from
+    the nearest that is credible. They lead above the anchors, and above the rest of the run."""
+    z, run = states.position[:, 2], np.cumsum([step.drive is Drive.COAST for step in steps])
+    ceiling = max(heights.max(), np.quantile(z, 0.8)) + np.ptp(heights) / 5
+    credible = np.array([step.credible for step in steps]) & (z <= ceiling)
+    known = np.bincount(run, credible)[run] > 0
+    if known.any() and np.ptp(heights) > 0:
+        rows = np.arange(len(steps))
+        for axis in range(3):
+            bridged = np.interp(rows, rows[known], states.position[known, axis])
+            states.position[~known, axis] = bridged[~known]
+        states.velocity[~known] = 0.0

@@ -30,7 +30,13 @@ def trajectory_at(
     position, covariance = np.zeros((len(t), 3)), np.zeros((len(t), 6, 6))
     for keyframes, weight in ((after, share), (before, 1 - share)):
         ways = [
-            offset(steps[k].frame, steps[j].drive, steps[j].hypothesis.corrections, tick, settings.motion.planar)
+            offset(
+                steps[k].frame,
+                steps[j].drive,
+                steps[j].hypothesis.corrections,
+                tick,
+                settings.motion.planar,
+            )
             for k, j, tick in zip(keyframes.tolist(), after.tolist(), ticks, strict=True)
         ]
         drives, moved, coast_s = (np.array([way[part] for way in ways]) for part in range(3))
@@ -45,7 +51,9 @@ def trajectory_at(
         held = way.frame_R_body is None
         quaternions.append(quaternions[-1] if held else quaternion_of(rotation @ way.frame_R_body))
     no_yaw = _yaw_was_never_found(steps)[after] | (covariance[:, 5, 5] > (3 * YAW_FOUND_RAD) ** 2)
-    covariance[no_yaw, 5, 5] += UNKNOWN_ANGLE_VARIANCE * (covariance[no_yaw, 5, 5] < UNKNOWN_ANGLE_VARIANCE)
+    covariance[no_yaw, 5, 5] += UNKNOWN_ANGLE_VARIANCE * (
+        covariance[no_yaw, 5, 5] < UNKNOWN_ANGLE_VARIANCE
+    )
     heard = times[[len(step.frame.uwb) > 0 for step in steps]]
     status = _status(t, heard, drives == Drive.COAST, no_yaw)
     return Trajectory(t, position, np.array(quaternions[1:]), covariance, status)

@@ -59,7 +59,9 @@ class Arbiter:
     @property
     def is_stuck(self) -> bool:
         """Whether much data has failed to rule the other poses out."""
-        return self._gap >= MOST_GAP and self._is_wide and not (self.is_confirmed and self._knows_side)
+        return (
+            self._gap >= MOST_GAP and self._is_wide and not (self.is_confirmed and self._knows_side)
+        )
 
     @property
     def _is_wide(self) -> bool:
@@ -86,7 +88,9 @@ class Arbiter:
         settings = self._settings
         looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
         self._looks += looks
-        self._proven += looks * (step.drive is Drive.ODOMETRY and self._judge.rival is None and self._dropped_at < 0)
+        self._proven += looks * (
+            step.drive is Drive.ODOMETRY and self._judge.rival is None and self._dropped_at < 0
+        )
         self._looks += step.frame.dt / 2 * bool(self._is_wide and self._gap < MOST_GAP)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
@@ -112,7 +116,9 @@ class Arbiter:
         while first and steps[first].frame.is_linked and steps[first - 1].frame.t >= since:
             first -= 1
         span = newest.frame.t - steps[first].frame.t
-        waiting = not newest.hypothesis.trusted and (span < self._probation_s or self._judge.is_overruled)
+        waiting = not newest.hypothesis.trusted and (
+            span < self._probation_s or self._judge.is_overruled
+        )
         if newest.frame.odometry is None or waiting or (first == len(steps) - 1 and first):
             span = COASTING_S / (4 if self._judge.is_overruled else 1)
             return [step for step in steps if newest.frame.t - step.frame.t <= span], Drive.COAST
@@ -122,57 +128,77 @@ class Arbiter:
         self, ranking: Ranking | None, steps: Sequence[Step], drive: Drive
     ) -> Adoption | Literal[Decision.DROP] | None:
         self._looks, self._gap = 0.0, min(2 * self._gap, MOST_GAP)
-        newest, judge = steps[-1], self._judge
-        held, state = newest.hypothesis, newest.state
-        if ranking is None or ranking.own is None or state is None or newest.node is None:
+        newest = steps[-1]
+        held, node, by_odometry = newest.hypothesis, newest.node, drive is Drive.ODOMETRY
+        if ranking is None or (own := ranking.own) is None or node is None:
             return None
         ranking = self._discounted(ranking)
-        best = self._winner(ranking)
-        by_odometry = drive is Drive.ODOMETRY
-        yaw = float(yaw_of(state.rotation[0])) if by_odometry and held.yaw_known else None
-        blur = self._blur + newest.node.position_covariance()
-        elsewhere = not best.is_at(state.position[0], yaw, blur)
-        if by_odometry and held.trusted and self._has_broken(ranking, best, elsewhere):
+        best, position = self._winner(ranking, own), node.state.position[0]
+        yaw = float(yaw_of(node.state.rotation[0])) if by_odometry and held.yaw_known else None
+        blur = self._blur + node.position_covariance()
+        elsewhere = not best.is_at(position, yaw, blur)
+        yaw_found = by_odometry and self._pins_yaw(ranking, best)
+        if by_odometry and not held.trusted:
+            return (
+                self._take_back(best, steps[0])
+                if yaw_found and ranking.ranked[0].fault != BROKE
+                else None
+            )
+        if by_odometry and self._has_broken(ranking, best, elsewhere):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
             self.doubt = np.zeros((3, 3))
             return Decision.DROP
-        yaw_found = by_odometry and self._pins_yaw(ranking, best)
-        if by_odometry and not held.trusted:
-            fits = self._fits(best) and ranking.ranked[0].fault != BROKE
-            if not (yaw_found and fits):
-                return None
-            self._dropped_at = steps[0].frame.t
-            return best, steps[0], Hypothesis(best.corrections, True)
         alive = self._span(ranking, best)
         self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS and self._fits(best)
-        changed = best.corrections is not held.corrections
-        on_floor = held.on_floor
-        if best.guess.height and not changed and ranking.looks >= 2 * LEAST_LOOKS:
-            on_floor = True
-        elif newest.used_floor and elsewhere:
-            on_floor = False
-        changed |= bool(on_floor) and not newest.used_floor and (elsewhere or held.yaw_known)
-        lead = best.evidence - ranking.own.evidence
-        overruled = elsewhere and judge.is_overruled and (ranking.looks >= LEAST_LOOKS or not self._has_hint)
-        plain = (best is ranking.own or lead > DECISIVE) and self._fits(best)
-        doubted = judge.is_suspect or self._proven < 4 * LEAST_LOOKS
-        other_side = ranking.site.is_flat and not self._knows_side and best is not ranking.own
-        moves = elsewhere and (other_side or (plain and doubted and ranking.looks >= LEAST_LOOKS) or not self.is_confirmed)
-        changed |= lead > DECISIVE and best.core < ranking.own.core / 2  # other ranges
-        if changed or moves or (yaw_found and not held.yaw_known) or overruled:
-            yaw_known = yaw_found or (held.yaw_known and not (elsewhere or changed))
+        on_floor = self._on_floor(ranking, best, newest, elsewhere)
+        corrects = best.corrections is not held.corrections
+        corrects |= best.evidence - own.evidence > DECISIVE and best.core < own.core / 2  # ranges
+        learns = yaw_found > held.yaw_known or bool(on_floor) > bool(
+            held.on_floor or newest.used_floor
+        )
+        if corrects or learns or (elsewhere and self._may_move(ranking, best, own)):
+            yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
             return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
-        away = ranking.own.position - state.position[0]
+        away = own.position - position
         if away @ np.linalg.solve(blur, away) > 16:
             self.doubt = self.doubt + np.outer(away, away) / 3
-        if judge.is_overruled:
-            judge.score /= 2
+        self._judge.score /= 1 + self._judge.is_overruled
         return None
+
+    def _take_back(self, best: Explanation, first: Step) -> Adoption | None:
+        if not self._fits(best):
+            return None
+        self._dropped_at = first.frame.t
+        return best, first, Hypothesis(best.corrections, True)
+
+    def _on_floor(
+        self, ranking: Ranking, best: Explanation, newest: Step, elsewhere: bool
+    ) -> bool | None:
+        held = newest.hypothesis
+        if best.guess.height and best.corrections is held.corrections:
+            return True if ranking.looks >= 2 * LEAST_LOOKS else held.on_floor
+        return False if newest.used_floor and elsewhere else held.on_floor
+
+    def _may_move(self, ranking: Ranking, best: Explanation, own: Explanation) -> bool:
+        """Whether the estimate gives way to a better pose. The surer it is, the more that takes."""
+        if not self.is_confirmed or (
+            ranking.site.is_flat and not self._knows_side and best is not own
+        ):
+            return True
+        if ranking.looks < LEAST_LOOKS:
+            return self._judge.is_overruled and not self._has_hint
+        clear = (best is own or best.evidence - own.evidence > DECISIVE) and self._fits(best)
+        doubted = self._judge.is_suspect or self._proven < 4 * LEAST_LOOKS
+        return self._judge.is_overruled or (clear and doubted)
 
     def spoils_calibration(self, best: Explanation, held: Hypothesis) -> bool:
         """Whether what the old track learned rests on a mistake."""
         changed = best.corrections is not held.corrections or best.core < self._judge.core / 3
-        return changed or not self._proven or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
+        return (
+            changed
+            or not self._proven
+            or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
+        )
 
     def contradicts_hint(self, best: Explanation, step: Step | None) -> bool:
         if not self._has_hint or step is None or step.state is None:
@@ -193,18 +219,30 @@ class Arbiter:
         ]
         return replace(ranking, ranked=sorted(ranked, key=lambda each: -each.evidence))
 
-    def _winner(self, ranking: Ranking) -> Explanation:
+    def _winner(self, ranking: Ranking, own: Explanation) -> Explanation:
         """The estimate's own, unless another pose is better, or one fault is clearly the best."""
-        own = ranking.own
-        assert own is not None
-        plain = next(each for each in ranking.ranked if each.corrections is own.corrections and not each.fault)
+        plain = next(
+            each
+            for each in ranking.ranked
+            if each.corrections is own.corrections and not each.fault
+        )
         first, *others = ranking.ranked
         lead = first.evidence - plain.evidence
-        if plain.evidence - own.evidence < DECISIVE / (1 if own.guess.height or (self.is_confirmed and self._knows_side) else 4) and not plain.guess.height:
+        if (
+            plain.evidence - own.evidence
+            < DECISIVE / (1 if own.guess.height or (self.is_confirmed and self._knows_side) else 4)
+            and not plain.guess.height
+        ):
             plain = own
-        rival = next((each for each in others if _differ(each, first)), plain)
+        rival = next(
+            (each for each in others if _differ(each, first) and not _adds_to(each, first)), plain
+        )
         needed = LIKELY + max(4 * LEAST_LOOKS - ranking.looks, 0.0) / 2
-        if first.fault != BROKE and lead > needed and first.evidence - rival.evidence > min(LIKELY, 100 / lead):
+        if (
+            first.fault != BROKE
+            and lead > needed
+            and first.evidence - rival.evidence > min(LIKELY, 100 / lead)
+        ):
             return first
         return plain
 
@@ -218,8 +256,10 @@ class Arbiter:
         rival, untried = self._judge.rival, self._has_hint and self._proven < LEAST_LOOKS
         if not (self._judge.is_overruled and self.is_confirmed and rival and not untried):
             return False
-        explained = best.is_at(rival.position, None, 2 * self._blur)
-        return not (explained and self._fits(best) and (elsewhere or best.fault))
+        explained = not self._proven or best.is_at(rival.position, None, 2 * self._blur)
+        return not (
+            explained and self._fits(best) and (elsewhere or best.fault or not self._proven)
+        )
 
     def _fits(self, best: Explanation) -> bool:
         return best.misfit < GOOD_FIT * expected_misfit(self._judge.level, self._settings)
@@ -234,7 +274,11 @@ class Arbiter:
         so near the anchors' plane that it may have gone through unseen."""
         across = ranking.site.mirrored(best.position) - best.position
         is_near = best.is_at(best.position + across / 2, None, self._blur / 4)
-        others = [e.evidence for e in ranking.ranked if (e.position - best.position) @ across > across @ across / 2]
+        others = [
+            e.evidence
+            for e in ranking.ranked
+            if (e.position - best.position) @ across > across @ across / 2
+        ]
         ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
         self._knows_side = not is_near and (self._knows_side or ruled_out)
         if not self._knows_side:
@@ -262,4 +306,13 @@ class Arbiter:
 def _differ(one: Explanation, other: Explanation) -> bool:
     """Whether they name other faults."""
     a, b = one.corrections, other.corrections
-    return (a.faults, a.moved.keys(), one.fault == BROKE) != (b.faults, b.moved.keys(), other.fault == BROKE)
+    return (a.faults, a.moved.keys(), one.fault == BROKE) != (
+        b.faults,
+        b.moved.keys(),
+        other.fault == BROKE,
+    )
+
+
+def _adds_to(one: Explanation, other: Explanation) -> bool:
+    """Whether it is the other, with one more fault."""
+    return bool(one.fault) and not other.fault and one.guess.corrections is other.corrections

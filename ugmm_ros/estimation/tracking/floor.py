@@ -14,7 +14,7 @@ REST_SIGMA_M = 0.05  # how well start.rest_height is known
 REST_S = 0.5
 CLIMB_M = 0.8  # what makes a take-off
 CHECKING_SIGMA_M = CLIMB_M / 3  # UWB must know the height so well to have a say
-OTHER_HEIGHTS_M = 2.0  # the rival: it stood on something, up to so high
+OTHER_HEIGHTS_M = 2.0 * 4  # the rival: it stood on something up to 2 m high, at odds of 1 to 4
 
 
 class TakeOff:

@@ -63,7 +63,9 @@ class Hint:
         odometry = last.frame.odometry
         if last.state is None or odometry is None or last.drive is not Drive.ODOMETRY:
             return None
-        rotation = last.state.rotation[0] @ last.hypothesis.corrections.frame_R_body(odometry.odom_R_body)
+        rotation = last.state.rotation[0] @ last.hypothesis.corrections.frame_R_body(
+            odometry.odom_R_body
+        )
         then = odometry.position, odometry.odom_R_body
         return cls(last.state.position[0], rotation, ROUGH_SIGMA_M, ROUGH_SIGMA_RAD / 3, then)
 
@@ -71,7 +73,9 @@ class Hint:
     def is_complete(self) -> bool:
         return bool(np.isfinite(self.position).all())
 
-    def prior(self, frame: Keyframe, fix: Explanation | None, corrections: Corrections) -> PosePrior:
+    def prior(
+        self, frame: Keyframe, fix: Explanation | None, corrections: Corrections
+    ) -> PosePrior:
         """On the first keyframe. Only yaw is taken from the user: the odometry knows gravity."""
         position, rotation, sigma = self.position.copy(), np.eye(3), self.position_sigma
         if frame.odometry is not None:

@@ -19,7 +19,9 @@ LOOSER = 2.0  # than the fit, whose data the track goes through again
 MOST_LEVELS = 20.0  # a wider prior would leave the graph ill-conditioned
 
 
-def belief_at(best: Explanation, known: Belief, models: Models, level: float, first: bool) -> Belief:
+def belief_at(
+    best: Explanation, known: Belief, models: Models, level: float, first: bool
+) -> Belief:
     """At the `first` keyframe that `best` explains, or else at its last."""
     rotation = yaw_rotation(best.yaw)
     state = States.at(rotation, best.start if first else best.position)

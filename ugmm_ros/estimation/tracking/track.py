@@ -44,7 +44,7 @@ class Track:
         step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
         trail = (last and last.trail) or {}
         seen, step.trail = models.sighter.sight(frame, drive, self.hypothesis, trail)
-        link = last and self._link(step, last)
+        link = self._link(step, last) if last else None
         window = self._window_for(seen, frame.t if last is None else last.frame.t)
         widening = self._guess_variance(link)
         step.node = node = window.add(frame.t, link, seen, widening, math.sqrt(level**2 + widening))
@@ -110,7 +110,7 @@ class Track:
     def _follow_odom_frame(self, step: Step, last: Step | None) -> None:
         """After a gap, a sensor that has kept its frame has also kept its yaw."""
         odometry, node = step.frame.odometry, step.node
-        step.odom_origin = before = last and last.odom_origin
+        step.odom_origin = before = last.odom_origin if last else None
         if odometry is None or node is None:
             return
         read = self.hypothesis.corrections.step(odometry.position, step.frame.t)

@@ -50,7 +50,7 @@ class Tracker:
     @property
     def step(self) -> Step | None:
         """The newest, or None while there is no position."""
-        return self._track and self._track.last
+        return self._track.last if self._track else None
 
     def reset(self, hint: Hint | None) -> None:
         """Start again, keeping what was learned."""
@@ -84,6 +84,7 @@ class Tracker:
                 if self.judge.observe(steps) and self.models.settings.solver.watchdog:
                     rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
                 self.judge.weigh(step, rival)
+                step.credible = self.arbiter.is_confirmed and not (self.judge.noise or rival)
                 if not self.judge.is_suspect:
                     self._refitter.add(step.node, self.judge.core)
             if self.arbiter.is_due(step) and self._job is None:
@@ -196,8 +197,12 @@ class Tracker:
         while first + len(steps) < len(self.steps):
             yield
             steps.append(track.add(self.steps[first + len(steps)], self.judge.level))
+        for step in steps:
+            step.credible = self.arbiter.is_confirmed and not (step.node and step.node.disturbance)
         self.steps[first:], self._track = steps, track
-        self._refitter.rewind(steps[0].frame.t if steps else math.inf, [s.node for s in steps if s.node])
+        self._refitter.rewind(
+            steps[0].frame.t if steps else math.inf, [s.node for s in steps if s.node]
+        )
         self.resets += 1
         self.judge.forget()
         self.arbiter.switched()

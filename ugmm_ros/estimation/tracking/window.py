@@ -67,7 +67,9 @@ class Node:
     def tags(self) -> Floats:
         """(1, m, 3): where the tag was at each measurement."""
         seen = self.seen
-        return Tag(seen, self.state, self.shared, seen.lever, seen.lever_rate, seen.coast_s).position
+        return Tag(
+            seen, self.state, self.shared, seen.lever, seen.lever_rate, seen.coast_s
+        ).position
 
 
 class Window:
@@ -92,7 +94,9 @@ class Window:
         self._insert(belief.state)
         self._nodes: list[Node] = []
 
-    def add(self, t: float, link: Links | None, seen: Sightings, widening: float, expected: float) -> Node:
+    def add(
+        self, t: float, link: Links | None, seen: Sightings, widening: float, expected: float
+    ) -> Node:
         """Add a keyframe and solve. With no link, it is the one that the window began with.
 
         Innovations that spread more than `expected` widen its noise by as much.
@@ -101,15 +105,17 @@ class Window:
         belief, stamps = self._belief, {}
         if link is not None:
             # The previous keyframe stays however long ago it was: the new link hangs on it.
-            stamps = dict.fromkeys((self._key, self._key + 1), max(self._t, t - 0.99 * self._length_s))
+            stamps = dict.fromkeys(
+                (self._key, self._key + 1), max(self._t, t - 0.99 * self._length_s)
+            )
             guess = link_factor.predict(link, belief.state, belief.sensors[:-1])
             belief, self._key = replace(belief, state=guess), self._key + 2
             self._graph.add(self._link_factor(link))
             self._insert(guess)
         design = belief.layout.design(seen, belief.state)[0]
-        node = Node(self._key, t, seen, design, widening, belief, identity(1), seen.value[0])
+        node = Node(self._key, t, seen, design, widening, belief, identity(1), np.empty(0))
         if seen.t.size:
-            node.innovation = (seen.value - measure(seen, node.tags())[0] - node.biases())[0]
+            node.innovation = np.ravel(seen.value - measure(seen, node.tags())[0] - node.biases())
             node.disturbance = disturbance(node.innovation, expected)
             self._graph.add(self._uwb_factor(node))
         self._belief, self._t = replace(belief, looks=belief.looks + seen.looks), t
@@ -172,7 +178,13 @@ class Window:
             j1, by_calibration = j0[:, OWN_SIZE:], np.zeros((link_factor.ROWS, len(mean)))
             by_calibration[:, :count] = j1[:, SHARED] * sigmas
             error = error + by_calibration @ (calibration - mean)
-            return error, (j0[:, POSE], j0[:, VELOCITY], j1[:, POSE], j1[:, VELOCITY], by_calibration)
+            return error, (
+                j0[:, POSE],
+                j0[:, VELOCITY],
+                j1[:, POSE],
+                j1[:, VELOCITY],
+                by_calibration,
+            )
 
         keys = [*range(self._key - 2, self._key + 2), _CALIBRATION]
         return _factor(link_factor.ROWS, keys, linearize)
