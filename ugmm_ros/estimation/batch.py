@@ -85,7 +85,9 @@ def solve_batch(
     has_ranges = tracker.judge.has_ranges
     run.learned |= findings.learned(posterior.belief, tracker.hypothesis.corrections, has_ranges)
     if settings.odometry.learn_noise:
-        run.learned["odometry_noise_ratio"] = float(best.noise_factors[TRANSLATION.start])
+        run.learned["imu_noise_ratio" if models.inertial else "odometry_noise_ratio"] = float(
+            best.noise_factors[TRANSLATION.start]
+        )
     residuals = [
         reported(anchors, segment.seen, posterior.states[segment.rows], fitted)
         for segment, fitted in zip(graph.segments, posterior.fitted, strict=True)

@@ -103,6 +103,14 @@ def yaw_of(rotations: Floats) -> Floats:
     )
 
 
+def levelled(force: Floats, near: Floats) -> Floats:
+    """The attitude that has `force` pointing up, with about the yaw of the attitude `near`."""
+    up = force / length(force)
+    axis = np.cross(up, [0.0, 0.0, 1.0]) + np.array([1e-9, 0.0, 0.0])
+    level = Rot3.Expmap(axis / np.linalg.norm(axis) * math.acos(min(max(up[2], -1), 1))).matrix()
+    return yaw_rotation(float(yaw_of(near @ level.T))) @ level
+
+
 def wrap(angle: float) -> float:
     return (angle + math.pi) % (2 * math.pi) - math.pi
 

@@ -10,21 +10,29 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
+from ugmm_ros.estimation.frontend.imu import TIMEOUT_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
 from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
-from ugmm_ros.estimation.graph.state import VELOCITY
 from ugmm_ros.estimation.health import findings, review
 from ugmm_ros.estimation.health.status import InputMeter, status_of
 from ugmm_ros.estimation.motion.carry import carry
-from ugmm_ros.estimation.motion.ticks import Tick, offset
+from ugmm_ros.estimation.motion.ticks import Tick, offset, twist_at
 from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.measurements import Anchors, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import Estimate, Event, Finding, Health, Status, Verdict
+from ugmm_ros.results import (
+    UNKNOWN_ANGLE_VARIANCE,
+    Estimate,
+    Event,
+    Finding,
+    Health,
+    Status,
+    Verdict,
+)
 from ugmm_ros.settings import Settings
 
 FAST_ODOMETRY_S = 0.05  # slower odometry waits for the solver: its next pose is long in coming
@@ -54,7 +62,7 @@ class OnlineEstimator:
         self._tracker = Tracker(Models(anchors, settings, noise_model))
         self._start = Hint.exact(settings.initial_pose, settings) if settings.initial_pose else None
         self._tracker.reset(self._start)
-        self._first_odometry_stamp: float | None = None
+        self._first_stamp: float | None = None
         self._odometry_meter, self._uwb_meter, self._imu_meter = (InputMeter() for _ in range(3))
         self._status, self._reason = self._idle = _WAITING
         self._events: deque[Event] = deque(maxlen=10_000)
@@ -71,16 +79,10 @@ class OnlineEstimator:
             return
         self._follow_clock(float(odometry.received[-1]))
         self._odometry_meter.add(odometry.received)
-        if self._first_odometry_stamp is None:
-            self._first_odometry_stamp = float(odometry.t[0])
         was_empty = self._front.track.epoch == 0
         with np.errstate(all="ignore"):
             self._front.add_odometry(odometry)
-        if was_empty and self._front.track.epoch and self._start is not None:
-            # The start pose belongs to the first odometry message, also when a bag loops.
-            stamp = float(odometry.t[0])
-            if abs(stamp - self._first_odometry_stamp) < MAX_LATE_S:
-                self._tracker.reset(self._start)
+        self._take_up(False, was_empty and self._front.track.epoch > 0, float(odometry.t[0]))
 
     def add_uwb(self, uwb: Uwb) -> None:
         if len(uwb):
@@ -89,8 +91,16 @@ class OnlineEstimator:
             self._front.add_uwb(uwb)
 
     def add_imu(self, imu: Imu) -> None:
-        if len(imu):
-            self._imu_meter.add(imu.received)
+        """Once odometry has come, an IMU is left alone."""
+        if not len(imu):
+            return
+        self._follow_clock(float(imu.received[-1]))
+        self._imu_meter.add(imu.received)
+        was_empty = self._front.newest == -math.inf and not self._front.track.epoch
+        with np.errstate(all="ignore"):
+            self._front.add_imu(imu)
+        if not self._front.track.epoch:
+            self._take_up(True, was_empty and self._front.newest > -math.inf, float(imu.t[0]))
 
     def update(self, now: float) -> Estimate | None:
         """Do the work that is due at `now`, on the clock of `received`.
@@ -116,10 +126,10 @@ class OnlineEstimator:
         A pose that is returned here is not returned there, so it need not wait for the solver.
         """
         self._follow_clock(now)
-        t, track = self._front.timeline.now(now), self._front.track
+        t, front = self._front.timeline.now(now), self._front
         if not (self._status is Status.TRACKING and self._tracker.step and self._front.is_steady):
             return None
-        if max(track.period, t - track.newest) > FAST_ODOMETRY_S:
+        if max(front.period, t - front.newest) > FAST_ODOMETRY_S:
             return None
         with np.errstate(all="ignore"):
             return self._tick(t)
@@ -175,6 +185,15 @@ class OnlineEstimator:
         self._tracker.reset(hint)
         self._start = None
 
+    def _take_up(self, inertial: bool, begins: bool, stamp: float) -> None:
+        """The start pose belongs to the first message of the motion's sensor, also when a bag
+        loops. `begins` says whether this is the first that is sound."""
+        if self._first_stamp is None or (begins and self._tracker.models.inertial > inertial):
+            self._first_stamp = stamp
+        if begins:
+            start = self._start if abs(stamp - self._first_stamp) < MAX_LATE_S else None
+            self._tracker.take_up(inertial, start)
+
     def _learned(self) -> dict[str, float]:
         tracker, step = self._tracker, self._tracker.step
         found = findings.learned(
@@ -182,7 +201,8 @@ class OnlineEstimator:
         )
         found["uwb_noise_level_m"] = tracker.judge.level
         if self._settings.odometry.learn_noise:
-            found["odometry_noise_ratio"] = tracker.models.motion_noise.factor
+            sensor = "imu" if tracker.models.inertial else "odometry"
+            found[f"{sensor}_noise_ratio"] = tracker.models.motion_noise.factor
         if step is not None and step.used_floor:
             found["start_on_floor_height_m"] = self._settings.start.rest_height
         return found
@@ -231,7 +251,7 @@ class OnlineEstimator:
             has_uwb = (
                 t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
             )
-            inputs = tracker.judge.is_overruled, has_uwb, front.has_odometry(t), self._findings
+            inputs = tracker.judge.is_overruled, has_uwb, front.has_sensor(t), self._findings
             (status, self._reason), self._idle = status_of(step, *inputs), _WAITING
         if status is not self._status:
             self._status = status
@@ -246,21 +266,25 @@ class OnlineEstimator:
         return self._of_survey + self._front.findings(t, position) + review.passing(self._tracker)
 
     def _tick(self, now: float) -> Estimate | None:
-        track, step = self._front.track, self._tracker.step
-        fresh = now - track.newest <= max(0.06, 2.5 * track.period)
-        t = track.newest if fresh else now
+        front, track, step = self._front, self._front.track, self._tracker.step
+        patience = max(0.06, 2.5 * front.period) if track.epoch else TIMEOUT_S
+        t = front.newest if now - front.newest <= patience else now
         if t <= self._published + 1e-4 or self._front.is_silent(now):
             return None
         self._published = t
         row = track.rows[-1].copy() if len(track.rows) else None
-        return self._estimate(step, Tick(t, self._front.timeline.leader.shift, row))
+        return self._estimate(
+            step, Tick(t, self._front.timeline.leader.shift, row, front.imu.delta)
+        )
 
     def _estimate(self, step: Step | None, tick: Tick) -> Estimate | None:
         if step is None or step.node is None:
             return None
         track, node, settings = self._front.track, step.node, self._settings
         corrections, state = step.hypothesis.corrections, node.state
-        way = offset(step.frame, step.drive, corrections, tick, settings.motion.planar)
+        way = offset(
+            step.frame, step.drive, corrections, node.belief.sensors, tick, settings.motion.planar
+        )
         moves = way.drive, way.step[None], np.array([way.coast_s])
         terms, covariance = node.belief.sensors, node.covariance[None]
         (position,), (covariance,) = carry(state, terms, covariance, *moves, settings)
@@ -268,12 +292,14 @@ class OnlineEstimator:
         if not math.isfinite(position.sum() + covariance.sum()):
             return None
         world_T_odom, row = None, tick.odometry
-        if way.frame_R_body is None or row is None:
-            twist = np.r_[state.velocity[0] @ matrix_of(self._quaternion), 0, 0, 0]
-            twist_variance = np.r_[[node.covariance.diagonal()[VELOCITY].max()] * 3, [1e2] * 3]
-        else:
+        if way.frame_R_body is not None:
             world_R_body = state.rotation[0] @ way.frame_R_body
             self._quaternion = quaternion_of(world_R_body)
+        if way.drive.holds_body and not step.hypothesis.yaw_known:
+            covariance[5, 5] += UNKNOWN_ANGLE_VARIANCE
+        if way.frame_R_body is None or row is None:
+            twist, twist_variance = twist_at(node.belief, way, tick, matrix_of(self._quaternion))
+        else:
             rotation = world_R_body @ matrix_of(row[QUATERNION]).T
             origin = position + rotation @ (track.track_p_odom - row[POSITION])
             world_T_odom = np.concatenate([origin, quaternion_of(rotation @ track.track_R_odom)])

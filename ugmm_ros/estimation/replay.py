@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class Replay(OnlineEstimator):
         later = np.minimum(np.searchsorted([tick.t for tick in ticks], residuals.t), len(ticks) - 1)
         residuals.t[:] -= shifts[later]
         found = [*review.standing(self.tracker, belief), *self._noted.values()]
-        found += review.of_drops(self.steps)
+        found += review.of_drops(self.steps, self.tracker.models.inertial)
         warnings = [
             finding.text for finding in review.ranked(found) if finding.verdict > Verdict.GOOD
         ]
@@ -108,7 +109,7 @@ class Replay(OnlineEstimator):
     def _passing(self, t: float) -> list[Finding]:
         found = super()._passing(t)
         for each in found:
-            if each is not review.DROPPED:  # hindsight may clear the odometry
+            if each not in review.DROPPED:  # hindsight may clear the sensor
                 self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
         return found
 
@@ -129,27 +130,30 @@ class Replay(OnlineEstimator):
         return np.full(len(t), values[counts.argmax()])
 
     def _play(self, progress: Progress | None) -> None:
-        odometry, uwb = self.recording.odometry, self.recording.uwb
-        odometry = replace(odometry, received=_steady(odometry.received))
-        uwb = replace(uwb, received=_steady(uwb.received))
-        times = self._tick_times(np.sort(np.concatenate([odometry.received, uwb.received])))
-        odometry_ends = np.searchsorted(odometry.received, times, side="right").tolist()
+        recording = self.recording
+        motion: tuple[str, Any, Any] = ("odometry", recording.odometry, self.add_odometry)
+        if not len(recording.odometry):
+            motion = ("imu", recording.imu, self.add_imu)
+        name, sensor, add = motion
+        sensor, uwb = (replace(x, received=_steady(x.received)) for x in (sensor, recording.uwb))
+        times = self._tick_times(np.sort(np.concatenate([sensor.received, uwb.received])))
+        sensor_ends = np.searchsorted(sensor.received, times, side="right").tolist()
         uwb_ends = np.searchsorted(uwb.received, times, side="right").tolist()
-        odometry_start = uwb_start = 0
+        sensor_start = uwb_start = 0
         for index, now in enumerate(times.tolist()):
-            odometry_end, uwb_end = odometry_ends[index], uwb_ends[index]
-            if odometry_end > odometry_start:
-                self.add_odometry(odometry[odometry_start:odometry_end])
+            sensor_end, uwb_end = sensor_ends[index], uwb_ends[index]
+            if sensor_end > sensor_start:
+                add(sensor[sensor_start:sensor_end])
             if uwb_end > uwb_start:
                 self.add_uwb(uwb[uwb_start:uwb_end])
-            odometry_start, uwb_start = odometry_end, uwb_end
+            sensor_start, uwb_start = sensor_end, uwb_end
             self.update(now)
             if self._events:
                 self.events += self.take_events()
             if progress is not None and index % 50 == 0:
                 progress(index / len(times))
         self._dropped["uwb after the last keyframe"] += len(uwb) - uwb_start
-        self._dropped["odometry after the last pose"] += len(odometry) - odometry_start
+        self._dropped[f"{name} after the last pose"] += len(sensor) - sensor_start
 
     def _tick_times(self, arrivals: Floats) -> Floats:
         """A steady beat, but for long silences. It ends before the last message, so that cutting

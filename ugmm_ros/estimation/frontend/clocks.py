@@ -99,16 +99,16 @@ def _or_zero(value: float) -> float:
 
 
 class Timeline:
-    """Seconds since the first message. The odometry's clock leads, where there is odometry."""
+    """Seconds since the first message. The odometry's clock leads, or else the IMU's."""
 
     def __init__(self, dropped: Counter[str]) -> None:
         self.odometry = StreamClock("odometry", dropped)
-        self.uwb = StreamClock("uwb", dropped)
+        self.imu, self.uwb = StreamClock("imu", dropped), StreamClock("uwb", dropped)
 
     def place(self, clock: StreamClock, t: Floats, received: Floats) -> Floats:
         """One stream's stamps on the timeline, NaN where dropped."""
         jumps, stamps = clock.jumps, clock.stamps(t, received)
-        other = self.uwb if clock is self.odometry else self.odometry
+        other = self._motion if clock is self.uwb or math.isnan(self.uwb.shift) else self.uwb
         if math.isnan(clock.shift):
             delay = clock.last_arrival if math.isnan(other.shift) else other.delay
             clock.shift = clock.lag - delay
@@ -121,13 +121,17 @@ class Timeline:
         return stamps + clock.shift
 
     def _have_drifted_apart(self) -> bool:
-        odometry, uwb = self.odometry, self.uwb
+        odometry, uwb = self._motion, self.uwb
         both_live = abs(odometry.last_arrival - uwb.last_arrival) < 0.1
         return both_live and abs(odometry.delay - uwb.delay) > 1.5 * SAME_CLOCK_S
 
     @property
     def leader(self) -> StreamClock:
-        return self.uwb if math.isnan(self.odometry.shift) else self.odometry
+        return self.uwb if math.isnan(self._motion.shift) else self._motion
+
+    @property
+    def _motion(self) -> StreamClock:
+        return self.imu if math.isnan(self.odometry.shift) else self.odometry
 
     def now(self, arrival: float) -> float:
         """The timeline's time when the receiver's clock shows `arrival`; NaN before any message."""
@@ -140,7 +144,7 @@ class Timeline:
 
     def findings(self) -> list[Finding]:
         found, leader = [], self.leader
-        for clock in (self.odometry, self.uwb):
+        for clock in (self._motion, self.uwb):
             if clock.zero_stamps > 1:  # a clock may also start at zero
                 text = (
                     f"{clock.name} messages have zero stamps, so their arrival times are used; "

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S, Timeline
+from ugmm_ros.estimation.frontend.imu import STEP_S, TIMEOUT_S, ImuTrack, Inertia
 from ugmm_ros.estimation.frontend.odometry import OdometryTrack, Stretch, T
 from ugmm_ros.estimation.frontend.uwb_screen import UwbScreen
-from ugmm_ros.measurements import Anchors, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
@@ -29,6 +30,8 @@ class Keyframe:
     uwb: Uwb  # screened: its ids are rows of `Anchors`, and its tags rows of the lever arms
     odometry: Stretch | None = None  # None without odometry at `t`
     arrival_offset_s: float = 0.0  # how late UWB's stamps are, if both sensors are equally prompt
+    imu: Inertia | None = None  # None without one at `t`, and beside odometry
+    tags_turn: bool = False  # whether the tags are all that tells yaw
 
     @property
     def is_linked(self) -> bool:
@@ -40,6 +43,8 @@ class FrontEnd:
     def __init__(self, anchors: Anchors, settings: Settings, dropped: Counter[str]) -> None:
         self.timeline = Timeline(dropped)
         self.track = OdometryTrack(settings, dropped)
+        self.imu = ImuTrack(settings, dropped)
+        self._tags_turn = len({arm[:2] for arm in settings.lever_arms()}) > 1
         self.screen = UwbScreen(anchors, settings, dropped)
         self._period = settings.solver.keyframe_period_s
         self._dropped = dropped
@@ -65,6 +70,10 @@ class FrontEnd:
             self.track.end_epoch()
         self.track.add(t, odometry)
 
+    def add_imu(self, imu: Imu) -> None:
+        if not self.track.epoch:
+            self.imu.add(self.timeline.place(self.timeline.imu, imu.t, imu.received), imu)
+
     def add_uwb(self, uwb: Uwb) -> None:
         t = self.timeline.place(self.timeline.uwb, uwb.t, uwb.received)
         self._pending.append(replace(uwb, t=t))
@@ -72,17 +81,27 @@ class FrontEnd:
 
     @property
     def is_steady(self) -> bool:
-        """Whether the odometry has had no gap since the last keyframe."""
-        return self.track.epoch == self._epoch
+        """Whether the motion's sensor has had no gap since the last keyframe."""
+        return self.track.epoch == self._epoch if self.track.epoch else self.imu.delta is not None
 
-    def has_odometry(self, now: float) -> bool:
-        return now - self.track.newest <= self.track.timeout
+    @property
+    def newest(self) -> float:
+        """The time of that sensor's newest message."""
+        return self.track.newest if self.track.epoch else self.imu.newest
+
+    @property
+    def period(self) -> float:
+        return self.track.period if self.track.epoch else STEP_S
+
+    def has_sensor(self, now: float) -> bool:
+        return now - self.newest <= (self.track.timeout if self.track.epoch else TIMEOUT_S)
 
     def is_silent(self, now: float) -> bool:
-        return now - max(self._heard, self.track.newest) > MAX_SILENCE_S
+        return now - max(self._heard, self.newest) > MAX_SILENCE_S
 
-    def findings(self, now: float, position: np.ndarray | None) -> list[Finding]:
+    def findings(self, now: float, position: Floats | None) -> list[Finding]:
         found = self.timeline.findings() + self.track.findings(now)
+        found += [] if self.track.epoch else self.imu.findings(now)
         return found + self.screen.findings(position)
 
     def next_keyframe(self, now: float, coasting: bool) -> Keyframe | None:
@@ -93,10 +112,14 @@ class FrontEnd:
             if track.epoch != self._epoch:
                 self._epoch = track.epoch
                 return self._cut_at_row(int(np.searchsorted(track.rows[:, T], self._last + 1e-3)))
-            if track.newest - self._last >= 0.99 * period or not self.has_odometry(now):
+            if track.newest - self._last >= 0.99 * period or not self.has_sensor(now):
                 return self._cut_at_row(-1)
+        elif not track.epoch and self.imu.newest > self._last + 1e-3:
+            is_over = not (self.has_sensor(now) and self.is_steady)
+            if self.imu.newest - self._last >= 0.99 * period or is_over:
+                return replace(self._cut(self.imu.newest, None), imu=self.imu.cut())
         due = now - self._last >= 0.99 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
-        if self.has_odometry(now) or self.is_silent(now) or not due:
+        if self.has_sensor(now) or self.is_silent(now) or not due:
             return None
         return self._cut(now, None)
 
@@ -123,4 +146,5 @@ class FrontEnd:
             self._dropped["uwb too late"] += int(stale.sum())
         due = pending[np.isfinite(pending.t) & ~ahead & ~stale]
         uwb = self.screen.screen(due, None if odometry is None else odometry.position)
-        return Keyframe(t, dt, uwb, odometry, self.timeline.arrival_offset_s)
+        tags_turn = self._tags_turn and self.newest == -math.inf
+        return Keyframe(t, dt, uwb, odometry, self.timeline.arrival_offset_s, tags_turn=tags_turn)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, rotate, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.limits import MAX_COORDINATE_M
-from ugmm_ros.measurements import Bools, Floats, Odometry
+from ugmm_ros.measurements import Bools, Floats, Ints, Odometry
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
@@ -40,6 +40,25 @@ class Increment:
 
 
 @dataclass(frozen=True, eq=False)
+class Path:
+    """The last moments before a keyframe, in its frame."""
+
+    times: Floats
+    places: Floats  # (times, 3 + 3 tags) the body from the keyframe's, then each tag from the body
+
+    def at(self, t: Floats, tag: Ints) -> tuple[Floats, Floats, Floats]:
+        """At each time: the body, a tag from the body, and that tag's velocity."""
+        times = self.times
+        t = np.maximum(t, times[0])
+        after = np.minimum(times.searchsorted(t, "right"), len(times) - 1)
+        start, end = self.places[after - 1], self.places[after]
+        rate = (end - start) / (times[after] - times[after - 1])[:, None]
+        places = start + rate * (t - times[after - 1])[:, None]
+        arm = np.arange(len(t))[:, None], 3 + 3 * tag[:, None] + np.arange(3)
+        return places[:, :3], places[arm], rate[:, :3] + rate[arm]
+
+
+@dataclass(frozen=True, eq=False)
 class Stretch:
     """The odometry up to one keyframe."""
 
@@ -47,17 +66,7 @@ class Stretch:
     odom_R_body: Floats
     increment: Increment | None  # None without sound odometry all the way from the one before
     restarted: bool  # whether the sensor began at its origin after its last gap
-    times: Floats  # of the last seconds, a little beyond the keyframe
-    path: Floats  # (times, 3 + 3 tags) the body from `position`, then each tag from the body
-
-    def at(self, t: Floats) -> tuple[Floats, Floats]:
-        """`path` at each time, and its rate of change."""
-        times = self.times
-        t = np.maximum(t, times[0])
-        after = np.minimum(times.searchsorted(t, "right"), len(times) - 1)
-        start, end = self.path[after - 1], self.path[after]
-        rate = (end - start) / (times[after] - times[after - 1])[:, None]
-        return start + rate * (t - times[after - 1])[:, None], rate
+    path: Path
 
 
 class OdometryTrack:
@@ -146,13 +155,13 @@ class OdometryTrack:
             rows = np.concatenate([rows, rows])
             rows[0, T] -= 1.0
         arms = [rotate(rows[:, QUATERNION], arm) for arm in self._lever_arms]
+        places = [rows[:, POSITION] - row[POSITION], *arms]
         return Stretch(
             row[POSITION].copy(),
             matrix_of(row[QUATERNION]),
             self._increment(start, float(row[T])),
             self.restarted,
-            rows[:, T].copy(),
-            np.hstack([rows[:, POSITION] - row[POSITION], *arms], dtype=np.float32),
+            Path(rows[:, T].copy(), np.hstack(places, dtype=np.float32)),
         )
 
     def _increment(self, start: float, end: float) -> Increment | None:

@@ -8,7 +8,15 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import inverse
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SENSOR_TERMS, PosePrior, States
+from ugmm_ros.estimation.graph.state import (
+    OWN,
+    OWN_SIZE,
+    ROTATION,
+    SENSOR_TERMS,
+    TRANSLATION,
+    PosePrior,
+    States,
+)
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
 
@@ -20,6 +28,7 @@ class Layout:
 
     sigmas: Floats  # of the sensor terms and the tags' delays
     bias_map: BiasMap  # its `mean` and `apart` keep what is known of anchors that are not held
+    inertial: bool = False  # whether the motion's terms are an IMU's
 
     @property
     def first_weight(self) -> int:
@@ -60,12 +69,14 @@ class Belief:
     looks: float = 0.0  # the evidence that the calibration rests on, as a sum of `Sightings.looks`
 
     @classmethod
-    def first(cls, sigmas: Floats, bias_map: BiasMap) -> Belief:
+    def first(cls, sigmas: Floats, bias_map: BiasMap, inertial: bool) -> Belief:
         """Before any data, and with no pose yet."""
         mean = np.r_[0 * sigmas, bias_map.mean[bias_map.columns(bias_map.held)]]
         covariance, weights = np.eye(OWN_SIZE + len(mean)), OWN_SIZE + len(sigmas)
         covariance[weights:, weights:] = bias_map.covariance
-        return cls(States.at(np.eye(3), np.zeros(3)), Layout(sigmas, bias_map), mean, covariance)
+        return cls(
+            States.at(np.eye(3), np.zeros(3)), Layout(sigmas, bias_map, inertial), mean, covariance
+        )
 
     @property
     def sensors(self) -> Floats:
@@ -90,6 +101,24 @@ class Belief:
         covariance[OWN] = covariance[:, OWN] = 0.0
         covariance[OWN, OWN] = prior.covariance
         return replace(self, state=prior.state, covariance=covariance)
+
+    def turned(self, rotation: Floats, tilt: float | None, yaw: float | None) -> Belief:
+        """With another attitude, which has nothing to do with the rest. A sigma of None is kept."""
+        state, size = replace(self.state, rotation=rotation[None]), len(self.covariance)
+        change, up = np.eye(size), rotation[2]
+        change[ROTATION], change[TRANSLATION, TRANSLATION] = (
+            0.0,
+            rotation.T @ self.state.rotation[0],
+        )
+        covariance, before = (
+            change @ self.covariance @ change.T,
+            self.covariance[ROTATION, ROTATION],
+        )
+        of_yaw = float(up @ before @ up)
+        tilt = tilt or np.sqrt(abs(np.trace(before) - of_yaw) / 2) + 1e-3
+        prior = PosePrior.around(state, 1.0, yaw or np.sqrt(of_yaw), tilt)
+        covariance[ROTATION, ROTATION] = prior.covariance[ROTATION, ROTATION]
+        return replace(self, state=state, covariance=covariance)
 
     def relearning(self, index: int, value: float, sigma: float) -> Belief:
         """With one of the sensors' or the tag's terms begun anew, if it is learned at all."""

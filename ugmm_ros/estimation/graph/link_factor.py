@@ -27,7 +27,7 @@ class Links(Rows):
     """Motion factors. With R, p, v of the keyframes 0 and 1, each says
 
         R0' R1 = turn
-        R0' (p1 - p0 - from_start v0 - from_end v1 - g fall_s^2 / 2) = step
+        R0' (p1 - p0 - from_start v0 - from_end v1) = step
         R0' (v1 - keep v0 - follow (p1 - p0) - g fall_s) = push
 
     and, as far as `whitening` has it, that keyframe 1 is level and at `height`.
@@ -57,7 +57,7 @@ def predict(link: Links, before: States, terms: Floats) -> States:
     change, rotation = link.by_terms[0] @ terms, before.rotation[0]
     fall_s, start = link.fall_s[0], before.velocity[0]
     end = link.keep[0] * start + GRAVITY * fall_s + rotation @ (link.push[0] + change[VELOCITY])
-    moved = link.from_start[0] * start + link.from_end[0] * end + GRAVITY * (fall_s**2 / 2)
+    moved = link.from_start[0] * start + link.from_end[0] * end
     moved += rotation @ (link.step[0] + change[TRANSLATION])
     turned = rotation @ link.turn @ exp_rotations(change[None, ROTATION])
     return States(turned, before.position + moved, (end + link.follow[0] * moved)[None])
@@ -84,7 +84,7 @@ def linearize(links: Links, before: States, after: States, terms: Floats) -> tup
         x[:, None]
         for x in (links.from_start, links.from_end, links.keep, links.follow, links.fall_s)
     )
-    coasted = start * before.velocity + end * after.velocity + fall_s**2 / 2 * GRAVITY
+    coasted = start * before.velocity + end * after.velocity
     step = apply(back, moved - coasted)
     error[:, TRANSLATION] = step - links.step
     j0[:, TRANSLATION, ROTATION] = skew(step)

@@ -25,6 +25,7 @@ from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
 DISTURBED_RATIO, DISTURBED_ROWS = 2.0, 12
+LASTING = 10.0  # such errors stay the same for many keyframes
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def disturbance(innovation: Floats, expected: float) -> float:
     """
     if len(innovation) < DISTURBED_ROWS:
         return 0.0
-    return max(float(spread(innovation)) ** 2 - (DISTURBED_RATIO * expected) ** 2, 0.0)
+    return LASTING * max(float(spread(innovation)) ** 2 - (DISTURBED_RATIO * expected) ** 2, 0.0)
 
 
 class Tag:

@@ -12,7 +12,7 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.health.judge import Judge
 from ugmm_ros.estimation.motion.hypothesis import Corrections
-from ugmm_ros.estimation.motion.links import SCALE, YAW_DRIFT
+from ugmm_ros.estimation.motion.links import FORCE_BIAS, GYRO_BIAS, SCALE, YAW_DRIFT
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 from ugmm_ros.results import Finding, Verdict
@@ -35,6 +35,10 @@ def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[
     """The sensors' errors as users think of them; the graph holds corrections."""
     first, sigmas = belief.layout.first_weight, belief.layout.sigmas
     terms, found = belief.sensors.tolist(), {}
+    if belief.layout.inertial:
+        found["imu_gyro_bias_rad_s"] = math.hypot(*terms[GYRO_BIAS])
+        found["imu_accelerometer_bias_m_s2"] = math.hypot(*terms[FORCE_BIAS])
+        sigmas = sigmas * (np.arange(len(sigmas)) >= FORCE_BIAS.stop)
     if sigmas[SCALE]:
         found["odometry_scale_error_ratio"] = 1 / (corrections.scale * (1 + terms[SCALE])) - 1
     if sigmas[YAW_DRIFT]:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ugmm_ros.estimation.geometry import core_spread, spread
-from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
 from ugmm_ros.estimation.rivals.sampling import LOOK_M, looks_at
@@ -99,7 +98,7 @@ class Judge:
     def weigh(self, step: Step, rival: Rival | None) -> None:
         """Enter the newest step, and its rival if one was called for."""
         settings, dt = self._settings, step.frame.dt
-        looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
+        looks = looks_at(step, step.drive, step.hypothesis.corrections, settings)
         kept = math.exp(-dt / FORGETTING_S)
         self.score, self._debt = kept * self.score, kept * self._debt
         misfit = self._spread
@@ -121,7 +120,7 @@ class Judge:
 
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
-        carried = confirmed and self._agreed > 0 and step.drive is not Drive.COAST
+        carried = confirmed and self._agreed > 0 and not step.drive.coasts
         doubt = np.eye(3) * (0.0 if carried else 2 * self.noise)
         if self.rival is not None and self.score > SUSPECT / 2 and step.state is not None:
             away = self.rival.position - step.state.position[0]

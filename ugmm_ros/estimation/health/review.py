@@ -12,10 +12,16 @@ from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.results import Finding, Status, Trajectory, Verdict
 
-DROPPED = Finding(
-    "odometry_fault",
-    "UWB contradicts the odometry, so it is dropped until it agrees again; "
-    "look for slip, vibration, a covered camera, or a robot that was carried",
+DROPPED = (  # the odometry, and an IMU
+    Finding(
+        "odometry_fault",
+        "UWB contradicts the odometry, so it is dropped until it agrees again; "
+        "look for slip, vibration, a covered camera, or a robot that was carried",
+    ),
+    Finding(
+        "imu_fault",
+        "UWB contradicts the IMU, so it is dropped for a while; check its axes, units and stamps",
+    ),
 )
 OFTEN, MOSTLY = 0.1, 0.5  # of a run
 _MEANINGS = {
@@ -54,14 +60,17 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
 
 def passing(tracker: Tracker) -> list[Finding]:
     """The findings that may end, and belong in a run's summary even so."""
-    return [*tracker.faults.values(), *[DROPPED] * (not tracker.hypothesis.trusted)]
+    return [
+        *tracker.faults.values(),
+        *[DROPPED[tracker.models.inertial]] * (not tracker.hypothesis.trusted),
+    ]
 
 
-def of_drops(steps: Sequence[Step]) -> list[Finding]:
+def of_drops(steps: Sequence[Step], inertial: bool) -> list[Finding]:
     """Whether the sensor was dropped for a cause that no later correction explains."""
     last = steps[-1].hypothesis.corrections.faults - {"creep"}
     dropped = [step.hypothesis for step in steps if not step.hypothesis.trusted]
-    return [DROPPED] * any(each.corrections.faults >= last for each in dropped)
+    return [DROPPED[inertial]] * any(each.corrections.faults >= last for each in dropped)
 
 
 def of_run(trajectory: Trajectory) -> list[Finding]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Sequence
 
-from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import Finding, InputHealth, Status, Verdict
@@ -21,14 +20,16 @@ def status_of(
         return Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})"
     if has_uwb and overruled:
         return Status.LOST, "lost: UWB contradicts the estimate"
-    if step.drive is Drive.COAST or not has_sensor:
+    if step.drive.coasts or not has_sensor:
+        sensor = "IMU" if step.node and step.node.belief.layout.inertial else "odometry"
         if not has_uwb:
-            return Status.LOST, "lost: no usable UWB and no sound odometry"
+            return Status.LOST, f"lost: no usable UWB and no sound {sensor}"
         cause = (
-            "there is no sound odometry" if step.hypothesis.trusted else "the odometry disagrees"
+            f"there is no sound {sensor}" if step.hypothesis.trusted else f"the {sensor} disagrees"
         )
-        return Status.UWB_ONLY, f"UWB only: {cause}, so orientation is unknown"
-    if step.drive is Drive.SEARCH:
+        turned = step.drive.holds_body and step.hypothesis.yaw_known
+        return Status.UWB_ONLY, f"UWB only: {cause}" + ", so orientation is unknown" * (not turned)
+    if not step.hypothesis.yaw_known:
         return Status.STARTING, "starting: yaw is unknown until the robot has moved sideways"
     if not has_uwb:
         return Status.DEAD_RECKONING, "dead reckoning: no usable UWB"

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, identity, skew
+from ugmm_ros.estimation.geometry import GRAVITY, apply, identity, skew
 from ugmm_ros.estimation.graph.state import MOTION, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.motion.hypothesis import Drive
-from ugmm_ros.estimation.motion.links import SCALE
+from ugmm_ros.estimation.motion.links import FORCE_NOISE, SCALE
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE
 from ugmm_ros.settings import Settings
@@ -30,18 +30,23 @@ def carry(
     """
     rotation, turned = states.rotation, apply(states.rotation, step)
     jacobian, added = np.zeros((len(step), 6, CARRIED.stop)), np.zeros((len(step), 6))
-    added[:, :3] = (
-        settings.odometry.walk**2 * np.abs(step).sum(axis=1)
-        + settings.motion.acceleration**2 * np.abs(coast_s) ** 3 / 3
-    )[:, None] + 1e-8
-    if drive is not Drive.ODOMETRY:
+    acceleration = settings.motion.acceleration
+    if drive is Drive.IMU:
+        acceleration = 3 * FORCE_NOISE
+    elif drive is Drive.ODOMETRY:
+        added[:, :3] = settings.odometry.walk**2 * np.abs(step).sum(axis=1, keepdims=True)
+        jacobian[:, :3, MOTION.start + SCALE] = turned
+        turned = turned * (1 + terms[SCALE])
+    elif not drive.holds_body:
         added[:, 5 if drive is Drive.SEARCH else 3 :] = UNKNOWN_ANGLE_VARIANCE
-        added[:, :2] += max(x * x + y * y for x, y, _ in settings.lever_arms()) / 2
+        added[:, :2] = max(x * x + y * y for x, y, _ in settings.lever_arms()) / 2
+    added[:, :3] += acceleration**2 * np.abs(coast_s[:, None]) ** 3 / 3 + 1e-8
     jacobian[:, :3, ROTATION] = skew(-turned) @ rotation
     jacobian[:, :3, TRANSLATION] = jacobian[:, 3:, ROTATION] = rotation
     jacobian[:, :3, VELOCITY] = coast_s[:, None, None] * identity(3)
-    jacobian[:, :3, MOTION.start + SCALE] = turned
     carried = jacobian @ covariance[:, CARRIED, CARRIED] @ jacobian.swapaxes(1, 2)
     carried = (carried + carried.swapaxes(1, 2)) / 2 + added[..., None] * identity(6)
-    moved = coast_s[:, None] * states.velocity + (1 + terms[SCALE]) * turned
+    moved = coast_s[:, None] * states.velocity + turned
+    if drive is Drive.IMU:
+        moved += GRAVITY * coast_s[:, None] ** 2 / 2
     return states.position + moved, carried

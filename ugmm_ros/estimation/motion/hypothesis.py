@@ -16,7 +16,19 @@ class Drive(Enum):
 
     ODOMETRY = "odometry"
     SEARCH = "odometry, with yaw unknown"
+    IMU = "an IMU"
+    GYRO = "velocity, and an IMU's gyro"
+    TAGS = "velocity, with yaw from the tags"
     COAST = "velocity"
+
+    @property
+    def holds_body(self) -> bool:
+        """Whether the keyframe's frame is the body's own."""
+        return self in (Drive.IMU, Drive.GYRO, Drive.TAGS)
+
+    @property
+    def coasts(self) -> bool:
+        return self in (Drive.GYRO, Drive.TAGS, Drive.COAST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +68,15 @@ class Hypothesis:
     corrections: Corrections = Corrections()
     yaw_known: bool = False
     trusted: bool = True  # whether the motion's sensor is used
+    placed: bool = False  # whether the position is sure enough for an accelerometer to carry it
     on_floor: bool | None = None  # whether it took off from there; None leaves that to the track
 
-    def drive(self, frame: Keyframe, first: bool = False) -> Drive:
-        """Of the link into `frame`; the first of a track needs none."""
-        if not (self.trusted and (frame.odometry is not None if first else frame.is_linked)):
-            return Drive.COAST
-        return Drive.ODOMETRY if self.yaw_known else Drive.SEARCH
+    def drive(self, frame: Keyframe, first: bool) -> Drive:
+        """Of the link into `frame`; the `first` of a track needs none."""
+        if frame.tags_turn:
+            return Drive.TAGS
+        if self.trusted and frame.imu is not None and (first or frame.imu.delta is not None):
+            return Drive.IMU if frame.imu.is_usable and self.placed else Drive.GYRO
+        if self.trusted and (frame.odometry is not None if first else frame.is_linked):
+            return Drive.ODOMETRY if self.yaw_known else Drive.SEARCH
+        return Drive.COAST

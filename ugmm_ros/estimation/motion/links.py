@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.geometry import skew
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, LEVEL, ROWS, Links
 from ugmm_ros.estimation.graph.state import (
     HEIGHT,
@@ -22,6 +23,10 @@ from ugmm_ros.settings import Settings
 
 SCALE, YAW_DRIFT, CREEP = 0, 1, range(2, 5)  # the odometry's terms
 CREEP_SIGMA_M_S = 0.05  # beyond one that was found
+GYRO_BIAS, FORCE_BIAS = slice(0, 3), slice(3, 6)  # the IMU's
+GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
+GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
+YAW_SEARCH_RAD, TURNING_RAD, BODY_TILT_RAD = 0.05, 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
 TILT_TIME_S = 100.0
 VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
@@ -52,10 +57,17 @@ def make_link(
     sigmas = np.full(ROWS, np.inf)
     sigmas[ROTATION] = TILT_SIGMA_RAD * math.sqrt(2 * dt / TILT_TIME_S)
     sigmas[LEVEL] = tilt_sigma(hypothesis.corrections) * math.sqrt(2 * TILT_TIME_S / dt)
-    if drive is Drive.COAST:
-        axes = _coast(link, sigmas, dt, settings)
-    else:
+    axes = _EYE
+    if drive.coasts:
+        _coast(link, sigmas, dt, settings)
+    elif drive is not Drive.IMU:
         axes = _odometry(link, sigmas, frame, hypothesis.corrections, settings)
+    if drive is Drive.TAGS:
+        sigmas[ROTATION], sigmas[LEVEL] = TURNING_RAD * math.sqrt(dt), BODY_TILT_RAD / math.sqrt(dt)
+    elif drive.holds_body:
+        _inertial(link, sigmas, frame, drive, hypothesis.yaw_known)
+    elif frame.imu is not None:  # the attitude is of no use until it is found anew
+        sigmas[LEVEL] = np.inf
     if drive is Drive.SEARCH:
         # A step of unknown direction. These variances add up to the square of the way come.
         sideways = math.hypot(*link.step[0, :2].tolist())
@@ -68,14 +80,36 @@ def make_link(
     return link
 
 
-def _coast(link: Links, sigmas: Floats, dt: float, settings: Settings) -> Floats:
+def _coast(link: Links, sigmas: Floats, dt: float, settings: Settings) -> None:
     """White acceleration."""
     link.from_start[0] = link.from_end[0] = dt / 2
     link.keep[0] = math.exp(-dt / VELOCITY_TIME_S)
     sigmas[TRANSLATION] = math.sqrt(settings.motion.acceleration**2 * dt**3 / 12 + 1e-6)
     sigmas[VELOCITY] = settings.motion.acceleration * math.sqrt(dt)
     sigmas[YAW] = 0.005 * math.sqrt(dt)
-    return _EYE
+
+
+def _inertial(link: Links, sigmas: Floats, frame: Keyframe, drive: Drive, yaw_known: bool) -> None:
+    """The preintegrated IMU, to first order in its biases.
+
+    The step is taken against the mean of both velocities, which parts its noise from the push's.
+    """
+    assert frame.imu is not None and frame.imu.delta is not None
+    delta, dt, (gyro, accelerometer) = frame.imu.delta, frame.dt, frame.imu.vibration
+    halfway, by_terms = (_EYE + delta.turn) / 2, link.by_terms[0]
+    link.turn[0], by_terms[ROTATION, GYRO_BIAS] = delta.turn, -dt * halfway.T
+    sigmas[ROTATION], sigmas[LEVEL] = math.hypot(GYRO_NOISE, gyro) * math.sqrt(dt), np.inf
+    link.sensed[0, ROTATION] = 1.0
+    if not yaw_known:  # at rest, the graph would take noise for news of it
+        sigmas[YAW] += YAW_SEARCH_RAD * math.sqrt(dt)
+    if drive is Drive.IMU:
+        link.step[0], link.push[0] = delta.step - delta.push * dt / 2, delta.push
+        link.from_start[0] = link.from_end[0] = dt / 2
+        link.keep[0], link.fall_s[0], link.sensed[0, :OWN_SIZE] = 1.0, dt, 1.0
+        by_terms[VELOCITY, GYRO_BIAS] = skew(delta.push) * dt / 2
+        by_terms[VELOCITY, FORCE_BIAS] = -dt * halfway
+        sigmas[VELOCITY] = math.hypot(FORCE_NOISE, accelerometer) * math.sqrt(dt)
+        sigmas[TRANSLATION] = sigmas[VELOCITY] * dt / math.sqrt(12) + 1e-3
 
 
 def _odometry(

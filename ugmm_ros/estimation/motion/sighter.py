@@ -15,29 +15,27 @@ from ugmm_ros.settings import Settings
 
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
+IMU_M_S = 1.0
 CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
+
+_AT_REST = np.zeros(3)
 
 Trail = dict[int, float]
 """For each path that was heard lately, the correlation lengths travelled since."""
 
 
-def travel(frame: Keyframe, drive: Drive, corrections: Corrections) -> float:
-    """The way to this keyframe in m, as far as it changes UWB's errors."""
-    if drive is Drive.COAST:
+def travel(frame: Keyframe, drive: Drive, corrections: Corrections, velocity: Floats) -> float:
+    """The way to this keyframe in m, as far as it changes UWB's errors. An IMU has it from the
+    estimate's `velocity`."""
+    if drive.coasts:
         return COASTING_M_S * frame.dt
-    increment = frame.odometry and frame.odometry.increment
-    x, y, z = corrections.step(increment.step, frame.dt).tolist() if increment else (0.0, 0.0, 0.0)
+    step = velocity * frame.dt * (drive is Drive.IMU)
+    if frame.odometry and frame.odometry.increment:
+        step = corrections.step(frame.odometry.increment.step, frame.dt)
+    x, y, z = step.tolist()
+    if drive is Drive.IMU:
+        return max(IMU_M_S * frame.dt, math.hypot(x, y, z))
     return RESTING_M_S * frame.dt + math.hypot(x, y, CLIMB_WEIGHT * z)
-
-
-def odometry_levers(frame: Keyframe, corrections: Corrections) -> tuple[Floats, Floats, Floats]:
-    """When each measurement was made: the body from the keyframe's, the tag from the body, and
-    the tag's velocity. They are in the odometry's axes, and only the clock is corrected."""
-    assert frame.odometry is not None
-    uwb = frame.uwb
-    path, rate = frame.odometry.at(uwb.t - corrections.clock_s)
-    arm = np.arange(len(uwb))[:, None], 3 + 3 * uwb.tag[:, None] + np.arange(3)
-    return path[:, :3], path[arm], rate[:, :3] + rate[arm]
 
 
 class Sighter:
@@ -47,7 +45,12 @@ class Sighter:
         self._arms = np.array(settings.lever_arms())
 
     def sight(
-        self, frame: Keyframe, drive: Drive, hypothesis: Hypothesis, trail: Trail
+        self,
+        frame: Keyframe,
+        drive: Drive,
+        hypothesis: Hypothesis,
+        trail: Trail,
+        velocity: Floats = _AT_REST,
     ) -> tuple[Sightings, Trail]:
         """The keyframe's measurements as the UWB factor takes them, and the trail after it."""
         uwb, count, corrections = frame.uwb, len(frame.uwb), hypothesis.corrections
@@ -55,7 +58,7 @@ class Sighter:
         a, b = uwb.id_a * tags + uwb.tag, uwb.id_b * tags + uwb.tag
         paths = np.unique(np.concatenate([a[is_tdoa], b]))
         a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
-        novelty, trail = self._novelty(paths, travel(frame, drive, corrections), trail)
+        novelty, trail = self._novelty(paths, travel(frame, drive, corrections, velocity), trail)
         weight = np.ones(count)
         if self._settings.correlation_length and not self._settings.anchor_delays:
             # With no delay to take up their common error, a pair's measurements count as one.
@@ -76,7 +79,7 @@ class Sighter:
             novelty,
             self.noise.slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor,
             corrections.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
-            np.zeros(()),
+            np.array(float(drive is Drive.IMU)),
         )
         return Sightings(*[column[None] for column in columns]), trail
 
@@ -84,11 +87,16 @@ class Sighter:
         self, frame: Keyframe, drive: Drive, corrections: Corrections
     ) -> tuple[Floats, Floats, Floats]:
         since = frame.uwb.t - corrections.clock_s - frame.t
-        if drive is Drive.ODOMETRY:
-            body, arm, rate = odometry_levers(frame, corrections)
+        if drive.holds_body and frame.imu is not None:
+            body, arm, rate = frame.imu.path.at(frame.t + since, frame.uwb.tag)
+            forced = body + frame.imu.force * since[:, None] ** 2 / 2
+            return arm + forced * (drive is Drive.IMU), rate, since
+        if drive is Drive.ODOMETRY and frame.odometry is not None:
+            body, arm, rate = frame.odometry.path.at(frame.t + since, frame.uwb.tag)
             lever = corrections.step(body, since) + arm @ corrections.turn.T
             return lever, corrections.step(rate, 1.0), 0 * since
-        level = self._arms[frame.uwb.tag] * [0.0, 0.0, 1.0]  # at an unknown yaw
+        known = drive is Drive.TAGS  # else only the height of a tag is
+        level = self._arms[frame.uwb.tag] * [known, known, 1.0]
         return level, 0 * level, since
 
     def _novelty(self, paths: Ints, travelled: float, trail: Trail) -> tuple[Floats, Trail]:

@@ -42,6 +42,7 @@ class Explanation:
     tail: float  # the sigma that the larger residuals ask for
     position: Floats
     start: Floats
+    ages: Floats  # of the knots
     covariance: Floats  # of `position`
     yaw: float
     terms: Floats
@@ -50,6 +51,10 @@ class Explanation:
     @property
     def fault(self) -> str:
         return self.guess.fault
+
+    def at(self, age: float) -> Floats:
+        """Where the body was so long ago, if no odometry led it."""
+        return np.array([np.interp(age, self.ages, axis) for axis in self.guess.knots.T])
 
     def is_at(self, position: Floats, yaw: float | None, blur: Floats) -> bool:
         """Whether a pose is this one, within a covariance `blur` beyond its own."""
@@ -75,7 +80,7 @@ def examine(
 ) -> Generator[None, None, Ranking | None]:
     """With `search`, the body is looked for all over the site. None if UWB fixes no position."""
     settings, held = models.settings, steps[-1].hypothesis.corrections
-    evidence = gather([step.frame for step in steps], drive, held, settings)
+    evidence = gather(steps, drive, held, settings)
     if evidence is None:
         return None
     site = Site(held.points(models.anchors, evidence.anchors), settings)
@@ -274,6 +279,7 @@ class _Contest:
             float(np.sort(np.abs(fits.residual))[4 * len(fits.residual) // 5]) / 1.28,
             knots[0],
             first,
+            self._evidence.ages,
             fits.covariance[fit.NOW, fit.NOW],
             yaw,
             terms,

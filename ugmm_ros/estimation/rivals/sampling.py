@@ -10,9 +10,10 @@ import numpy as np
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
 from ugmm_ros.estimation.motion.links import step_variances
-from ugmm_ros.estimation.motion.sighter import COASTING_M_S, odometry_levers, travel
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S, travel
 from ugmm_ros.estimation.rivals.fit import FIXED, Sample
 from ugmm_ros.estimation.rivals.site import localized
+from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.settings import Settings
 
@@ -33,34 +34,43 @@ class Evidence:
     is_flat: bool  # whether the odometry's height has not changed at all
 
 
-def looks_at(frame: Keyframe, drive: Drive, corrections: Corrections, settings: Settings) -> float:
+def looks_at(step: Step, drive: Drive, corrections: Corrections, settings: Settings) -> float:
     """How many independent sets of errors a keyframe adds."""
-    return min(travel(frame, drive, corrections) / (settings.noise.correlation_length or LOOK_M), 1)
+    velocity = np.zeros(3) if step.state is None else step.state.velocity[0]
+    way = travel(step.frame, drive, corrections, velocity)
+    return min(way / (settings.noise.correlation_length or LOOK_M), 1.0)
 
 
 def gather(
-    frames: Sequence[Keyframe], drive: Drive, corrections: Corrections, settings: Settings
+    steps: Sequence[Step], drive: Drive, corrections: Corrections, settings: Settings
 ) -> Evidence | None:
-    """Odometry must join `frames`, unless `drive` is coasting. None if they hold no UWB."""
-    heard = [frame for frame in frames if len(frame.uwb)]
+    """Odometry must join `steps`, unless `drive` is coasting. None if they hold no UWB."""
+    frames, heard = [step.frame for step in steps], [step for step in steps if len(step.frame.uwb)]
     if not heard:
         return None
     newest, parts = frames[-1], []
     origin = newest.odometry.position if newest.odometry and drive is not Drive.COAST else None
-    arms = np.array(settings.lever_arms()) * [0.0, 0.0, 1.0]
-    for frame in heard:
-        uwb = frame.uwb
-        tag, rate = arms[uwb.tag], np.zeros((len(uwb), 3))
+    arms = np.array(settings.lever_arms())
+    for step in heard:
+        frame, uwb = step.frame, step.frame.uwb
+        tag, rate = arms[uwb.tag] * [0.0, 0.0, 1.0], np.zeros((len(uwb), 3))
         if origin is not None and frame.odometry is not None:
-            body, arm, rate = odometry_levers(frame, corrections)
+            body, arm, rate = frame.odometry.path.at(uwb.t - corrections.clock_s, uwb.tag)
             tag = frame.odometry.position - origin + body + arm / corrections.scale
+        elif step.drive.holds_body and step.hypothesis.yaw_known and step.state is not None:
+            tag = arms[uwb.tag] @ step.state.rotation[0].T
         weight = np.full(len(uwb), 1 / len(uwb))
         parts.append(Sample(newest.t - uwb.t, uwb.id_a, uwb.id_b, uwb.value, tag, rate, weight))
     sample, anchors = localized(Sample.concatenate(parts))
     # A keyframe is worth its looks at the anchors in earshot, and a row at most one measurement.
     times = np.array([frame.t for frame in frames])
-    looks = np.cumsum([looks_at(frame, drive, corrections, settings) for frame in frames])
-    since = np.diff(np.interp([frame.t for frame in heard], times, looks), prepend=0.0)
+    looks = np.cumsum(
+        [
+            looks_at(step, Drive.IMU if step.drive is Drive.IMU else drive, corrections, settings)
+            for step in steps
+        ]
+    )
+    since = np.diff(np.interp([step.frame.t for step in heard], times, looks), prepend=0.0)
     since += 1 / len(since)
     recent = np.unique(sample.b[-8 * len(anchors) :])
     sample.weight[:] *= np.repeat(since, [len(part) for part in parts]) * len(recent)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.link_factor import Links, predict
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, States
@@ -36,25 +37,33 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
     priors = priors if start_holds or reckoning else []
     steps = _revised(steps, reckoning)
-    links = [make_link(step.frame, step.drive, step.hypothesis, settings) for step in steps[1:]]
+    links = [
+        make_link(step.frame, step.drive, replace(step.hypothesis, yaw_known=True), settings)
+        for step in steps[1:]
+    ]
     links.insert(0, links[0])  # so that each has the number of the keyframe that it leads to
     states = _guesses(steps, links, models.anchors.positions[:, 2])
     if reckoning:
         states.put([0], priors[0][1].state)
         for k in range(1, len(steps)):
-            if steps[k].drive is not Drive.COAST:
+            if steps[k].drive is Drive.ODOMETRY:
                 states.put([k], predict(links[k], states[[k - 1]], np.zeros(SENSOR_TERMS - 1)))
     for k in range(1, len(steps)):
-        if steps[k].opened and steps[k].drive is Drive.COAST:  # the odometry's frame is a new one
+        relevelled = (
+            steps[k].drive is Drive.COAST and k + 1 < len(steps) and steps[k + 1].drive.holds_body
+        )
+        if relevelled and steps[k + 1].frame.imu is not None:
+            states.rotation[k] = states.rotation[k + 1] @ links[k + 1].turn[0].T
+        if relevelled or (steps[k].opened and steps[k].drive is Drive.COAST):  # a new frame
             links[k].whitening[0, ROTATION, ROTATION] = np.eye(3) / FREE_SIGMA
             links[k].turn[0] = states.rotation[k - 1].T @ states.rotation[k]
     reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
-    tilt = tilt_sigma(steps[0].hypothesis.corrections)
+    tilt = 1.0 if models.inertial else tilt_sigma(steps[0].hypothesis.corrections)
     priors.append((0, PosePrior.around(states[[0]], reach, FREE_SIGMA, tilt)))
     seen: list[Sightings] = []
     trail: Trail = {}
-    for step in steps:
-        one, trail = models.sighter.sight(step.frame, step.drive, step.hypothesis, trail)
+    for step, velocity in zip(steps, states.velocity, strict=True):
+        one, trail = models.sighter.sight(step.frame, step.drive, step.hypothesis, trail, velocity)
         seen.append(one)
     return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
 
@@ -73,7 +82,7 @@ def _revised(steps: list[Step], trusting: bool) -> list[Step]:
                 held, corrections=corrections, trusted=held.trusted or trusting
             )
         hypothesis = cache[id(held)]
-        drive = replace(hypothesis, yaw_known=True).drive(step.frame, first=not k)
+        drive = replace(hypothesis, yaw_known=True, placed=True).drive(step.frame, first=not k)
         opened = step.opened or (
             drive is Drive.COAST and held.yaw_known < steps[k - 1].hypothesis.yaw_known
         )
@@ -90,8 +99,13 @@ def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
     nearest = np.minimum(np.searchsorted(rows, np.arange(len(steps))), len(rows) - 1)
     states, carrying = States.concatenate(parts)[nearest], False
     for k in range(len(steps) - 1, 0, -1):
-        carrying = (carrying or steps[k].opened) and steps[k].drive is not Drive.COAST
-        if carrying:
+        carrying = (carrying or steps[k].opened) and steps[k].drive is Drive.ODOMETRY
+        if steps[k].drive.holds_body:
+            if not steps[k - 1].hypothesis.yaw_known or steps[k].opened:
+                led_back = states.rotation[k] @ links[k].turn[0].T
+                turn = yaw_rotation(float(yaw_of(led_back @ states.rotation[k - 1].T)))
+                states.rotation[k - 1] = turn @ states.rotation[k - 1]
+        elif carrying:
             states.rotation[k - 1] = states.rotation[k]
             states.position[k - 1] = states.position[k] - states.rotation[k] @ links[k].step[0]
         elif (
@@ -107,7 +121,7 @@ def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
 def _bridge(steps: list[Step], states: States, heights: Floats) -> None:
     """Where reflections misled the estimate and no odometry ties it to a better one, start from
     the nearest that is credible. They lead above the anchors, and above the rest of the run."""
-    z, run = states.position[:, 2], np.cumsum([step.drive is Drive.COAST for step in steps])
+    z, run = states.position[:, 2], np.cumsum([step.drive is not Drive.ODOMETRY for step in steps])
     ceiling = max(heights.max(), np.quantile(z, 0.8)) + np.ptp(heights) / 5
     credible = np.array([step.credible for step in steps]) & (z <= ceiling)
     known = np.bincount(run, credible)[run] > 0

@@ -28,12 +28,16 @@ def trajectory_at(
     share = (t - times[before]) / np.maximum(times[after] - times[before], 1e-9) * (after > before)
     states, covariances = posterior.states, carried_part(posterior.covariances)
     position, covariance = np.zeros((len(t), 3)), np.zeros((len(t), 6, 6))
+    terms = posterior.belief.sensors
+    # An IMU is integrated onwards only, and leaves no gap at the next keyframe worth blending.
+    share *= [tick.imu is None for tick in ticks]
     for keyframes, weight in ((after, share), (before, 1 - share)):
         ways = [
             offset(
                 steps[k].frame,
                 steps[j].drive,
                 steps[j].hypothesis.corrections,
+                terms,
                 tick,
                 settings.motion.planar,
             )
@@ -42,7 +46,7 @@ def trajectory_at(
         drives, moved, coast_s = (np.array([way[part] for way in ways]) for part in range(3))
         for drive in set(drives):
             rows = np.flatnonzero(drives == drive)
-            known = states[keyframes[rows]], posterior.belief.sensors, covariances[keyframes[rows]]
+            known = states[keyframes[rows]], terms, covariances[keyframes[rows]]
             carried = carry(*known, drive, moved[rows], coast_s[rows], settings)
             position[rows] += weight[rows, None] * carried[0]
             covariance[rows] += weight[rows, None, None] * carried[1]
@@ -55,7 +59,7 @@ def trajectory_at(
         covariance[no_yaw, 5, 5] < UNKNOWN_ANGLE_VARIANCE
     )
     heard = times[[len(step.frame.uwb) > 0 for step in steps]]
-    status = _status(t, heard, drives == Drive.COAST, no_yaw)
+    status = _status(t, heard, np.array([drive.coasts for drive in drives]), no_yaw)
     return Trajectory(t, position, np.array(quaternions[1:]), covariance, status)
 
 

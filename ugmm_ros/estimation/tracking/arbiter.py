@@ -24,6 +24,7 @@ from ugmm_ros.estimation.rivals.examination import (
 )
 from ugmm_ros.estimation.rivals.explanations import BROKE, TURNS, WIDE
 from ugmm_ros.estimation.rivals.sampling import looks_at
+from ugmm_ros.estimation.rivals.site import Site
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
@@ -32,6 +33,7 @@ LIKELY = 3.0  # nats by which a fault must lead
 YAW_FOUND_RAD = 0.25
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
+STRIKES_S, RESTART_S = 8.0, 1.5  # of an IMU
 LEAST_GAP, MOST_GAP = 1.5, 40.0  # looks between examinations
 
 
@@ -50,10 +52,12 @@ class Arbiter:
         self._settings = settings
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
-        self._judge = judge
+        self.side_in_doubt: Site | None = None  # if an IMU can settle it
+        self._judge, self._inertial = judge, False
         self._has_hint = self._knows_side = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
+        self._struck_at = -math.inf
         self._dropped_at, self._probation_s = -math.inf, PROBATION_S / 2
 
     @property
@@ -71,6 +75,27 @@ class Arbiter:
     def _blur(self) -> Floats:
         return self._judge.level**2 * np.eye(3)
 
+    @property
+    def is_sure(self) -> bool:
+        return self.is_confirmed and not self._is_wide
+
+    def needs_bank(self, step: Step) -> bool:
+        """Whether there is a yaw or a side to find that no fit of the odometry will."""
+        ready = step.drive is Drive.IMU or (
+            step.drive.holds_body and len(self._settings.tags.ids) > 1
+        )
+        side = self.side_in_doubt is not None and step.drive is Drive.IMU
+        return ready and (side or not step.hypothesis.yaw_known)
+
+    def settle_side(self) -> None:
+        if self.side_in_doubt is not None:
+            self._knows_side, self.side_in_doubt, self.doubt = True, None, np.zeros((3, 3))
+
+    def retries_imu(self, step: Step) -> bool:
+        """Nothing short of using it shows whether an IMU is sound again."""
+        has_served = step.frame.t > self._dropped_at + 2 * self._probation_s
+        return has_served and step.frame.imu is not None and not step.hypothesis.trusted
+
     def begin(self, ranking: Ranking) -> Explanation:
         best = next(each for each in ranking.ranked if not each.fault)
         self._span(ranking, best)
@@ -85,19 +110,22 @@ class Arbiter:
 
     def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
-        settings = self._settings
-        looks = looks_at(step.frame, step.drive, step.hypothesis.corrections, settings)
+        settings, self._inertial = self._settings, step.drive is Drive.IMU
+        looks = looks_at(step, step.drive, step.hypothesis.corrections, settings)
         self._looks += looks
         self._proven += looks * (
-            step.drive is Drive.ODOMETRY and self._judge.rival is None and self._dropped_at < 0
+            step.hypothesis.yaw_known
+            and not step.drive.coasts
+            and self._judge.rival is None
+            and self._dropped_at < 0
         )
         self._looks += step.frame.dt / 2 * bool(self._is_wide and self._gap < MOST_GAP)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
         if not (settings.solver.watchdog or searching):
             return False
         troubled = searching or self._judge.is_suspect or self._is_wide
-        troubled |= self._judge.suspects_anchor
-        eager = searching and step.drive is Drive.SEARCH
+        troubled |= self._judge.suspects_anchor or not self.is_confirmed
+        eager = step.drive is Drive.SEARCH or (step.drive is Drive.GYRO and not self.is_confirmed)
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
         return self._judge.is_overruled or self._looks >= gap
 
@@ -120,7 +148,7 @@ class Arbiter:
             span < self._probation_s or self._judge.is_overruled
         )
         if newest.frame.odometry is None or waiting or (first == len(steps) - 1 and first):
-            span = COASTING_S / (4 if self._judge.is_overruled else 1)
+            span = COASTING_S / (4 if self._judge.is_overruled else 1 if self.is_confirmed else 2)
             return [step for step in steps if newest.frame.t - step.frame.t <= span], Drive.COAST
         return steps[first:], Drive.ODOMETRY
 
@@ -144,18 +172,25 @@ class Arbiter:
                 if yaw_found and ranking.ranked[0].fault != BROKE
                 else None
             )
-        if by_odometry and self._has_broken(ranking, best, elsewhere):
+        imu_failed = (
+            self._inertial and elsewhere and self._judge.is_overruled and self._strike(newest)
+        )
+        if (imu_failed and self._fits(best)) or (
+            by_odometry and self._has_broken(ranking, best, elsewhere)
+        ):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
             self.doubt = np.zeros((3, 3))
             return Decision.DROP
         alive = self._span(ranking, best)
-        self.is_confirmed |= not alive and ranking.looks >= LEAST_LOOKS and self._fits(best)
+        self.is_confirmed |= not alive and self._is_plain(ranking, best)
         on_floor = self._on_floor(ranking, best, newest, elsewhere)
         corrects = best.corrections is not held.corrections
         corrects |= best.evidence - own.evidence > DECISIVE and best.core < own.core / 2  # ranges
         learns = yaw_found > held.yaw_known or bool(on_floor) > bool(
             held.on_floor or newest.used_floor
         )
+        if newest.drive.holds_body and newest.frame.imu is not None:
+            return self._restart_imu(ranking, best, own, steps, corrects or elsewhere)
         if corrects or learns or (elsewhere and self._may_move(ranking, best, own)):
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
             return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
@@ -164,6 +199,41 @@ class Arbiter:
             self.doubt = self.doubt + np.outer(away, away) / 3
         self._judge.score /= 1 + self._judge.is_overruled
         return None
+
+    def _is_plain(self, ranking: Ranking, best: Explanation) -> bool:
+        """Whether a pose that has no rival has enough behind it. Reflections on the floor lead
+        above anchors that stand both high and low, so there it takes more."""
+        site = ranking.site
+        is_beyond = not site.is_flat and site.height_beyond(best.position) > 2 * self._judge.level
+        return ranking.looks >= LEAST_LOOKS * (3 if is_beyond else 1) and self._fits(best)
+
+    def _strike(self, step: Step) -> bool:
+        """Whether the IMU has now led the estimate astray twice in a short time."""
+        before, self._struck_at = self._struck_at, step.frame.t
+        return step.frame.t - before < STRIKES_S and self._proven > 0
+
+    def _restart_imu(
+        self,
+        ranking: Ranking,
+        best: Explanation,
+        own: Explanation,
+        steps: Sequence[Step],
+        differs: bool,
+    ) -> Adoption | None:
+        """A wrong place would pass for a bias, so the accelerometer waits until it is confirmed."""
+        held = steps[-1].hypothesis
+        moves = differs and (
+            best.corrections is not held.corrections or self._may_move(ranking, best, own)
+        )
+        if moves and not self._proven:
+            self.is_confirmed = self.is_confirmed and not held.placed
+        if not moves and (held.placed or not self.is_confirmed):
+            self._judge.score /= 1 + self._judge.is_overruled
+            return None
+        first = next(step for step in steps if steps[-1].frame.t - step.frame.t < RESTART_S)
+        yaw_known = held.yaw_known and bool(self._proven) and not best.fault
+        hypothesis = Hypothesis(best.corrections, yaw_known, placed=self.is_confirmed)
+        return replace(best, start=best.at(steps[-1].frame.t - first.frame.t)), first, hypothesis
 
     def _take_back(self, best: Explanation, first: Step) -> Adoption | None:
         if not self._fits(best):
@@ -280,7 +350,13 @@ class Arbiter:
             if (e.position - best.position) @ across > across @ across / 2
         ]
         ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
-        self._knows_side = not is_near and (self._knows_side or ruled_out)
+        # An IMU sees the body go through.
+        self._knows_side = (self._inertial and self._knows_side) or (
+            not is_near and (self._knows_side or ruled_out)
+        )
+        self.side_in_doubt = (
+            ranking.site if self._inertial and not (self._knows_side or is_near) else None
+        )
         if not self._knows_side:
             self.doubt = self.doubt + np.outer(across, across) / 3
 
@@ -289,6 +365,9 @@ class Arbiter:
         bar = best.evidence + (DECISIVE / 2 if self.is_confirmed else -DECISIVE)
         self.doubt = np.zeros((3, 3))
         for each in ranking.ranked:
+            image = ranking.site.mirrored(each.position)
+            if ranking.site.is_flat and not each.fault and best.is_at(image, None, self._blur):
+                continue
             leads = each.fault not in ("", BROKE) and each.evidence > best.evidence
             if leads or (each.evidence > bar and not best.is_at(each.position, None, self._blur)):
                 away = each.position - best.position

@@ -10,10 +10,10 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import matrix_of, yaw_of, yaw_rotation
+from ugmm_ros.estimation.geometry import levelled, matrix_of, yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.state import HEIGHT, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
-from ugmm_ros.estimation.motion.links import planar_height, tilt_sigma
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, planar_height, tilt_sigma
 from ugmm_ros.estimation.rivals.examination import Explanation
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.limits import MAX_COORDINATE_M
@@ -78,21 +78,29 @@ class Hint:
     ) -> PosePrior:
         """On the first keyframe. Only yaw is taken from the user: the odometry knows gravity."""
         position, rotation, sigma = self.position.copy(), np.eye(3), self.position_sigma
+        tilt = tilt_sigma(corrections)
         if frame.odometry is not None:
             place, odom_R_body = self.then or (frame.odometry.position, frame.odometry.odom_R_body)
             turn = self.rotation @ corrections.frame_R_body(odom_R_body).T
             rotation = yaw_rotation(float(yaw_of(turn)))
             position += rotation @ corrections.step(frame.odometry.position - place, 0.0)
+        elif frame.imu is not None:
+            rotation, tilt = levelled(frame.imu.force, self.rotation), BODY_TILT_RAD
+            if self.is_complete and not self.contradicts_gravity(frame):
+                rotation, tilt = self.rotation, max(self.yaw_sigma, 2 * tilt_sigma(corrections))
         else:  # nothing says how far the body has come since
             sigma = max(sigma, ROUGH_SIGMA_M)
         state = States.at(rotation, position)
-        prior = PosePrior.around(state, sigma, self.yaw_sigma, tilt_sigma(corrections))
+        prior = PosePrior.around(state, sigma, self.yaw_sigma, tilt)
         if fix is not None and not self.is_complete:
             state.position[0, 2] = fix.position[2]
             prior.covariance[HEIGHT, HEIGHT] = fix.covariance[2, 2] + ROUGH_SIGMA_M**2
         return prior
 
     def contradicts_gravity(self, frame: Keyframe) -> bool:
+        if frame.imu is not None and self.is_complete:
+            up = frame.imu.force / np.linalg.norm(frame.imu.force)
+            return bool(self.rotation[2] @ up < math.cos(3 * MAX_TILT_RAD))  # it may accelerate
         if frame.odometry is None or self.then is not None or self.rotation[2, 2] == 1:
             return False
         return bool(self.rotation[2] @ frame.odometry.odom_R_body[2] < math.cos(MAX_TILT_RAD))

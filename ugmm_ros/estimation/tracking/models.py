@@ -8,7 +8,16 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.delay_factor import DelayFactor
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
-from ugmm_ros.estimation.motion.links import CREEP, CREEP_SIGMA_M_S, SCALE, YAW_DRIFT
+from ugmm_ros.estimation.motion.links import (
+    CREEP,
+    CREEP_SIGMA_M_S,
+    FORCE_BIAS,
+    FORCE_BIAS_SIGMA,
+    GYRO_BIAS,
+    GYRO_BIAS_SIGMA,
+    SCALE,
+    YAW_DRIFT,
+)
 from ugmm_ros.estimation.motion.sighter import Sighter
 from ugmm_ros.estimation.tracking.motion_noise import MotionNoise
 from ugmm_ros.measurements import Anchors
@@ -26,6 +35,7 @@ class Models:
             saved.require_anchors(anchors)
             if saved.bias_map and saved.bias_map.amplitudes[0] and settings.bias.offset_sigma:
                 self._bias_map = saved.bias_map.aged()
+        self.inertial = False  # whether the motion's sensor is an IMU
         self.motion_noise = MotionNoise(settings.odometry.learn_noise)
         self.forget_noise()
 
@@ -42,5 +52,7 @@ class Models:
         sigmas[CREEP] = CREEP_SIGMA_M_S
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
-        belief = Belief.first(sigmas, self._bias_map)
+        if self.inertial:
+            sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
+        belief = Belief.first(sigmas, self._bias_map, self.inertial)
         return belief.holding(np.arange(len(self.anchors) * (len(self.anchors) <= EARSHOT)))

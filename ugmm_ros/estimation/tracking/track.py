@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, length
+from ugmm_ros.estimation.geometry import identity, length, levelled
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, Links, loosened
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
-from ugmm_ros.estimation.motion.links import make_link
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, make_link
 from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -22,6 +22,7 @@ from ugmm_ros.measurements import Floats
 
 FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
+PATIENCE = 2.0
 SAME_FRAME_SIGMAS = 4.0
 
 
@@ -32,7 +33,7 @@ class Track:
         self, models: Models, hypothesis: Hypothesis, belief: Belief, after: Step | None = None
     ) -> None:
         self.hypothesis, self.last = hypothesis, after
-        self._models, self._belief = models, belief
+        self._models, self.belief = models, belief
         self._window: Window | None = None
         self._heard: dict[int, int] = {}
         self._keyframes = 0
@@ -43,16 +44,24 @@ class Track:
         drive = self.hypothesis.drive(frame, first=last is None)
         step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
         trail = (last and last.trail) or {}
-        seen, step.trail = models.sighter.sight(frame, drive, self.hypothesis, trail)
+        seen, step.trail = models.sighter.sight(
+            frame, drive, self.hypothesis, trail, self.belief.state.velocity[0]
+        )
         link = self._link(step, last) if last else None
+        if drive.holds_body and frame.imu is not None and self._needs_level(drive, last):
+            self._level(step, frame.imu.force)
         window = self._window_for(seen, frame.t if last is None else last.frame.t)
         widening = self._guess_variance(link)
-        step.node = node = window.add(frame.t, link, seen, widening, math.sqrt(level**2 + widening))
+        # Without odometry, a pose that shuts UWB out soon runs away.
+        expected = math.sqrt(level**2 + widening) * (
+            1 if frame.odometry and not drive.coasts else PATIENCE
+        )
+        step.node = node = window.add(frame.t, link, seen, widening, expected)
         if widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, path_variance(node))
         if link is not None and last is not None and last.state is not None:
             models.motion_noise.add(link, last.state, node)
-        step.state, self._belief, self.last = node.state, node.belief, step
+        step.state, self.belief, self.last = node.state, node.belief, step
         self._follow_odom_frame(step, last)
         return step
 
@@ -60,7 +69,18 @@ class Track:
         """Take up the mixtures as they are now."""
         if self._window is not None and self.last is not None and self.last.node is not None:
             self._window.refresh()
-            self.last.state, self._belief = self.last.node.state, self.last.node.belief
+            self.last.state, self.belief = self.last.node.state, self.last.node.belief
+
+    def _needs_level(self, drive: Drive, last: Step | None) -> bool:
+        if last is None or (last.drive is Drive.GYRO and drive is Drive.IMU):
+            return not self.hypothesis.yaw_known
+        return not last.drive.holds_body
+
+    def _level(self, step: Step, force: Floats) -> None:
+        """An IMU that was not in use begins with its force for the vertical, and with no yaw."""
+        rotation = levelled(force, self.belief.state.rotation[0])
+        self.belief, self._window = self.belief.turned(rotation, BODY_TILT_RAD / 2, 1.0), None
+        self.hypothesis = step.hypothesis = replace(self.hypothesis, yaw_known=False)
 
     def _link(self, step: Step, last: Step) -> Links:
         settings, odometry, strayed = self._models.settings, step.frame.odometry, 0.0
@@ -73,8 +93,8 @@ class Track:
         step.used_floor = last.used_floor
         climb = step.climb and self.hypothesis.corrections.climb(step.climb)
         if climb and step.drive is not Drive.COAST and not step.used_floor:
-            rested = self._belief.state.position[0, 2] + link.step[0, 2] - climb
-            likely = stood_on_floor(rested, self._belief.covariance[HEIGHT, HEIGHT], settings)
+            rested = self.belief.state.position[0, 2] + link.step[0, 2] - climb
+            likely = stood_on_floor(rested, self.belief.covariance[HEIGHT, HEIGHT], settings)
             if likely if self.hypothesis.on_floor is None else self.hypothesis.on_floor:
                 link.height[0], sigma = height_after(climb, settings)
                 link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
@@ -82,7 +102,7 @@ class Track:
 
     def _window_for(self, seen: Sightings, t: float) -> Window:
         """The window, begun anew if its calibration must fade or take in another anchor."""
-        belief, settings = self._belief, self._models.settings
+        belief, settings = self.belief, self._models.settings
         heard, held = seen.anchor[0].tolist(), belief.layout.bias_map.held.tolist()
         self._keyframes += 1
         self._heard |= dict.fromkeys(heard, self._keyframes)
@@ -92,13 +112,13 @@ class Track:
             belief = belief.holding(np.array(sorted(self._heard)))
         if 0 < FADING_STEP * settings.bias.memory < belief.looks:
             belief = belief.faded(settings.bias.memory)
-        if self._window is None or belief is not self._belief:
+        if self._window is None or belief is not self.belief:
             self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
         return self._window
 
     def _guess_variance(self, link: Links | None) -> float:
         """How far off a path's length may be at the pose that the link leads to."""
-        covariance = self._belief.covariance
+        covariance = self.belief.covariance
         if link is None or self.last is None or self.last.node is None:
             return float(np.trace(covariance[TRANSLATION, TRANSLATION])) / 6
         coasted = (link.from_start[0] + link.from_end[0]) ** 2 / 3

@@ -11,10 +11,12 @@ import numpy as np
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.health.judge import Judge, moment
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD
 from ugmm_ros.estimation.rivals.challenge import challenge
 from ugmm_ros.estimation.rivals.examination import Explanation, examine
 from ugmm_ros.estimation.rivals.fit import finished
-from ugmm_ros.estimation.tracking.arbiter import Arbiter, Decision
+from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD, Arbiter, Decision
+from ugmm_ros.estimation.tracking.bank import Bank
 from ugmm_ros.estimation.tracking.floor import TakeOff
 from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
@@ -58,11 +60,19 @@ class Tracker:
         self._take_off.is_possible &= not self.resets
         self._hint, self.arbiter = hint, Arbiter(self.judge, self.models.settings)
         self._track: Track | None = None
+        self._bank: Bank | None = None
         self._job: Iterator[None] | None = None
         self.hypothesis = Hypothesis(self.hypothesis.corrections)
         self.faults.pop("initial_pose", None)
         self.judge.forget()
         if hint is not None:  # the biases were learned against a pose that the user now corrects
+            self.belief = self.models.first_belief()
+
+    def take_up(self, inertial: bool, start: Hint | None) -> None:
+        """The motion's sensor has sent its first sound message."""
+        is_other, self.models.inertial = self.models.inertial != inertial, inertial
+        if start is not None or is_other:
+            self.reset(start or self._hint)
             self.belief = self.models.first_belief()
 
     def restart_clock(self) -> None:
@@ -77,14 +87,13 @@ class Tracker:
         try:
             if self._track is None:
                 return self._begin()
-            self.steps[-1] = step = self._track.add(blank, self.judge.level)
-            self._took(step)
+            step = self._solve(self._track, blank)
             if len(frame.uwb) and step.node is not None:
                 steps, rival = moment(self.steps), None
                 if self.judge.observe(steps) and self.models.settings.solver.watchdog:
                     rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
                 self.judge.weigh(step, rival)
-                step.credible = self.arbiter.is_confirmed and not (self.judge.noise or rival)
+                step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
                 if not self.judge.is_suspect:
                     self._refitter.add(step.node, self.judge.core)
             if self.arbiter.is_due(step) and self._job is None:
@@ -111,10 +120,31 @@ class Tracker:
     def doubt(self) -> Floats:
         """A position covariance that spans the rivals which are still alive."""
         assert self.step is not None
-        return self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
+        doubt = self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
+        return doubt if self._bank is None else doubt + self._bank.doubt()
 
     def finish(self) -> None:
         self._retire(len(self.steps))
+
+    def _solve(self, track: Track, blank: Step) -> Step:
+        """In the estimate's track, and in its rivals while there are any."""
+        if self.arbiter.retries_imu(blank):
+            track.hypothesis = replace(track.hypothesis, trusted=True, placed=True)
+        if self._bank is None and track.last and self.arbiter.needs_bank(track.last):
+            self._bank = Bank(track, self.models, self.arbiter.side_in_doubt)
+        if self._bank is None:
+            self.steps[-1] = track.add(blank, self.judge.level)
+        else:
+            before = self._bank.members[0]
+            leader = self._bank.add(blank, self.judge.level)
+            count = min(len(leader.steps), len(self.steps)) if self._job is None else 1
+            self.steps[-count:], self._track = leader.steps[-count:], leader.track
+            self.resets += leader is not before
+            if len(self._bank.members) == 1 and leader.track.hypothesis.yaw_known:
+                self._bank = None
+                self.arbiter.settle_side()
+        self._took(self.steps[-1])
+        return self.steps[-1]
 
     def _took(self, step: Step) -> None:
         assert step.node is not None
@@ -123,7 +153,7 @@ class Tracker:
     def _begin(self) -> None:
         """Open a track at the user's pose or where UWB puts the body, or wait."""
         hint, frame, best = self._hint, self.steps[-1].frame, None
-        if hint is None or frame.odometry is None or not hint.is_complete:
+        if hint is None or not (frame.odometry or frame.imu) or not hint.is_complete:
             steps, drive = self.arbiter.stretch(self.steps)
             ranking = finished(examine(steps, drive, self.models, self.judge.core, True))
             if ranking is None:
@@ -135,12 +165,14 @@ class Tracker:
         else:
             prior = hint.prior(frame, best, self.hypothesis.corrections)
             belief = self.belief.at(prior)
-            self.hypothesis = replace(self.hypothesis, yaw_known=frame.odometry is not None)
+            self.hypothesis = replace(
+                self.hypothesis, yaw_known=bool(frame.odometry or frame.imu), placed=True
+            )
             self.arbiter.trust_hint()
             if hint.contradicts_gravity(frame):
                 text = (
-                    "the initial pose and the odometry disagree on which way is up; check the "
-                    "quaternion's order (x y z w), and that the odometry frame has z up"
+                    "the initial pose and the odometry or IMU disagree on which way is up; check "
+                    "the quaternion's order (x y z w), and that their frames have z up"
                 )
                 self.faults["axes_mismatch"] = Finding("axes_mismatch", text)
         if best is not None:
@@ -164,7 +196,6 @@ class Tracker:
 
     def _drop_sensor(self) -> Iterator[None]:
         """Go back to before the motion's sensor went wrong, and on from there by UWB alone."""
-        self.notices.append("UWB contradicts the odometry; going on without it")
         known = self.hypothesis.corrections
         known = replace(known, faults=known.faults - {"creep"}, creep=np.zeros(3))
         first = len(self.steps) - 1
@@ -179,7 +210,7 @@ class Tracker:
 
     def _adopt(self, best: Explanation, first: Step, hypothesis: Hypothesis) -> Iterator[None]:
         """Go through the steps from `first` on again, as `best` explains them."""
-        row = self.steps.index(first)
+        row = next(k for k, step in enumerate(self.steps) if step.frame is first.frame)
         afresh = self.arbiter.spoils_calibration(best, self.hypothesis)
         belief = self.models.first_belief() if afresh or first.node is None else first.node.belief
         if best.core < self.judge.core / 2 and self.models.settings.noise.learn_level and afresh:
@@ -189,6 +220,8 @@ class Tracker:
             text = "UWB contradicts the initial pose, so it was not used; check it"
             self.faults["initial_pose"] = Finding("initial_pose", text)
         belief = belief_at(best, belief, self.models, self.judge.level, True)
+        if first.drive.holds_body and first.node is not None:  # the fit knows no attitude
+            belief = belief.turned(first.node.state.rotation[0], BODY_TILT_RAD / 3, YAW_FOUND_RAD)
         yield from self._replay(Track(self.models, hypothesis, belief), row)
 
     def _replay(self, track: Track, first: int) -> Iterator[None]:
@@ -198,8 +231,8 @@ class Tracker:
             yield
             steps.append(track.add(self.steps[first + len(steps)], self.judge.level))
         for step in steps:
-            step.credible = self.arbiter.is_confirmed and not (step.node and step.node.disturbance)
-        self.steps[first:], self._track = steps, track
+            step.credible = self.arbiter.is_sure and not (step.node and step.node.disturbance)
+        self.steps[first:], self._track, self._bank = steps, track, None
         self._refitter.rewind(
             steps[0].frame.t if steps else math.inf, [s.node for s in steps if s.node]
         )

@@ -132,7 +132,7 @@ class Window:
         factors, graph, stale = self._smoother.getFactors(), gtsam.NonlinearFactorGraph(), []
         for index in range(factors.size()):
             old = factors.at(index)
-            keys = old.keys() if isinstance(old, gtsam.CustomFactor) else ()
+            keys = old.keys() if isinstance(old, gtsam.CustomFactor) else []
             if len(keys) == 3 and keys[0] == _CALIBRATION and (node := nodes.get(keys[1])):
                 node.widening = node.widening if widening is None else widening
                 stale.append(index)

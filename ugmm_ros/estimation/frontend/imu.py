@@ -1,0 +1,172 @@
+"""Screens an IMU, puts it in SI units, and preintegrates it from keyframe to keyframe."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+
+from ugmm_ros.estimation.frontend.odometry import OUTAGE_S, Path
+from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew
+from ugmm_ros.measurements import Floats, Imu
+from ugmm_ros.results import Finding
+from ugmm_ros.settings import Settings
+
+STEP_S = 0.02  # samples are averaged over this long, then integrated
+TIMEOUT_S = 0.3  # a longer silence loses the attitude
+MOST_RATE, MOST_MEAN_RATE = 40.0, 12.0  # rad/s: beyond a gyro's range, and beyond a robot's turn
+CLIPPED_SHARE = 0.03
+G = -float(GRAVITY[2])
+
+
+class Delta(NamedTuple):
+    """GTSAM's preintegrated measurement from `start` to `t`, in the body's axes at `start`."""
+
+    start: float
+    t: float
+    turn: Floats
+    step: Floats
+    push: Floats
+    rate: Floats  # the newest
+
+
+@dataclass(frozen=True, eq=False)
+class Inertia:
+    """The IMU up to one keyframe."""
+
+    delta: Delta | None  # None after a gap
+    force: Floats  # its mean, in the body's axes at the keyframe
+    vibration: tuple[float, float]  # noise densities of gyro and accelerometer, as the samples show
+    is_usable: bool  # whether the accelerometer is; the gyro may be even so
+    path: Path  # of the body, beyond what the keyframe's velocity, gravity and `force` make of it
+
+
+class Units:
+    """The accelerometer tells its unit by gravity. In g, it mostly comes with a gyro in deg/s."""
+
+    def __init__(self) -> None:
+        self.force = self.rate = math.nan
+        self._peak, self._tilts, self._up = 0.0, 0, np.zeros(3)
+
+    def update(self, rate: Floats, force: Floats) -> bool:
+        """Look at some raw samples. Returns whether the gyro's unit has turned out otherwise."""
+        mean, before = force.mean(axis=0), self.rate
+        if math.isnan(self.force):
+            self.force = G if length(mean) < math.sqrt(G) else 1.0
+            self.rate = math.radians(1) if self.force == G else 1.0
+        self._peak = max(self._peak, float(np.abs(rate).max()))
+        if self._peak > MOST_RATE or length(rate.mean(axis=0)) > MOST_MEAN_RATE:
+            self.rate, self._peak = math.radians(1), math.inf
+        elif self.rate != 1 and self._peak < MOST_MEAN_RATE / 2:
+            up = mean / length(mean)
+            if length(up - self._up) > 0.1:  # in deg/s, such a tilt would have shown
+                self._up, self._tilts = up, self._tilts + 1
+            self.rate = 1.0 if self._tilts > 5 else self.rate
+        return not math.isnan(before) and self.rate != before
+
+    def findings(self) -> list[Finding]:
+        wrong = ["acceleration in g"] * (self.force == G) + ["rates in deg/s"] * (self.rate < 1)
+        text = f"the IMU gives {' and '.join(wrong)}; this is converted, but send m/s^2 and rad/s"
+        return [Finding("imu_units", text)] * bool(wrong)
+
+
+class ImuTrack:
+    def __init__(self, settings: Settings, dropped: Counter[str]) -> None:
+        self.newest = self._clipped_at = -math.inf
+        self._dropped, self._units = dropped, Units()
+        self._arms, self._acceleration = (
+            np.array(settings.lever_arms()).T,
+            settings.motion.acceleration,
+        )
+        parameters = gtsam.PreintegrationParams.MakeSharedU(G)
+        self._integrator = gtsam.PreintegratedImuMeasurements(parameters)
+        self._deltas: list[Delta] = []  # since the last keyframe, which is the first of them
+        self._samples: list[Floats] = []
+        self._is_linked = False
+
+    @property
+    def delta(self) -> Delta | None:
+        """From the last keyframe to the newest sample."""
+        return self._deltas[-1] if self._is_linked else None
+
+    def add(self, t: Floats, imu: Imu) -> None:
+        """Take messages at timeline times `t`, NaN for those already dropped."""
+        samples = np.concatenate([imu.rate, imu.force], axis=1)
+        valid = (np.abs(samples).max(axis=1) < 1e5) & imu.force.any(axis=1)
+        fresh = t > np.fmax.accumulate(np.r_[self.newest, np.where(valid, t, np.nan)[:-1]])
+        if not (valid & fresh).all():
+            placed = np.isfinite(t)
+            self._dropped["imu not valid"] += int((placed & ~valid).sum())
+            self._dropped["imu out of order"] += int((placed & valid & ~fresh).sum())
+            t, samples = t[valid & fresh], samples[valid & fresh]
+            if not len(t):
+                return
+        changed = self._units.update(samples[:, :3], samples[:, 3:])
+        samples *= np.repeat([self._units.rate, self._units.force], 3)
+        dt = np.diff(t, prepend=self.newest)
+        if changed or dt.max() > TIMEOUT_S:
+            first = int(np.flatnonzero(np.r_[True, dt[1:] > TIMEOUT_S])[-1])
+            t, samples, dt = t[first:], samples[first:], np.r_[1e-4, dt[first + 1 :]]
+            self._begin(float(t[0]) - 1e-4, samples[0, :3], is_linked=False)
+        self._integrate(t, dt, samples)
+        self.newest = float(t[-1])
+
+    def cut(self) -> Inertia:
+        """End a keyframe at the newest sample."""
+        _, times, turns, steps, _, _ = map(np.array, zip(*self._deltas, strict=True))
+        last, samples = self._deltas[-1], np.concatenate(self._samples)
+        span, back, before = last.t - last.start, last.turn.T, (last.t - times)[:, None]
+        force = back @ last.push / span
+        body = (steps - last.step + before * last.push) @ back.T - force * before**2 / 2
+        arms = (back @ turns @ self._arms).swapaxes(1, 2).reshape(len(times), -1)
+        rough = (np.diff(samples, axis=0) ** 2).sum(axis=0) / max(2 * len(samples) - 2, 1)
+        gyro, accelerometer = np.sqrt(rough.reshape(2, 3).mean(axis=1) * span / len(samples))
+        if clips := _clips(samples):
+            self._clipped_at = last.t
+        usable = not clips and accelerometer < self._acceleration / 2
+        path = Path(times, np.hstack([body, arms]))
+        inertia = Inertia(self.delta, force, (gyro, accelerometer), bool(usable), path)
+        self._begin(last.t, last.rate, is_linked=True)
+        return inertia
+
+    def findings(self, now: float) -> list[Finding]:
+        found = self._units.findings()
+        if now - self.newest > TIMEOUT_S + OUTAGE_S and math.isfinite(self.newest):
+            found.append(Finding("imu_fault", "the IMU has stopped; check its driver"))
+        if now - self._clipped_at < 2 * OUTAGE_S:
+            text = "the IMU clips, so it is not used meanwhile; damp its mount, or widen its range"
+            found.append(Finding("imu_fault", text))
+        return found
+
+    def _begin(self, t: float, rate: Floats, is_linked: bool) -> None:
+        self._integrator.resetIntegration()
+        self._deltas = [Delta(t, t, np.eye(3), np.zeros(3), np.zeros(3), rate)]
+        self._samples, self._is_linked = [], is_linked
+
+    def _integrate(self, t: Floats, dt: Floats, samples: Floats) -> None:
+        self._samples.append(samples)
+        starts = np.flatnonzero(np.diff((t - t[0]) // STEP_S, prepend=-1))
+        seconds = np.add.reduceat(dt, starts)[:, None]
+        means = np.add.reduceat(samples * dt[:, None], starts) / seconds
+        rates, integrator, (start, now, *_) = means[:, :3], self._integrator, self._deltas[-1]
+        # GTSAM takes the force to act at the attitude with which its step begins.
+        forces = means[:, 3:] + apply(skew(rates), means[:, 3:]) * seconds / 2
+        for rate, force, step in zip(rates, forces, seconds[:, 0].tolist(), strict=True):
+            integrator.integrateMeasurement(force, rate, step)
+            now += step
+            moved = np.array(integrator.deltaPij()), np.array(integrator.deltaVij())
+            self._deltas.append(Delta(start, now, integrator.deltaRij().matrix(), *moved, rate))
+        self._deltas[-1] = self._deltas[-1]._replace(t=float(t[-1]))
+
+
+def _clips(samples: Floats) -> bool:
+    """Whether several samples stand at one extreme, which no robot reaches at its ease."""
+    sizes = np.abs(samples)
+    peaks = sizes.max(axis=0)
+    at_peak = (sizes > 0.9999 * peaks).sum(axis=0)
+    extreme = peaks > np.repeat([4.0, 1.9 * G], 3)
+    return bool((extreme & (at_peak > max(2, CLIPPED_SHARE * len(samples)))).any())
