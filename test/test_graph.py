@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from ugmm_ros import Anchors, Settings, Uwb
 from ugmm_ros.estimation import geometry
+from ugmm_ros.estimation.frontend.imu import Delta, Inertia
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.frontend.odometry import Increment, Stretch
+from ugmm_ros.estimation.frontend.odometry import Increment, Path, Stretch
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.delay_factor import DelayFactor
 from ugmm_ros.estimation.graph.residuals import range_covariance
@@ -93,8 +94,11 @@ def test_the_delay_factor_has_the_gradient_of_its_cost_at_the_best_delays(rng):
 @pytest.mark.parametrize("drive", Drive)
 def test_the_link_factors_jacobians_match_finite_differences(rng, drive):
     increment = Increment(rng.normal(0, 0.3, 3), geometry.yaw_rotation(1), np.full(3, 1e-3), 0.01)
-    stretch = Stretch(np.zeros(3), np.eye(3), increment, False, np.arange(2.0), np.zeros((2, 6)))
-    frame = Keyframe(1.0, 0.3, Uwb.empty(), stretch)
+    path, turn = Path(np.arange(2.0), np.zeros((2, 6))), Rotation.from_rotvec([0.1, 0.2, -0.3])
+    delta = Delta(0.7, 1.0, turn.as_matrix(), *rng.normal(size=(3, 3)))
+    inertia = Inertia(delta, np.zeros(3), (0.0, 0.0), True, path) if drive.holds_body else None
+    stretch = Stretch(np.zeros(3), np.eye(3), increment, False, path)
+    frame = Keyframe(1.0, 0.3, Uwb.empty(), stretch, imu=inertia)
     hypothesis = Hypothesis(Corrections(frozenset({"creep"}), creep=np.ones(3)))
     link = make_link(frame, drive, hypothesis, Settings().updated({"motion.planar": True}))
     before, after = random_state(rng), random_state(rng).retracted(rng.normal(0, 0.1, (1, 9)))

@@ -65,7 +65,9 @@ def test_without_sound_odometry_it_goes_on_with_uwb_and_says_so(fault, mode):
 
 
 def test_each_change_of_state_is_one_event():
-    found = [event.status for event in solved("odometry_nan_then_restart").events]
+    solution = solved("odometry_nan_then_restart")
+    (fault,) = [event for event in solution.events if event.message in solution.warnings]
+    found = [event.status for event in solution.events if event is not fault]
     assert found == [Status.TRACKING, Status.UWB_ONLY, Status.STARTING, Status.TRACKING]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import core_spread, spread, wrap, yaw_of
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.explanations import Explainer, Guess
 from ugmm_ros.estimation.rivals.sampling import Evidence, gather
@@ -25,7 +26,7 @@ from ugmm_ros.settings import Settings
 DECISIVE = 8.0  # nats by which an explanation rules another out
 PLACES = 3  # that a search of the site passes on
 LEAST_LOOKS = 4.0  # before a fault is considered
-MOST_SCALE = 3.5  # beyond this, the odometry has failed
+MOST_SCALE, MOST_CREEP = 3.5, 0.6  # beyond these, the odometry has failed
 FLOOR_NATS = 1.5  # in favour of the side of the anchors where the floor is
 SAME_SIGMAS, SAME_YAW_RAD = 3.0, 0.5
 
@@ -36,6 +37,7 @@ class Explanation:
 
     guess: Guess
     corrections: Corrections
+    is_admissible: bool  # whether it may be adopted, however well it fits
     evidence: float
     misfit: float
     core: float
@@ -266,13 +268,15 @@ class _Contest:
         first = first if path is None else first + found.matrix[0] @ path[-1]
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
-        if guess.fault == "scale" and not 1 / MOST_SCALE < corrections.scale < MOST_SCALE:
-            odds = math.inf
-        if guess.fault == "anchor" and not self._has_moved(guess.anchors[0], found, fits.residual):
-            odds = math.inf
+        if guess.fault == "anchor":
+            is_admissible = self._has_moved(guess.anchors[0], found, fits.residual)
+        else:
+            is_slow = math.hypot(*corrections.creep) < MOST_CREEP * COASTING_M_S
+            is_admissible = is_slow and 1 / MOST_SCALE < corrections.scale < MOST_SCALE
         return Explanation(
             replace(guess, knots=knots, yaw=yaw, ranges=terms[fit.RANGE_OFFSET :]),
             corrections,
+            is_admissible,
             float(fits.evidence) - odds,
             float(fits.misfit),
             float(core_spread(fits.residual)),

@@ -193,7 +193,11 @@ class Arbiter:
             return self._restart_imu(ranking, best, own, steps, corrects or elsewhere)
         if corrects or learns or (elsewhere and self._may_move(ranking, best, own)):
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
-            return best, steps[0], Hypothesis(best.corrections, yaw_known, held.trusted, on_floor)
+            return (
+                best,
+                steps[0],
+                Hypothesis(best.corrections, yaw_known, held.trusted, on_floor=on_floor),
+            )
         away = own.position - position
         if away @ np.linalg.solve(blur, away) > 16:
             self.doubt = self.doubt + np.outer(away, away) / 3
@@ -239,7 +243,7 @@ class Arbiter:
         if not self._fits(best):
             return None
         self._dropped_at = first.frame.t
-        return best, first, Hypothesis(best.corrections, True)
+        return best, first, Hypothesis(best.corrections, True, on_floor=False)
 
     def _on_floor(
         self, ranking: Ranking, best: Explanation, newest: Step, elsewhere: bool
@@ -258,7 +262,7 @@ class Arbiter:
         if ranking.looks < LEAST_LOOKS:
             return self._judge.is_overruled and not self._has_hint
         clear = (best is own or best.evidence - own.evidence > DECISIVE) and self._fits(best)
-        doubted = self._judge.is_suspect or self._proven < 4 * LEAST_LOOKS
+        doubted = self._judge.is_suspect or (self._proven < 4 * LEAST_LOOKS and not self._has_hint)
         return self._judge.is_overruled or (clear and doubted)
 
     def spoils_calibration(self, best: Explanation, held: Hypothesis) -> bool:
@@ -280,10 +284,12 @@ class Arbiter:
         """A fault must explain all of the data. Once the odometry has long agreed with UWB, one
         of wiring does not set in, nor does one of calibration all of a sudden."""
         odds = min(self._proven / 2, 3 * DECISIVE)
+        if self._dropped_at >= 0 and self._proven > 2 * LEAST_LOOKS:
+            odds = math.inf
         sudden = self._judge.is_suspect or self._dropped_at > -math.inf
         lasting = {*TURNS, "sign", "swap", *[fault for fault in WIDE if sudden]}
         ranked = [
-            replace(each, evidence=each.evidence - odds * (each.fault in lasting))
+            replace(each, evidence=each.evidence - (odds if each.fault in lasting else 0.0))
             for each in ranking.ranked
             if each.fault in ("", BROKE) or self._fits(each)
         ]
@@ -296,7 +302,7 @@ class Arbiter:
             for each in ranking.ranked
             if each.corrections is own.corrections and not each.fault
         )
-        first, *others = ranking.ranked
+        first, *others = [each for each in ranking.ranked if each.is_admissible]
         lead = first.evidence - plain.evidence
         if (
             plain.evidence - own.evidence
@@ -319,7 +325,7 @@ class Arbiter:
     def _has_broken(self, ranking: Ranking, best: Explanation, elsewhere: bool) -> bool:
         """Whether the odometry has failed, rather than the estimate gone astray."""
         broke = next((each for each in ranking.ranked if each.fault == BROKE), None)
-        others = next(each for each in ranking.ranked if each.fault != BROKE)
+        others = next(each for each in ranking.ranked if each.fault != BROKE and each.is_admissible)
         needed = LIKELY if self._judge.is_suspect and self._proven > LEAST_LOOKS else DECISIVE
         if broke is not None and broke.evidence - others.evidence > needed:
             return True
@@ -365,6 +371,8 @@ class Arbiter:
         bar = best.evidence + (DECISIVE / 2 if self.is_confirmed else -DECISIVE)
         self.doubt = np.zeros((3, 3))
         for each in ranking.ranked:
+            if not each.is_admissible and each.evidence < best.evidence + DECISIVE / 2:
+                continue
             image = ranking.site.mirrored(each.position)
             if ranking.site.is_flat and not each.fault and best.is_at(image, None, self._blur):
                 continue

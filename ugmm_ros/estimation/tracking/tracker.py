@@ -196,7 +196,7 @@ class Tracker:
 
     def _drop_sensor(self) -> Iterator[None]:
         """Go back to before the motion's sensor went wrong, and on from there by UWB alone."""
-        known = self.hypothesis.corrections
+        known, self._take_off.is_possible = self.hypothesis.corrections, False
         known = replace(known, faults=known.faults - {"creep"}, creep=np.zeros(3))
         first = len(self.steps) - 1
         while first and self.steps[-1].frame.t - self.steps[first].frame.t < ONSET_S:
