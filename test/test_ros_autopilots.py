@@ -10,6 +10,7 @@ from px4_msgs.msg import VehicleOdometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ros_helpers import Localizer, bare_node, connect, estimate, from_true_start, play_with_player
 from scipy.spatial.transform import Rotation
+from std_srvs.srv import Trigger
 
 from ugmm_ros.results import Status
 from ugmm_ros.ros import messages
@@ -113,6 +114,18 @@ def test_mavros_odometry_has_its_frames_and_never_begins_without_yaw(ros, remapp
     heard = sent(ros, Odometry, MAVROS_ODOMETRY, parameters, estimates, *remaps)
     assert stamps(heard) == [0.3, 0.4]
     assert {(m.header.frame_id, m.child_frame_id) for m in heard} == {("map", "base_link")}
+
+
+def test_finding_the_pose_again_changes_px4s_reset_counter(ros):
+    flight = simulate_flight(duration_s=120)
+    heard = ros.record(VehicleOdometry, PX4, AS_PX4_SUBSCRIBES)
+    Localizer(ros, flight, from_true_start(flight) | {"output.px4_topic": PX4})
+    ros.start("player", {"player": {"duration_s": 120.0, "speed": 2.0}})
+    ros.wait(lambda: len(heard) > 300)
+    (before,) = {message.reset_counter for message in heard[-100:]}
+    assert ros.call(Trigger, "/localizer/reset").success
+    ros.wait(lambda: heard[-1].reset_counter != before)
+    assert np.isfinite(heard[-1].position).all()
 
 
 def test_px4_follows_a_flight(ros):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from pathlib import Path
@@ -16,9 +15,9 @@ from ugmm_ros.recordings.checks import lever_arm_warnings
 from ugmm_ros.recordings.results.noise_file import write_noise_model
 from ugmm_ros.recordings.results.outputs import protect_inputs
 from ugmm_ros.results import Estimate
-from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.diagnostics import Diagnostics
+from ugmm_ros.ros.initial_pose import start_again
 from ugmm_ros.ros.pose_output import PoseOutput
 from ugmm_ros.ros.room_view import RoomView
 from ugmm_ros.ros.sensor import Sensors
@@ -107,15 +106,9 @@ class LocalizerNode(BaseNode):
         return response
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        frame, world_frame = message.header.frame_id, self.settings.output.world_frame
-        x, y, z, qx, qy, qz, qw = pose = messages.pose_values(message.pose.pose).tolist()
+        world_frame = self.settings.output.world_frame
         try:
-            if frame.lstrip("/") not in ("", world_frame):
-                raise InputError(f"it is in the frame {frame}; give it in {world_frame}")
-            if z == qx == qy == 0:  # RViz's arrow on the ground says nothing of height or tilt
-                self._estimator.reset_planar(x, y, 2 * math.atan2(qz, qw))
-            else:
-                self._estimator.reset(pose)
+            start_again(self._estimator, message, world_frame, self._sensors.odometry.newest)
         except InputError as error:
             self.get_logger().warning(f"initial pose ignored: {error}")
         else:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import Odometry
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.messages.decoders import (
     IMU_TYPES,
@@ -215,6 +216,7 @@ class OdometrySensor(Sensor):
     def __init__(self, node: BaseNode, wake: Callable[[], None], uwb: Sensor) -> None:
         super().__init__(node, {node.settings.input.odometry_topic: ""})
         self.decoder = OdometryDecoder()
+        self.newest: Odometry | None = None
         self._on_message, self._uwb = wake, uwb
 
     def discover(self, topics: list[Topic]) -> None:
@@ -227,6 +229,7 @@ class OdometrySensor(Sensor):
 
     def take(self, now: float) -> Any:
         rows = super().take(now)
+        self.newest = rows or self.newest
         for inbox in self.inboxes.values():
             inbox.gate.is_open = rows is None
         return rows
