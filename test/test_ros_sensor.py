@@ -141,6 +141,17 @@ def test_the_status_follows_sensor_faults_and_every_pose_is_finite(ros):
     assert np.diff(tf_stamps).max() < 2  # Nav2 keeps its map while the odometry is broken
 
 
+def test_the_estimators_findings_reach_the_diagnostics_and_the_log(ros):
+    flight = simulate_flight(duration_s=16, odometry_hz=30, uwb_hz=200)
+    uwb = flight.recording.uwb
+    recording = replace(flight.recording, uwb=replace(uwb, value=-uwb.value))
+    node = Localizer(ros, flight, from_true_start(flight))
+    play(ros, {"/tdoa": own_messages(recording), "/odom": odometry_messages(recording)})
+    node.catch_up()
+    assert "sign" in node.values("findings")["tdoa_sign"]
+    assert node.child.log.count("tdoa_sign: ") == 1
+
+
 def test_it_names_a_missing_clock_and_topics_that_are_silent_absent_or_of_another_type(ros):
     inputs = {"odometry_topic": "odom", "uwb_topics": ["absent", "text"]}
     node = Localizer(ros, simulate_flight(duration_s=2), {"input": inputs})
