@@ -1,95 +1,59 @@
-"""The HTML of the report. All text is escaped, most of it by `_tag`."""
+"""The HTML of the report."""
 
 from __future__ import annotations
 
-import base64
-import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ugmm_ros import __version__
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.report import noise_plots, track_plots
-from ugmm_ros.report.drawing import as_png
+from ugmm_ros.report.markup import HEAD, bullets, details, finding_item, plot, table, tag
 from ugmm_ros.report.run import Run, length_text, pair_name
 from ugmm_ros.report.sight_lines import sight_lines
 from ugmm_ros.report.summary import HEADLINES, MAX_FIXES, Summary
 from ugmm_ros.results import Status
 
-MAX_TABLE_ROWS = 200
-OPEN_TABLE_ROWS = 12
 STATUS_MEANINGS = {
     Status.STARTING: "position or yaw was not known yet",
     Status.UWB_ONLY: "there was no sound odometry or IMU, so the track rests on UWB alone",
     Status.DEAD_RECKONING: "there was no usable UWB, so the track drifts",
     Status.LOST: "the estimator was lost",
 }
-HEAD = """<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px;
-       margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.3rem }
-h2 { font-size: 1.25rem; margin: 1.8rem 0 .3rem }
-h3 { font-size: 1.05rem; margin: 2rem 0 .3rem }
-p, footer { color: #555; margin: .3rem 0 .8rem }
-footer { margin-top: 2rem }
-img { width: 100% }
-header { border-left: .5rem solid; border-radius: .3rem; padding: .8rem 1.2rem }
-header h2, ol, ul { margin: .2rem 0 }
-ol li { border-left: .25rem solid; padding: .2rem .6rem; margin: .3rem 0 }
-code { color: #555; font-size: .85em; white-space: nowrap }
-.good { border-color: #009e73; background: #edf8f4 }
-li.good { border-color: #999; background: #f5f5f5 }
-.care { border-color: #e69f00; background: #fdf6e6 }
-.bad, .disputed { border-color: #d55e00; background: #fceee6 }
-details { overflow-x: auto; margin: .5rem 0 }
-summary { cursor: pointer; font-weight: 600 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word }
-th, td { text-align: left; padding: .15rem 1.5rem .15rem 0; border-bottom: 1px solid #ddd }
-</style>"""
 
 
 def render_page(run: Run, summary: Summary, name: str) -> str:
     solution = run.solution
     title = f"{name or 'Recording'}: {solution.mode}, {solution.method}"
-    objection = _tag("strong", summary.objection) if summary.objection else ""
+    objection = tag("strong", summary.objection) if summary.objection else ""
     parts = [
         HEAD,
-        _tag("title", title),
-        _tag("h1", title),
+        tag("title", title),
+        tag("h1", title),
         f'<header class="{summary.verdict.label}{" disputed" * bool(objection)}">',
-        f"{_tag('h2', HEADLINES[summary.verdict])}{objection}</header>",
+        f"{tag('h2', HEADLINES[summary.verdict])}{objection}</header>",
         *_fixes(run),
-        _tag("h2", "The evidence"),
-        _bullets([*summary.accuracy, *_statuses(run)]),
+        tag("h2", "The evidence"),
+        bullets([*summary.accuracy, *_statuses(run)]),
         *_plots(run),
         *_tables(run),
-        _tag("footer", f"Written by ugmm {__version__}."),
+        tag("footer", f"Written by ugmm {__version__}."),
     ]
     return "\n".join(parts) + "\n</html>\n"
 
 
 def _fixes(run: Run) -> Iterator[str]:
     findings = run.solution.findings
-    yield _tag("h2", "What to fix")
-    items = [
-        f'<li class="{each.verdict.label}">{html.escape(each.text)} {_tag("code", each.code)}</li>'
-        for each in findings
-    ]
-    yield f"<ol>{''.join(items[:MAX_FIXES])}</ol>" if items else _tag("p", "Nothing was found.")
+    yield tag("h2", "What to fix")
+    items = list(map(finding_item, findings))
+    yield f"<ol>{''.join(items[:MAX_FIXES])}</ol>" if items else tag("p", "Nothing was found.")
     if rest := items[MAX_FIXES:]:
-        yield _details(f"{len(rest)} more", f'<ol start="{MAX_FIXES + 1}">{"".join(rest)}</ol>')
+        yield details(f"{len(rest)} more", f'<ol start="{MAX_FIXES + 1}">{"".join(rest)}</ol>')
     texts = {finding.text for finding in findings}
     if warnings := [text for text in run.solution.warnings if text not in texts]:
         caption = f"Warnings ({len(warnings)})"
-        yield _details(caption, _bullets(warnings), is_open=len(warnings) <= MAX_FIXES)
+        yield details(caption, bullets(warnings), is_open=len(warnings) <= MAX_FIXES)
 
 
 def _statuses(run: Run) -> Iterator[str]:
@@ -101,8 +65,8 @@ def _statuses(run: Run) -> Iterator[str]:
 
 
 def _plots(run: Run) -> Iterator[str]:
-    yield _plot("The track", "In the anchors' frame.", track_plots.plot_track(run))
-    yield _plot(
+    yield plot("The track", "In the anchors' frame.", track_plots.plot_track(run))
+    yield plot(
         "Uncertainty, error and status over time",
         "The uncertainty is the longest half-axis of the 95% position ellipsoid. "
         + ("The error should stay below it." if run.errors else "Give --truth to see the error."),
@@ -111,7 +75,7 @@ def _plots(run: Run) -> Iterator[str]:
     lines = sight_lines(run.delays, run.anchors)
     blocked = lines.is_delayed & np.isin(lines.anchor, run.named("anchor_blocked"))
     if blocked.any():
-        yield _plot(
+        yield plot(
             "Where the obstacles are",
             "Each red line joins an anchor to a place where the tag heard it late, so "
             "something stands on that line. Look first where the shade is darkest: there the late "
@@ -120,7 +84,7 @@ def _plots(run: Run) -> Iterator[str]:
             noise_plots.plot_sight_lines(run, lines, blocked),
         )
     if mapped := noise_plots.mapped_anchors(run):
-        yield _plot(
+        yield plot(
             "Each anchor's error, by where the tag was",
             "Each square is a place that the tag visited, coloured by the error of the marked "
             "anchor there, relative to the others. An obstacle shows as its red shadow. Time on "
@@ -129,7 +93,7 @@ def _plots(run: Run) -> Iterator[str]:
             noise_plots.plot_delay_maps(run),
         )
     if pairs := noise_plots.plotted_pairs(run):
-        yield _plot(
+        yield plot(
             "Residuals of each pair",
             "The filled histogram is measured minus predicted, less what the model explains as "
             "an anchor's bias or delay. The fitted mixture lies over it, its components dashed. "
@@ -141,7 +105,7 @@ def _plots(run: Run) -> Iterator[str]:
     if run.by_pair:
         yield from _mixture_tables(run)
     if run.solution.rounds:
-        yield _plot(
+        yield plot(
             "Rounds of the bi-level loop",
             "Each round fits the noise to the track, then the track to the noise. Lower is better.",
             noise_plots.plot_rounds(run),
@@ -150,18 +114,18 @@ def _plots(run: Run) -> Iterator[str]:
 
 def _tables(run: Run) -> Iterator[str]:
     solution = run.solution
-    yield _tag("h3", "What was dropped, and why")
+    yield tag("h3", "What was dropped, and why")
     if dropped := [(cause, f"{count:,}") for cause, count in (+solution.dropped).most_common()]:
-        yield _table("By cause", ("cause", "messages"), dropped)
+        yield table("By cause", ("cause", "messages"), dropped)
     else:
-        yield _tag("p", "Nothing was dropped.")
-    yield _tag("h3", "Details")
-    yield _table("Figures", ("quantity", "value"), list(_figure_rows(run)))
+        yield tag("p", "Nothing was dropped.")
+    yield tag("h3", "Details")
+    yield table("Figures", ("quantity", "value"), list(_figure_rows(run)))
     if learned := [(name, f"{value:.4g}") for name, value in solution.calibration.items()]:
-        yield _table("What was learned about the sensors", ("quantity", "value"), learned)
+        yield table("What was learned about the sensors", ("quantity", "value"), learned)
     events = [(f"{e.t - run.start:.1f}", e.status.label, e.message) for e in solution.events]
     if events:
-        yield _table("Events", ("time (s)", "status", "event"), events)
+        yield table("Events", ("time (s)", "status", "event"), events)
 
 
 def _figure_rows(run: Run) -> Iterator[tuple[str, str]]:
@@ -190,9 +154,9 @@ def _mixture_tables(run: Run) -> Iterator[str]:
         figures = f"{len(own):,}", f"{np.median(error):.2f}", f"{np.mean(np.abs(error) > 1):.1%}"
         rows.append([pair_name(pair), *figures, *_mixture_cells(model.mixtures.get(pair))])
     header = ("pair", "samples", "median error (m)", "beyond 1 m", *columns)
-    yield _table("Each pair's errors and mixture, the most used first", header, rows, folded=True)
+    yield table("Each pair's errors and mixture, the most used first", header, rows, folded=True)
     if rows := [[str(anchor), *_mixture_cells(delay)] for anchor, delay in model.delays.items()]:
-        yield _table("The mixture of each anchor's delay", ("anchor", *columns), rows, folded=True)
+        yield table("The mixture of each anchor's delay", ("anchor", *columns), rows, folded=True)
 
 
 def _mixture_cells(mixture: Mixture | None) -> list[str]:
@@ -202,31 +166,3 @@ def _mixture_cells(mixture: Mixture | None) -> list[str]:
 
 def _only(limit: int, count: int, which: str) -> str:
     return f" Shown are {limit} of {count:,} {which}." if count > limit else ""
-
-
-def _plot(heading: str, caption: str, figure: Figure) -> str:
-    data = base64.b64encode(as_png(figure)).decode()
-    image = f'<img alt="{html.escape(heading)}" src="data:image/png;base64,{data}">'
-    return _tag("h3", heading) + _tag("p", caption) + image
-
-
-def _table(
-    caption: str, header: Sequence[str], rows: Sequence[Sequence[str]], folded: bool = False
-) -> str:
-    lines = ["".join(_tag("th", cell) for cell in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows[:MAX_TABLE_ROWS]]
-    body = "\n".join(f"<tr>{line}</tr>" for line in lines)
-    caption += f" (the first {MAX_TABLE_ROWS} of {len(rows):,})" * (len(rows) > MAX_TABLE_ROWS)
-    return _details(caption, f"<table>{body}</table>", not folded and len(rows) <= OPEN_TABLE_ROWS)
-
-
-def _details(caption: str, markup: str, is_open: bool = False) -> str:
-    return f"<details{' open' * is_open}>{_tag('summary', caption)}{markup}</details>"
-
-
-def _bullets(items: Sequence[str]) -> str:
-    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{html.escape(text)}</{name}>"
