@@ -13,6 +13,7 @@ PARTS = {
     "ranging": "accuracy:ranging",
     "field": "cases:field",
     "mishaps": "cases:mishaps",
+    "survey": "survey:main",
     "logs": "accuracy:logs",
     "paper": "paper:problems",
     "sweep": "paper:sweep",

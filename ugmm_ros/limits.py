@@ -6,6 +6,7 @@ MAX_PAIRS = 4096
 MAX_COORDINATE_M = 1e5
 MAX_RATE_HZ = 20_000
 MAX_DURATION_S = 24 * 3600
+MAX_SURVEY_S = 3600  # of all recordings together
 MAX_SMALL_FILE_BYTES = 1 << 20  # anchor and parameters files
 MAX_NOISE_MODEL_BYTES = 16 << 20
 MAX_LOG_BYTES = 1 << 30  # micro-SD logs, CSV and TUM files, and one chunk of a bag

@@ -53,8 +53,8 @@ def add_source_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False) -> None:
-    """All that says what to solve, and where to run it."""
+def add_input_flags(parser: argparse.ArgumentParser) -> None:
+    """The recordings, and what the user knows of the robot."""
     add = parser.add_argument
     add("recordings", nargs="+", type=Path, metavar="RECORDING", help=RECORDING_HELP)
     add_source_flags(parser)
@@ -66,6 +66,12 @@ def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False
         metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
         help="body in the anchor frame at the first odometry or IMU message (default: find it)",
     )
+
+
+def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False) -> None:
+    """All that says what to solve, and where to run it."""
+    add_input_flags(parser)
+    add = parser.add_argument
     add("--noise-model", metavar="FILE", help="start from the noise_model.yaml of an earlier run")
     add("--truth", metavar="FILE|TOPIC", required=needs_truth, help="true poses, to measure errors")
     several = parser.add_argument_group(

@@ -1,0 +1,51 @@
+"""The folder that a survey is written to."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ugmm_ros import __version__
+from ugmm_ros.recordings.atomic import replacing
+from ugmm_ros.recordings.text_files.anchors import write_anchors
+from ugmm_ros.survey.result import Survey
+
+SURVEY_FORMAT_VERSION = 1
+SURVEY_FILES = ("anchors.yaml", "survey.json")
+
+
+def write_survey(folder: Path, survey: Survey, recordings: Sequence[str]) -> None:
+    """Write `SURVEY_FILES`. Neither replaces an earlier run's until both have been written."""
+    content = {
+        "format_version": SURVEY_FORMAT_VERSION,
+        "ugmm_version": __version__,
+        "recordings": list(recordings),
+        "frame": survey.frame,
+        "verdict": survey.verdict.label,
+        "findings": [vars(each) | {"verdict": each.verdict.label} for each in survey.findings],
+        "anchors": {str(id_): _anchor(survey, row) for row, id_ in enumerate(survey.anchors.ids)},
+        "learned": survey.learned,
+        "dropped": dict(survey.dropped.most_common()),
+    }
+    with (
+        replacing(folder / SURVEY_FILES[0]) as anchors,
+        replacing(folder / SURVEY_FILES[1]) as rest,
+    ):
+        write_anchors(anchors, survey.anchors)
+        rest.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def _anchor(survey: Survey, row: int) -> dict[str, Any]:
+    before, covariance = survey.before[row], survey.covariance[row]
+    return {
+        "position_m": survey.anchors.positions[row].tolist(),
+        "sigma_m": np.sqrt(np.abs(covariance.diagonal())).tolist(),
+        "covariance_m2": covariance.tolist(),
+        "relative_covariance_m2": survey.relative[row].tolist(),
+        "before_m": before.tolist() if np.isfinite(before).all() else None,
+        "messages": int(survey.messages[row]),
+    }
