@@ -43,7 +43,10 @@ def rms(errors):
 
 def test_ranges_with_an_offset_need_no_guess_and_keep_the_odometrys_frame():
     flight = with_fault(walk(), "range_offset", 0.8)
-    found, true = surveyed(flight), in_start_frame(flight)
+    odometry, true = flight.recording.odometry, in_start_frame(flight)
+    gapped = odometry[np.abs(odometry.t - odometry.t[0] - 15) > 0.5]
+    found = surveyed(replace(flight, recording=replace(flight.recording, odometry=gapped)))
+    assert len(found.tracks) == 1
     assert found.frame == "odometry" and found.verdict < Verdict.BAD
     assert rms(fitted_errors(found.anchors.positions, true)) < 0.25
     assert inside(found.anchors.positions - true, found.covariance).all()
@@ -139,6 +142,8 @@ def test_too_little_and_too_much_are_refused():
         survey(many, Settings())
     with pytest.raises(EstimationError, match="longer walk"):
         survey([replace(flight.recording, uwb=uwb[:20])], Settings())
+    with pytest.raises(EstimationError, match="fewer than three"):
+        survey([replace(flight.recording, uwb=uwb[uwb.id_b < 2])], Settings().updated(QUICK))
 
 
 def test_a_shift_or_a_turn_of_all_anchors_is_no_relative_uncertainty():

@@ -108,7 +108,8 @@ def of_fit(survey: Survey, evidence: Evidence) -> Iterator[Finding]:
     # In TDOA, an anchor's partners get up to half of its misses.
     unsteady = evidence.misses > max(UNSTEADY_SHARE, 0.7 * worst)
     cause = f"far from fitting for up to {worst:.0%} of the way; keep anchors still, and in sight"
-    yield from _about(survey.anchors.ids[unsteady], "anchor_unsteady", cause)
+    verdict = Verdict.BAD if worst > 0.5 else Verdict.CARE
+    yield from _about(survey.anchors.ids[unsteady], "anchor_unsteady", cause, verdict)
     if level > POOR_FIT * _radius(survey):
         text = (
             f"UWB misses the surveyed anchors by {level:.2f} m, too much for a site of this size; "
@@ -138,7 +139,7 @@ def of_replay(
     except EstimationError:
         text = f"{name} cannot be tracked among these anchors; walk where more of them are heard"
         found = (Finding("poor_fit", text, Verdict.BAD),)
-    for each in found:
+    for each in [each for each in found if each not in known]:
         if each.code == "anchor_position":
             cause = f"at odds with the surveyed place in {name}; keep anchors still, and in sight"
             named = {a for old in known if old.code == "anchor_unsteady" for a in old.anchors}

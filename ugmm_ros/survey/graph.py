@@ -187,6 +187,21 @@ class SurveyGraph:
         room = max(np.trace(before - self.covariance(fit)), 0.0)
         return extra * min(room / (np.trace(extra) + 1e-12), 1.0)
 
+    def narrow_biases(self, fit: Fit) -> bool:
+        """Where no anchor is delayed, learn by MacKay's update that the bias map is smaller than
+        its prior says. Returns whether it did. This sharpens the fit, but would flatter the
+        covariance: the biases that matter most are those which the points have taken up."""
+        if not (self._waves.size and 0 < self._delay_spread(fit) < IN_SIGHT_M):
+            return False
+        reduced, waves, precision = [_reduced(part) for part in fit.parts], self._waves, 1.0
+        for _ in range(10):
+            covariance, step = self._joint(fit, reduced, 0.0)
+            weights = (fit.values.vector + step)[waves]
+            freedom = (1 - precision * self.repeats * covariance[waves, waves]).sum()
+            precision = max((freedom + 1) / (weights @ weights + 1), 1.0)
+            self._calibration.information[waves, waves] = precision
+        return precision > 1
+
     def drawn_in(self, fit: Fit, outward: Floats) -> Values:
         """A start with the anchors as near as the data allow, against the directions `outward`.
 

@@ -39,15 +39,11 @@ def settle(graph: SurveyGraph, fit: Fit, sample: Sample, level: float) -> tuple[
     spreads = relative_covariance(fit.values.points, graph.covariance(fit))
     precision = inverse(spreads + 1e-9 * np.eye(3))
 
-    def differing(shift: Floats) -> list[int]:
-        return np.flatnonzero(
-            np.einsum("ni,nij,nj->n", shift, precision, shift) > SIGMAS_95**2
-        ).tolist()
-
     def weigh(start: Values, rows: list[int]) -> Fit:
         other = graph.solve(start, ITERATIONS, give_up_above=fit.cost + margin)
         shift = other.values.points - fit.values.points
-        rows = [row for row in differing(shift) if row in rows]
+        differs = np.einsum("ni,nij,nj->n", shift, precision, shift) > SIGMAS_95**2
+        rows = [row for row in rows if differs[row]]
         if rows and abs(other.cost - fit.cost) < margin:
             rivals.append(Rival(rows, shift))
         return other if other.cost < fit.cost else fit

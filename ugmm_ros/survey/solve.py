@@ -88,9 +88,10 @@ def survey(
                 fit, conflicts = _holding(start, graph, fit, request.held)
                 notes += conflicts
             fit, rivals = mirrors.settle(graph, fit, *start.usable())
-            start.take(graph, fit.values)
             covariance = graph.covariance(fit) + graph.hidden_delays(fit)
             covariance += sum(rival.covariance for rival in rivals)
+            fit = graph.solve(fit.values, ITERATIONS) if graph.narrow_biases(fit) else fit
+            start.take(graph, fit.values)
     except np.linalg.LinAlgError as error:
         raise EstimationError(
             f"the survey is singular ({error}); walk further, and all around"
@@ -121,7 +122,8 @@ def _add_walks(
 ) -> list[Finding]:
     notes = []
     for number, recording in enumerate(recordings):
-        walks = cut(number, recording, start.prior.ids, start.settings, dropped)
+        walks, outages = cut(number, recording, start.prior.ids, start.settings, dropped)
+        notes += outages
         added = [start.add(walk, recording) for walk in walks]
         if not (walks and all(added)):
             text = (
@@ -132,6 +134,8 @@ def _add_walks(
             if not start.walks and (number + 1 == len(recordings) or not start.placed.any()):
                 raise EstimationError(text)
             notes.append(Finding("recording", text))
+    if start.placed.sum() < 3:
+        raise EstimationError("fewer than three anchors can be placed; walk where more are heard")
     return notes
 
 

@@ -59,11 +59,8 @@ class Start:
         if not self._grow(walk, recording):
             return False
         heard = self.usable()[0].heard(len(self.placed)) > 0
-        if (
-            len(self.walks) == 1
-            and walk.has_odometry
-            and self.prior.is_doubted(self.values.points, heard)
-        ):
+        is_doubted = self.prior.is_doubted(self.values.points, heard)
+        if is_doubted and len(self.walks) == 1 and walk.has_odometry:
             self._begin_without_file(walk, recording)
         return True
 
@@ -78,11 +75,8 @@ class Start:
         points[~free.placed] = np.nan_to_num(self.prior.written)[~free.placed]
         states = [moved(free.values.states[0], yaw, shift)]
         self.values = replace(free.values, points=points, states=states)
-        self.placed, self._offset, self._scale = (
-            free.placed | self.prior.in_file,
-            free._offset,
-            free._scale,
-        )
+        self.placed = free.placed | self.prior.in_file
+        self._offset, self._scale = free._offset, free._scale
         self.prior.follow(self._everything())
         self.prior.match(points)
         self._mend()

@@ -19,6 +19,7 @@ from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.replay import Replay
 from ugmm_ros.limits import MAX_ANCHOR_ID, MAX_ANCHORS
 from ugmm_ros.measurements import Anchors, Bools, Floats, Ints, Recording, Uwb
+from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
 MIN_MESSAGES = 10  # an id that is heard less often is taken for a garbled one
@@ -73,8 +74,8 @@ def heard_ids(recordings: Sequence[Recording], rough: Anchors | None) -> Ints:
 
 def cut(
     number: int, recording: Recording, ids: Ints, settings: Settings, dropped: Counter[str]
-) -> list[Walk]:
-    """The walks of one recording. What is left out is counted in `dropped`."""
+) -> tuple[list[Walk], list[Finding]]:
+    """The walks of one recording, and its outages. What is left out is counted in `dropped`."""
     front = _Cutter(recording, ids, settings)
     pieces = _pieces(front.frames) if len(recording.odometry) else [front.frames]
     pieces = [piece for piece in pieces if len(piece) >= MIN_KEYFRAMES]
@@ -82,7 +83,7 @@ def cut(
     left_out = sum(len(frame.uwb) for frame in front.frames) - sum(len(w.uwb) for w in walks)
     dropped += recording.dropped + front.health(0.0).dropped
     dropped += Counter({"uwb outside a stretch of odometry": left_out})
-    return walks
+    return walks, list(front.outages)
 
 
 class _Cutter(Replay):
@@ -93,12 +94,14 @@ class _Cutter(Replay):
         far_apart = RADIO_RANGE_M * np.column_stack([*np.divmod(np.arange(len(ids)), 16), 0 * ids])
         OnlineEstimator.__init__(self, Anchors(ids, far_apart), settings)
         self.recording, self.frames = recording, list[Keyframe]()
+        self.outages: dict[Finding, None] = {}
         self._play(None)
 
     def update(self, now: float) -> None:
         t = self._front.timeline.now(now)
         while not math.isnan(t) and (frame := self._front.next_keyframe(t, False)):
             self.frames.append(replace(frame, tags_turn=False))
+            self.outages |= dict.fromkeys(self._front.track.findings(t))
 
 
 def _pieces(frames: list[Keyframe]) -> list[list[Keyframe]]:
