@@ -11,7 +11,6 @@ from ugmm_ros.errors import EstimationError
 from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
 from ugmm_ros.estimation.health import findings
-from ugmm_ros.estimation.motion.links import NOISE_FACTOR_RANGE
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
@@ -61,6 +60,8 @@ def solve_batch(
     parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
     graph = BatchGraph(models.factor, *parts)
     problem.seen.clear()
+    if models.inertial:
+        graph.noise_factors = models.motion_noise.factors()
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
@@ -115,7 +116,7 @@ def _rounds(
         fitted = index > 0 or settings.solver.start_from != "odometry"
         _refit(graph, noise, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
-            graph.noise_factors = np.clip(posterior.noise_factors, *NOISE_FACTOR_RANGE)
+            graph.noise_factors = np.clip(posterior.noise_factors, *run.tracker.models.motion_noise.how.bounds)
         posterior = graph.solve(posterior, INNER_ITERATIONS)
         # A noise level that is free would win by shrinking, unless the states are integrated out.
         loss = posterior.cost + settings.odometry.learn_noise * posterior.log_determinant / 2

@@ -17,6 +17,7 @@ from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
 COAST_PERIOD_S = 0.15  # keyframes come faster without a sensor to carry the pose between them
+IMU_PERIOD_S = 0.2
 ODOMETRY_WAIT_S = 0.5  # how long the first UWB waits for the first odometry
 MAX_SILENCE_S = 15.0  # with no sensor for this long, no more keyframes are made
 
@@ -116,7 +117,7 @@ class FrontEnd:
                 return self._cut_at_row(-1)
         elif not track.epoch and self.imu.newest > self._last + 1e-3:
             is_over = not (self.has_sensor(now) and self.is_steady)
-            if self.imu.newest - self._last >= 0.99 * period or is_over:
+            if self.imu.newest - self._last >= 0.99 * min(period, IMU_PERIOD_S) or is_over:
                 return replace(self._cut(self.imu.newest, None), imu=self.imu.cut())
         due = now - self._last >= 0.99 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
         if self.has_sensor(now) or self.is_silent(now) or not due:

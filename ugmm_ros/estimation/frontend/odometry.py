@@ -116,7 +116,7 @@ class OdometryTrack:
     def newest_twist(self) -> tuple[Floats, Floats]:
         """The sensor's own twist and its variance, made finite."""
         twist, variance = self._twist
-        if abs(twist).max() < 1e3:
+        if abs(twist).max() < 1e3 and (twist.any() or variance.any()):
             return twist, np.fmax(np.fmin(variance, 1e6), 1e-6)
         return np.zeros(6), np.full(6, 1e6)
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import skew
+from ugmm_ros.estimation.geometry import GRAVITY, skew, vee
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, LEVEL, ROWS, Links
 from ugmm_ros.estimation.graph.state import (
     HEIGHT,
@@ -26,13 +26,13 @@ CREEP_SIGMA_M_S = 0.05  # beyond one that was found
 GYRO_BIAS, FORCE_BIAS = slice(0, 3), slice(3, 6)  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
+STILL_RAD_S = 0.02
 YAW_SEARCH_RAD, TURNING_RAD, BODY_TILT_RAD = 0.05, 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
 TILT_TIME_S = 100.0
 VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
 PLANAR_SIGMA_M = 0.003
 CREEP_NOISE = 0.2  # the walk of an odometry that creeps, after 1 s, over its creep in that second
-NOISE_FACTOR_RANGE = (0.3, 10.0)  # of what may be learned about the source's noise
 _EYE = np.eye(3)
 
 
@@ -142,3 +142,19 @@ def step_variances(frame: Keyframe, corrections: Corrections, settings: Settings
         ("flat" in corrections.faults) * (settings.motion.acceleration / 3) ** 2 * frame.dt
     )
     return variances
+
+
+def at_rest(link: Links, frame: Keyframe) -> bool:
+    """If the IMU is as still as on the ground, make its link say that the body is."""
+    imu, dt = frame.imu, frame.dt
+    if imu is None or imu.delta is None or np.abs(vee(link.turn)).max() > STILL_RAD_S * dt:
+        return False
+    if abs(math.hypot(*imu.force) + GRAVITY[2]) > 2 * FORCE_BIAS_SIGMA:
+        return False
+    moving = slice(TRANSLATION.start, OWN_SIZE)
+    for numbers in (link.step, link.push, link.from_start, link.from_end, link.keep, link.fall_s):
+        numbers[:] = 0.0
+    link.by_terms[0, moving] = link.sensed[0, moving] = 0.0
+    link.whitening[0, moving, moving] = np.eye(6) / (FORCE_NOISE * math.sqrt(dt))
+    link.whitening[0, VELOCITY, VELOCITY] /= 5
+    return True

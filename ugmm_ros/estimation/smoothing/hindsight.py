@@ -11,7 +11,7 @@ from ugmm_ros.estimation.graph.link_factor import Links, predict
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
-from ugmm_ros.estimation.motion.links import make_link, tilt_sigma
+from ugmm_ros.estimation.motion.links import at_rest, make_link, tilt_sigma
 from ugmm_ros.estimation.motion.sighter import Trail
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -49,6 +49,8 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
             if steps[k].drive is Drive.ODOMETRY:
                 states.put([k], predict(links[k], states[[k - 1]], np.zeros(SENSOR_TERMS - 1)))
     for k in range(1, len(steps)):
+        if steps[k].rests:
+            at_rest(links[k], steps[k].frame)
         relevelled = (
             steps[k].drive is Drive.COAST and k + 1 < len(steps) and steps[k + 1].drive.holds_body
         )

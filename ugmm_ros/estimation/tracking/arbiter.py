@@ -240,7 +240,7 @@ class Arbiter:
         return replace(best, start=best.at(steps[-1].frame.t - first.frame.t)), first, hypothesis
 
     def _take_back(self, best: Explanation, first: Step) -> Adoption | None:
-        if not self._fits(best):
+        if best.misfit > 1.1 * GOOD_FIT * self._judge.level:
             return None
         self._dropped_at = first.frame.t
         return best, first, Hypothesis(best.corrections, True, on_floor=False)
@@ -255,6 +255,9 @@ class Arbiter:
 
     def _may_move(self, ranking: Ranking, best: Explanation, own: Explanation) -> bool:
         """Whether the estimate gives way to a better pose. The surer it is, the more that takes."""
+        site = ranking.site
+        if self._proven and not site.is_flat and site.height_beyond(best.position) > site.radius / 5:
+            return False  # that is where the floor's reflections lead
         if not self.is_confirmed or (
             ranking.site.is_flat and not self._knows_side and best is not own
         ):

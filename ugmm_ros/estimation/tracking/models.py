@@ -19,7 +19,7 @@ from ugmm_ros.estimation.motion.links import (
     YAW_DRIFT,
 )
 from ugmm_ros.estimation.motion.sighter import Sighter
-from ugmm_ros.estimation.tracking.motion_noise import MotionNoise
+from ugmm_ros.estimation.tracking.motion_noise import IMU, ODOMETRY, MotionNoise
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.noise.bias_map import EARSHOT, RANGE_OFFSET_SIGMA_M, BiasMap
 from ugmm_ros.noise.learner import NoiseLearner
@@ -35,9 +35,13 @@ class Models:
             saved.require_anchors(anchors)
             if saved.bias_map and saved.bias_map.amplitudes[0] and settings.bias.offset_sigma:
                 self._bias_map = saved.bias_map.aged()
-        self.inertial = False  # whether the motion's sensor is an IMU
-        self.motion_noise = MotionNoise(settings.odometry.learn_noise)
+        self.take_up(inertial=False)
         self.forget_noise()
+
+    def take_up(self, inertial: bool) -> None:
+        """Begin with a motion's sensor: an IMU, or else odometry."""
+        self.inertial, is_on = inertial, self.settings.odometry.learn_noise
+        self.motion_noise = MotionNoise(IMU if inertial else ODOMETRY, is_on)
 
     def forget_noise(self) -> None:
         self.noise = NoiseLearner(self.anchors, self.settings, self._saved)

@@ -13,7 +13,7 @@ from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, Links, loosened
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
-from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, make_link
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link
 from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -57,9 +57,9 @@ class Track:
             1 if frame.odometry and not drive.coasts else PATIENCE
         )
         step.node = node = window.add(frame.t, link, seen, widening, expected)
-        if widening > (2 * models.settings.noise.sigma) ** 2:
+        if node.widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, path_variance(node))
-        if link is not None and last is not None and last.state is not None:
+        if link and last and last.state and self.hypothesis.yaw_known:
             models.motion_noise.add(link, last.state, node)
         step.state, self.belief, self.last = node.state, node.belief, step
         self._follow_odom_frame(step, last)
@@ -98,7 +98,10 @@ class Track:
             if likely if self.hypothesis.on_floor is None else self.hypothesis.on_floor:
                 link.height[0], sigma = height_after(climb, settings)
                 link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
-        return loosened(link, self._models.motion_noise.factor)
+        # Reflections garble UWB on the floor, and an accelerometer alone would soon drift off.
+        garbled = last.node is not None and last.node.disturbance > 0
+        step.rests = garbled and step.drive is Drive.IMU and at_rest(link, step.frame)
+        return loosened(link, self._models.motion_noise.factors(self.hypothesis.yaw_known))
 
     def _window_for(self, seen: Sightings, t: float) -> Window:
         """The window, begun anew if its calibration must fade or take in another anchor."""

@@ -70,7 +70,8 @@ class Tracker:
 
     def take_up(self, inertial: bool, start: Hint | None) -> None:
         """The motion's sensor has sent its first sound message."""
-        is_other, self.models.inertial = self.models.inertial != inertial, inertial
+        if is_other := self.models.inertial != inertial:
+            self.models.take_up(inertial)
         if start is not None or is_other:
             self.reset(start or self._hint)
             self.belief = self.models.first_belief()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, inverse
+from ugmm_ros.estimation.geometry import identity, inverse, spread
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links
@@ -27,6 +27,8 @@ from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, 
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
+LAG = 0.5
+_TELLS_POINT = hasattr(gtsam.IncrementalFixedLagSmoother, "getLinearizationPoint")
 _CALIBRATION = 0  # its key; a keyframe's pose has an odd one, and its velocity the next
 
 _Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacobian by each key
@@ -117,6 +119,9 @@ class Window:
         if seen.t.size:
             node.innovation = np.ravel(seen.value - measure(seen, node.tags())[0] - node.biases())
             node.disturbance = disturbance(node.innovation, expected)
+            if link is not None and link.keep[0] and not node.disturbance:
+                # A pose that its velocity carries must not take its own lag for delays.
+                node.widening = max(widening, float(spread(node.innovation)) ** 2 * LAG)
             self._graph.add(self._uwb_factor(node))
         self._belief, self._t = replace(belief, looks=belief.looks + seen.looks), t
         self._nodes = [*(old for old in self._nodes if old.t >= t - self._length_s), node]
@@ -150,7 +155,9 @@ class Window:
         """The joint marginal comes from the whole window's Hessian: GTSAM's Python module has no
         call for it before 4.3.0."""
         node, estimate = self._nodes[-1], self._smoother.calculateEstimate()
-        point, ordering = self._smoother.getLinearizationPoint(), gtsam.Ordering()
+        # Before 4.3.0, only a copy of the smoother's iSAM2 tells its linearisation point.
+        solver = self._smoother if _TELLS_POINT else self._smoother.getISAM2()
+        point, ordering = solver.getLinearizationPoint(), gtsam.Ordering()
         newest = node.key, node.key + 1, _CALIBRATION
         for key in (*newest, *(key for key in point.keys() if key not in newest)):  # noqa: SIM118
             ordering.push_back(key)
