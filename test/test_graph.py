@@ -96,7 +96,7 @@ def test_the_link_factors_jacobians_match_finite_differences(rng, drive):
     increment = Increment(rng.normal(0, 0.3, 3), geometry.yaw_rotation(1), np.full(3, 1e-3), 0.01)
     path, turn = Path(np.arange(2.0), np.zeros((2, 6))), Rotation.from_rotvec([0.1, 0.2, -0.3])
     delta = Delta(0.7, 1.0, turn.as_matrix(), *rng.normal(size=(3, 3)))
-    inertia = Inertia(delta, np.zeros(3), (0.0, 0.0), True, path) if drive.holds_body else None
+    inertia = Inertia(delta, np.zeros(3), np.zeros(6), True, path) if drive.holds_body else None
     stretch = Stretch(np.zeros(3), np.eye(3), increment, False, path)
     frame = Keyframe(1.0, 0.3, Uwb.empty(), stretch, imu=inertia)
     hypothesis = Hypothesis(Corrections(frozenset({"creep"}), creep=np.ones(3)))

@@ -60,7 +60,11 @@ def solve_batch(
     parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
     graph = BatchGraph(models.factor, *parts)
     problem.seen.clear()
+    if settings.noise.learn_level and settings.bias.map_sigma and noise_model is None:
+        # Precise radios have small biases, and a map that is freer than they are bends the track.
+        graph.scale_map(min(max((tracker.judge.core / settings.bias.map_sigma) ** 2 / 2, 0.2), 1.0))
     if models.inertial:
+        graph.noise_groups = models.motion_noise.how.rows
         graph.noise_factors = models.motion_noise.factors()
     losses: list[float] = []
     try:
@@ -116,7 +120,9 @@ def _rounds(
         fitted = index > 0 or settings.solver.start_from != "odometry"
         _refit(graph, noise, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
-            graph.noise_factors = np.clip(posterior.noise_factors, *run.tracker.models.motion_noise.how.bounds)
+            graph.noise_factors = np.clip(
+                posterior.noise_factors, *run.tracker.models.motion_noise.how.bounds
+            )
         posterior = graph.solve(posterior, INNER_ITERATIONS)
         # A noise level that is free would win by shrinking, unless the states are integrated out.
         loss = posterior.cost + settings.odometry.learn_noise * posterior.log_determinant / 2
@@ -174,8 +180,13 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
 
 
 def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:
-    """What the online pass could not settle by the end holds for the whole track."""
+    """What the online pass could not settle by the end holds for the whole track, and a side of
+    the anchors that was in doubt stays so."""
     if run.tracker.arbiter.is_stuck or not run.tracker.arbiter.is_confirmed:
         trajectory.covariance[:, :3, :3] += run.tracker.arbiter.doubt
+    rows = np.searchsorted([step.frame.t for step in run.steps], trajectory.t, "right") - 1
+    for covariance, row in zip(trajectory.covariance, rows.tolist(), strict=True):
+        if (doubt := run.steps[row].side_doubt) is not None:
+            covariance[:3, :3] += doubt
     if run.health(0.0).verdict is Verdict.BAD:
         trajectory.status[:] = Status.LOST

@@ -202,7 +202,7 @@ class OnlineEstimator:
         found["uwb_noise_level_m"] = tracker.judge.level
         if self._settings.odometry.learn_noise:
             sensor = "imu" if tracker.models.inertial else "odometry"
-            found[f"{sensor}_noise_ratio"] = tracker.models.motion_noise.factor
+            found[f"{sensor}_noise_ratio"] = float(tracker.models.motion_noise.learned[0])
         if step is not None and step.used_floor:
             found["start_on_floor_height_m"] = self._settings.start.rest_height
         return found

@@ -18,7 +18,7 @@ from ugmm_ros.settings import Settings
 
 STEP_S = 0.02  # samples are averaged over this long, then integrated
 TIMEOUT_S = 0.3  # a longer silence loses the attitude
-MOST_RATE, MOST_MEAN_RATE = 40.0, 12.0  # rad/s: beyond a gyro's range, and beyond a robot's turn
+MOST_RATE, FAST_SAMPLES = 20.0, 25  # so many samples over this, in rad/s, are no robot's turn
 CLIPPED_SHARE = 0.03
 G = -float(GRAVITY[2])
 
@@ -40,7 +40,7 @@ class Inertia:
 
     delta: Delta | None  # None after a gap
     force: Floats  # its mean, in the body's axes at the keyframe
-    vibration: tuple[float, float]  # noise densities of gyro and accelerometer, as the samples show
+    vibration: Floats  # noise densities of the gyro's axes and the accelerometer's, as measured
     is_usable: bool  # whether the accelerometer is; the gyro may be even so
     path: Path  # of the body, beyond what the keyframe's velocity, gravity and `force` make of it
 
@@ -50,7 +50,7 @@ class Units:
 
     def __init__(self) -> None:
         self.force = self.rate = math.nan
-        self._peak, self._tilts, self._up = 0.0, 0, np.zeros(3)
+        self._fast, self._tilts, self._up = 0, 0, np.zeros(3)
 
     def update(self, rate: Floats, force: Floats) -> bool:
         """Look at some raw samples. Returns whether the gyro's unit has turned out otherwise."""
@@ -58,14 +58,14 @@ class Units:
         if math.isnan(self.force):
             self.force = G if length(mean) < math.sqrt(G) else 1.0
             self.rate = math.radians(1) if self.force == G else 1.0
-        self._peak = max(self._peak, float(np.abs(rate).max()))
-        if self._peak > MOST_RATE or length(rate.mean(axis=0)) > MOST_MEAN_RATE:
-            self.rate, self._peak = math.radians(1), math.inf
-        elif self.rate != 1 and self._peak < MOST_MEAN_RATE / 2:
+        self._fast += int(np.count_nonzero(np.abs(rate).max(axis=1) > MOST_RATE))
+        if self._fast > FAST_SAMPLES:
+            self.rate = math.radians(1)
+        elif self.rate != 1 and not self._fast:
             up = mean / length(mean)
             if length(up - self._up) > 0.1:  # in deg/s, such a tilt would have shown
                 self._up, self._tilts = up, self._tilts + 1
-            self.rate = 1.0 if self._tilts > 5 else self.rate
+            self.rate = 1.0 if self._tilts > 8 else self.rate
         return not math.isnan(before) and self.rate != before
 
     def findings(self) -> list[Finding]:
@@ -124,12 +124,12 @@ class ImuTrack:
         body = (steps - last.step + before * last.push) @ back.T - force * before**2 / 2
         arms = (back @ turns @ self._arms).swapaxes(1, 2).reshape(len(times), -1)
         rough = (np.diff(samples, axis=0) ** 2).sum(axis=0) / max(2 * len(samples) - 2, 1)
-        gyro, accelerometer = np.sqrt(rough.reshape(2, 3).mean(axis=1) * span / len(samples))
+        vibration = np.sqrt(rough * span / len(samples))
         if clips := _clips(samples):
             self._clipped_at = last.t
-        usable = not clips and accelerometer < self._acceleration / 2
+        usable = not clips and vibration[3:].max() < self._acceleration / 2
         path = Path(times, np.hstack([body, arms]))
-        inertia = Inertia(self.delta, force, (gyro, accelerometer), bool(usable), path)
+        inertia = Inertia(self.delta, force, vibration, bool(usable), path)
         self._begin(last.t, last.rate, is_linked=True)
         return inertia
 

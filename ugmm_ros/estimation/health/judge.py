@@ -57,6 +57,7 @@ class Judge:
         self.noise = 0.0  # the variance beyond `level` that no position explains
         self.score, self.has_ranges = 0.0, False
         self.rival: Rival | None = None
+        self.away = 0.0  # how far off it is, if it has been gaining
         self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self.suspects_anchor, self._lately_off = False, np.zeros(anchors)
         self._settings = settings
@@ -80,7 +81,8 @@ class Judge:
 
     def forget(self) -> None:
         """The estimate is a new one."""
-        self.score, self.rival, self._debt, self._agreed = 0.0, None, 0.0, 0.0
+        self.score = self.away = self._debt = self._agreed = 0.0
+        self.rival = None
 
     def observe(self, steps: Sequence[Step]) -> bool:
         """Normalise a moment's innovations. Returns whether they call for a rival."""
@@ -101,7 +103,7 @@ class Judge:
         looks = looks_at(step, step.drive, step.hypothesis.corrections, settings)
         kept = math.exp(-dt / FORGETTING_S)
         self.score, self._debt = kept * self.score, kept * self._debt
-        misfit = self._spread
+        misfit, self.away = self._spread, 0.0
         if rival is not None:
             self._enter_rival(step, rival, looks)
             misfit = (
@@ -151,8 +153,12 @@ class Judge:
         )
         counted = min(max(looks, moved), LOOKS_PER_S * dt, rival.fresh, 1.0)
         gain = (rival.gain - ALLOWANCE * (2 if settings.motion.planar else 3)) * counted
+        gain = min(gain, 0.0) if step.rests else gain
         paid = min(max(gain, 0.0), self._debt)
         self.score, self._debt = max(self.score + gain - paid, 0.0), self._debt - paid
+        self.away = math.dist(rival.position, step.state.position[0]) * min(
+            self.score / SUSPECT, 1.0
+        )
 
     def _enter_anchors(self, step: Step) -> None:
         node = step.node

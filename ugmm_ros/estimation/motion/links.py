@@ -95,10 +95,10 @@ def _inertial(link: Links, sigmas: Floats, frame: Keyframe, drive: Drive, yaw_kn
     The step is taken against the mean of both velocities, which parts its noise from the push's.
     """
     assert frame.imu is not None and frame.imu.delta is not None
-    delta, dt, (gyro, accelerometer) = frame.imu.delta, frame.dt, frame.imu.vibration
+    delta, dt, (gyro, accelerometer) = frame.imu.delta, frame.dt, frame.imu.vibration.reshape(2, 3)
     halfway, by_terms = (_EYE + delta.turn) / 2, link.by_terms[0]
     link.turn[0], by_terms[ROTATION, GYRO_BIAS] = delta.turn, -dt * halfway.T
-    sigmas[ROTATION], sigmas[LEVEL] = math.hypot(GYRO_NOISE, gyro) * math.sqrt(dt), np.inf
+    sigmas[ROTATION], sigmas[LEVEL] = np.hypot(GYRO_NOISE, gyro) * math.sqrt(dt), np.inf
     link.sensed[0, ROTATION] = 1.0
     if not yaw_known:  # at rest, the graph would take noise for news of it
         sigmas[YAW] += YAW_SEARCH_RAD * math.sqrt(dt)
@@ -108,7 +108,7 @@ def _inertial(link: Links, sigmas: Floats, frame: Keyframe, drive: Drive, yaw_kn
         link.keep[0], link.fall_s[0], link.sensed[0, :OWN_SIZE] = 1.0, dt, 1.0
         by_terms[VELOCITY, GYRO_BIAS] = skew(delta.push) * dt / 2
         by_terms[VELOCITY, FORCE_BIAS] = -dt * halfway
-        sigmas[VELOCITY] = math.hypot(FORCE_NOISE, accelerometer) * math.sqrt(dt)
+        sigmas[VELOCITY] = np.hypot(FORCE_NOISE, accelerometer) * math.sqrt(dt)
         sigmas[TRANSLATION] = sigmas[VELOCITY] * dt / math.sqrt(12) + 1e-3
 
 
@@ -158,3 +158,9 @@ def at_rest(link: Links, frame: Keyframe) -> bool:
     link.whitening[0, moving, moving] = np.eye(6) / (FORCE_NOISE * math.sqrt(dt))
     link.whitening[0, VELOCITY, VELOCITY] /= 5
     return True
+
+
+def slacken(link: Links, dt: float, away: float) -> None:
+    """Give an IMU's link the heavy tail by which it gets to a rival so far `away` in a second."""
+    rows = np.arange(TRANSLATION.start, OWN_SIZE)
+    link.whitening[0, rows, rows] = (link.whitening[0, rows, rows] ** -2 + away**2 * dt) ** -0.5

@@ -18,7 +18,6 @@ from ugmm_ros.estimation.graph.state import (
     OWN_SIZE,
     SENSOR_TERMS,
     SHARED,
-    TRANSLATION,
     PosePrior,
     States,
 )
@@ -95,8 +94,12 @@ class BatchGraph:
         for row, segment in zip(self._columns, self.segments, strict=True):
             row[: len(segment.columns)] = segment.columns
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
+        self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
         self._information = inverse(belief.covariance[SHARED, SHARED])
+        terms = len(belief.layout.bias_map.amplitudes)
+        first = len(belief.mean) - terms * len(heard)
+        self._waves = first + np.flatnonzero(np.arange(terms * len(heard)) % terms)
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more prior, and does not narrow the calibration's covariance.
         looks = np.bincount(
@@ -107,6 +110,10 @@ class BatchGraph:
     def mean_of(self, belief: Belief) -> Floats:
         """The calibration of `belief`, laid out as here."""
         return belief.holding(self._prior.layout.bias_map.held).mean
+
+    def scale_map(self, factor: float) -> None:
+        """Multiply the prior spread of the bias map's waves, which must know nothing yet."""
+        self._information[self._waves, self._waves] = factor**-2
 
     def widen(self, fitted: list[Linearization], level: float) -> None:
         """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
@@ -226,7 +233,7 @@ class BatchGraph:
     def _fitting_noise(self, point: Point, covariance: Floats, with_next: Floats) -> Floats:
         """MacKay's update: the sensor's squared residuals over their degrees of freedom.
 
-        There is one factor for its rotation, and one for the rest.
+        There is one factor for each of `noise_groups`.
         """
         error, jacobian, _ = self._linearize_links(point.states, point.mean)
         before, after = jacobian[..., OWN], jacobian[..., OWN_SIZE:]
@@ -235,7 +242,7 @@ class BatchGraph:
         leverage += (after @ covariance[1:] * after).sum(axis=2)
         squares = self.noise_factors**2 * (self._links.sensed * error**2).sum(axis=0)
         freedom = np.maximum((self._links.sensed * (1 - leverage)).sum(axis=0), 0.0)
-        group = (np.arange(link_factor.ROWS) >= TRANSLATION.start).astype(int)
+        group = self.noise_groups
         squares, freedom = (np.bincount(group, x) + NOISE_PRIOR_DEGREES for x in (squares, freedom))
         return np.sqrt(squares / freedom)[group]
 

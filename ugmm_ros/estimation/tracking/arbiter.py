@@ -52,6 +52,7 @@ class Arbiter:
         self._settings = settings
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
+        self.is_two_sided = False  # whether the side of a flat site is unknown
         self.side_in_doubt: Site | None = None  # if an IMU can settle it
         self._judge, self._inertial = judge, False
         self._has_hint = self._knows_side = False
@@ -89,6 +90,7 @@ class Arbiter:
 
     def settle_side(self) -> None:
         if self.side_in_doubt is not None:
+            self.is_two_sided = False
             self._knows_side, self.side_in_doubt, self.doubt = True, None, np.zeros((3, 3))
 
     def retries_imu(self, step: Step) -> bool:
@@ -256,8 +258,18 @@ class Arbiter:
     def _may_move(self, ranking: Ranking, best: Explanation, own: Explanation) -> bool:
         """Whether the estimate gives way to a better pose. The surer it is, the more that takes."""
         site = ranking.site
-        if self._proven and not site.is_flat and site.height_beyond(best.position) > site.radius / 5:
+        if (
+            self._proven
+            and not site.is_flat
+            and site.height_beyond(best.position) > 2 * self._judge.level
+        ):
             return False  # that is where the floor's reflections lead
+        if (
+            self._inertial
+            and site.is_flat
+            and best.is_at(site.mirrored(own.position), None, self._blur)
+        ):
+            return False  # that is for the IMU to say
         if not self.is_confirmed or (
             ranking.site.is_flat and not self._knows_side and best is not own
         ):
@@ -359,14 +371,12 @@ class Arbiter:
             if (e.position - best.position) @ across > across @ across / 2
         ]
         ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
-        # An IMU sees the body go through.
-        self._knows_side = (self._inertial and self._knows_side) or (
-            not is_near and (self._knows_side or ruled_out)
-        )
+        self._knows_side = not is_near and (self._knows_side or ruled_out)
         self.side_in_doubt = (
             ranking.site if self._inertial and not (self._knows_side or is_near) else None
         )
-        if not self._knows_side:
+        self.is_two_sided = not self._knows_side
+        if self.is_two_sided:
             self.doubt = self.doubt + np.outer(across, across) / 3
 
     def _span(self, ranking: Ranking, best: Explanation) -> bool:

@@ -50,17 +50,17 @@ class Bank:
             beliefs += [_mirrored(each, site) for each in beliefs]
         self.members = [Member(Track(models, track.hypothesis, each, last)) for each in beliefs]
 
-    def add(self, blank: Step, level: float) -> Member:
+    def add(self, blank: Step, level: float, away: float) -> Member:
         """Solve the keyframe in every track. Returns the one that leads now."""
         for member in self.members:
-            member.steps.append(step := member.track.add(blank, level))
+            member.steps.append(step := member.track.add(blank, level, away))
             del member.steps[:-KEPT_STEPS]
             member.evidence *= math.exp(-step.frame.dt / FORGETTING_S)
             if step.node is not None and (rows := len(step.node.innovation)):
                 weight = np.full(rows, min(step.node.seen.novelty.sum() / rows, 1.0))
                 member.evidence -= float(loss(step.node.innovation, weight, level))
         leader = self.members[0]
-        ranked = sorted(self.members, key=lambda m: -m.evidence - DECISIVE / 4 * (m is leader))
+        ranked = sorted(self.members, key=lambda m: -m.evidence - DECISIVE / 2 * (m is leader))
         self.members = ranked[:1]
         for member in ranked[1:]:
             is_alive = member.evidence > ranked[0].evidence - DECISIVE

@@ -58,5 +58,6 @@ class Models:
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
         if self.inertial:
             sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
+            sigmas[SENSOR_TERMS - 1] /= 3  # an IMU tells it poorly, and lag passes for it
         belief = Belief.first(sigmas, self._bias_map, self.inertial)
         return belief.holding(np.arange(len(self.anchors) * (len(self.anchors) <= EARSHOT)))

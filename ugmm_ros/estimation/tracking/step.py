@@ -21,6 +21,7 @@ class Step:
     state: States | None = None  # None while there is no estimate
     prior: PosePrior | None = None  # set where a track began at the user's pose
     opened: bool = False  # whether a track began here
+    side_doubt: Floats | None = None  # spans the mirror image, if no odometry could rule it out
     rests: bool = False  # whether its link says so
     credible: bool = False  # whether the estimate was confirmed, and UWB agreed with it
     # What a track needs to go on from here. `node` is let go once the step is no longer recent.

@@ -13,7 +13,7 @@ from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, Links, loosened
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
-from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link, slacken
 from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -38,8 +38,9 @@ class Track:
         self._heard: dict[int, int] = {}
         self._keyframes = 0
 
-    def add(self, blank: Step, level: float) -> Step:
-        """Solve the keyframe of `blank`. `level` is the noise to expect."""
+    def add(self, blank: Step, level: float, away: float = 0.0) -> Step:
+        """Solve the keyframe of `blank`. `level` is the noise to expect, and `away` how far off a
+        rival is that has been gaining."""
         models, frame, last = self._models, blank.frame, self.last
         drive = self.hypothesis.drive(frame, first=last is None)
         step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
@@ -48,6 +49,8 @@ class Track:
             frame, drive, self.hypothesis, trail, self.belief.state.velocity[0]
         )
         link = self._link(step, last) if last else None
+        if link and away and drive is Drive.IMU and not step.rests:
+            slacken(link, frame.dt, away)
         if drive.holds_body and frame.imu is not None and self._needs_level(drive, last):
             self._level(step, frame.imu.force)
         window = self._window_for(seen, frame.t if last is None else last.frame.t)

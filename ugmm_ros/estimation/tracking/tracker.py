@@ -97,6 +97,8 @@ class Tracker:
                 step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
                 if not self.judge.is_suspect:
                     self._refitter.add(step.node, self.judge.core)
+            if self.arbiter.is_two_sided and not frame.odometry:
+                step.side_doubt = self.doubt()
             if self.arbiter.is_due(step) and self._job is None:
                 self._job = self._reconsider()
         except SOLVER_ERRORS as error:
@@ -134,10 +136,10 @@ class Tracker:
         if self._bank is None and track.last and self.arbiter.needs_bank(track.last):
             self._bank = Bank(track, self.models, self.arbiter.side_in_doubt)
         if self._bank is None:
-            self.steps[-1] = track.add(blank, self.judge.level)
+            self.steps[-1] = track.add(blank, self.judge.level, self.judge.away)
         else:
             before = self._bank.members[0]
-            leader = self._bank.add(blank, self.judge.level)
+            leader = self._bank.add(blank, self.judge.level, self.judge.away)
             count = min(len(leader.steps), len(self.steps)) if self._job is None else 1
             self.steps[-count:], self._track = leader.steps[-count:], leader.track
             self.resets += leader is not before

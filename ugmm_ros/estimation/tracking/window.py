@@ -27,7 +27,7 @@ from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, 
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
-LAG = 0.5
+LAG = 0.2
 _TELLS_POINT = hasattr(gtsam.IncrementalFixedLagSmoother, "getLinearizationPoint")
 _CALIBRATION = 0  # its key; a keyframe's pose has an odd one, and its velocity the next
 
