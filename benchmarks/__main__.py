@@ -14,6 +14,7 @@ PARTS = {
     "field": "cases:field",
     "mishaps": "cases:mishaps",
     "survey": "survey:main",
+    "inertial": "accuracy:inertial",
     "logs": "accuracy:logs",
     "paper": "paper:problems",
     "sweep": "paper:sweep",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from benchmarks import common
@@ -155,6 +156,32 @@ def ranging():
         print_table("Ranging: RMSE in cm from 10 s on", ["set", "libRSF", "replay", "batch"], rows)
 
 
+def _inertial(folder: Path):
+    _, anchors, truth = load(folder)
+    recording, cells = ugmm.read_recording(folder / "imu/inertial.mcap"), []
+    for solver in (ugmm.replay, ugmm.solve_batch):
+        found = solver(recording, anchors, ugmm.Settings(lever_arm=LEVER_ARM)).trajectory
+        errors = ugmm.evaluate(found, truth, start_s=SETTLED_S)
+        found = found[(found.t > truth.t[0] + SETTLED_S) & (found.t < truth.t[-1])]
+        true = truth.quaternion[np.searchsorted(truth.t, found.t)]
+        ups = [Rotation.from_quat(q).inv().apply([0, 0, 1]) for q in (found.quaternion, true)]
+        tilt = np.degrees(np.sqrt((np.cross(*ups) ** 2).sum(axis=1).mean() / 2))
+        cells += [100 * errors.rmse_m, 100 * errors.coverage_95, tilt]
+    return cells
+
+
+def inertial():
+    if common.has_data():
+        scores = np.array(in_parallel(_inertial, [(folder,) for folder in FLIGHTS]))
+        names = [*(folder.name for folder in FLIGHTS), "median"]
+        rows = [
+            [name, *_cells([row[:2]]), f"{row[2]:.1f}", *_cells([row[3:5]]), f"{row[5]:.1f}"]
+            for name, row in zip(names, [*scores, np.median(scores, axis=0)], strict=True)
+        ]
+        header = ["flight", "replay", "its tilt", "batch", "its tilt"]
+        print_table("An IMU alone: RMSE in cm (coverage), and in degrees", header, rows)
+
+
 def _log(name: str, survey: str):
     folder = common.SHARED / "recordings/loco"
     recording, anchors = ugmm.read_recording(folder / name), ugmm.read_anchors(folder / survey)
@@ -174,4 +201,4 @@ def logs():
         jobs = [(name, "anchor_0425.npz") for name in ("0425-traj4", "0425-traj16")]
         rows = in_parallel(_log, [*jobs, ("0607-twr-obs-log1", "anchor_const3.npz")])
         header = ["log", "batch", "batch, above 0.5 m", "replay", "replay, above 0.5 m"]
-        print_table("Micro-SD logs, no odometry: RMSE in cm (coverage)", header, rows)
+        print_table("Micro-SD logs: RMSE in cm (coverage)", header, rows)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ugmm_ros import Settings, evaluate, replay, simulate_flight, solve_batch
+from ugmm_ros import Settings, Status, evaluate, replay, simulate_flight, solve_batch
+from ugmm_ros.evaluation import position_at
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"
 SOLVERS = {"replay": replay, "batch": solve_batch}
@@ -39,3 +40,20 @@ def assert_sound(trajectory):
     assert (np.diff(trajectory.t) > 0).all()
     assert np.linalg.eigvalsh(trajectory.covariance).min() > 0
     np.testing.assert_allclose(np.linalg.norm(trajectory.quaternion, axis=1), 1)
+
+
+def solved_flight(simulated, mode="replay", **changes):
+    """With no start pose."""
+    values = {name.replace("__", "."): value for name, value in changes.items()}
+    settings = Settings().updated({**simulated.parameters, **values})
+    return SOLVERS[mode](simulated.recording, simulated.anchors, settings)
+
+
+def misleading_s(solution, simulated):
+    """How long a pose was offered for use while 0.5 m off and outside its 99.9% ellipsoid."""
+    poses = solution.trajectory
+    error = poses.position - position_at(simulated.truth, poses.t)
+    distance = np.einsum("ni,nij,nj->n", error, np.linalg.inv(poses.covariance[:, :3, :3]), error)
+    offered = ~np.isin(poses.status, [Status.STARTING, Status.LOST])
+    wrong = offered & (np.linalg.norm(error, axis=1) > 0.5) & (distance > 16.27)
+    return np.diff(poses.t, append=poses.t[-1])[wrong].sum()

@@ -1,6 +1,7 @@
 """The largest inputs that are accepted. All lie well above real use."""
 
-MAX_ANCHORS = 256
+MAX_ANCHORS = 2048
+MAX_SURVEYED_ANCHORS = 256
 MAX_ANCHOR_ID = 2**31 - 1
 MAX_PAIRS = 4096
 MAX_COORDINATE_M = 1e5

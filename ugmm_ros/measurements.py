@@ -158,18 +158,21 @@ class Anchors:
         order = np.argsort(numbers)
         self.ids: Ints = numbers[order].astype(np.int64)
         self.positions: Floats = points[order]
+        self._strays: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def strays(self) -> Bools:
         """The anchors so far from all the others that their position must be mistyped."""
-        points = self.positions
-        apart = np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)
-        if len(points) < 5:
-            return np.zeros(len(points), bool)
-        typical = np.sort(apart[:, len(points) // 2])[len(points) // 2]
-        return apart[:, 1] > max(3 * typical, 15.0)
+        if self._strays is None:
+            points, self._strays = self.positions, np.zeros(len(self), bool)
+            if len(points) >= 5:
+                ranks = [1, len(points) // 2]
+                rows = (np.linalg.norm(points - point, axis=1) for point in points)
+                nearest, middle = np.array([np.partition(row, ranks)[ranks] for row in rows]).T
+                self._strays = nearest > max(3 * np.sort(middle)[ranks[1]], 15.0)
+        return self._strays
 
     def index(self, ids: Ints) -> Ints:
         """The row of each id, or -1 where there is no such anchor."""

@@ -24,7 +24,7 @@ class Settings(Group):
     )
     initial_pose: tuple[float, ...] = setting(
         (),
-        "x, y, z, qx, qy, qz, qw of the body in the anchor frame at the first odometry message. "
+        "x, y, z, qx, qy, qz, qw of the body in the anchor frame at the first odometry or IMU message. "
         "Empty: the estimator finds it.",
         lengths=(0, 7),
     )

@@ -67,7 +67,7 @@ class OdometrySettings(Group):
     )
     walk: float = setting(0.035, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
     yaw_walk: float = setting(0.004, "Yaw noise after 1 m of travel, in rad.", 1e-5, 1.0)
-    learn_noise: bool = setting(True, "Learn a factor on the position noise.")
+    learn_noise: bool = setting(True, "Learn a factor on the position noise, or on an IMU's.")
     scale_sigma: float = setting(0.03, "Spread of the scale error. 0: not learned.", 0.0, 0.5)
     yaw_drift_sigma: float = setting(
         0.002, "Spread of the yaw drift, in rad/s. 0: not learned.", 0.0, 0.5
@@ -109,7 +109,7 @@ class StartSettings(Group):
 class SolverSettings(Group):
     keyframe_period_s: float = setting(0.35, "Time between keyframes.", 0.02, 2.0)
     window_s: float = setting(1.0, "Online: length of the sliding window.", 0.1, 30.0)
-    watchdog: bool = setting(True, "Start again where UWB puts the robot, if the two part ways.")
+    watchdog: bool = setting(True, "Let other poses and faults compete with the estimate.")
     max_rounds: int = setting(4, "Batch: most rounds of the bi-level loop.", 1, 1000)
     start_from: str = setting(
         "online",

@@ -17,7 +17,7 @@ from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
 from ugmm_ros.estimation.motion.sighter import travel
 from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.replay import Replay
-from ugmm_ros.limits import MAX_ANCHOR_ID, MAX_ANCHORS
+from ugmm_ros.limits import MAX_ANCHOR_ID, MAX_SURVEYED_ANCHORS
 from ugmm_ros.measurements import Anchors, Bools, Floats, Ints, Recording, Uwb
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
@@ -67,8 +67,10 @@ def heard_ids(recordings: Sequence[Recording], rough: Anchors | None) -> Ints:
     if not len(ids):
         raise EstimationError(f"no anchor is heard {MIN_MESSAGES} times; record a longer walk")
     ids = ids if rough is None else np.union1d(ids, rough.ids)
-    if len(ids) > MAX_ANCHORS:
-        raise InputError(f"there are {len(ids)} anchor ids; survey at most {MAX_ANCHORS} at once")
+    if len(ids) > MAX_SURVEYED_ANCHORS:
+        raise InputError(
+            f"there are {len(ids)} anchor ids; survey at most {MAX_SURVEYED_ANCHORS} at once"
+        )
     return ids
 
 
@@ -139,7 +141,7 @@ def _walk(number: int, frames: list[Keyframe], settings: Settings) -> Walk:
     # A keyframe's measurements share one error for each anchor, which lasts for some way.
     new = np.minimum(ways / (settings.noise.correlation_length or 1e-9), 1.0)
     _, path, repeats = np.unique(
-        keyframe * MAX_ANCHORS + uwb.id_b, return_inverse=True, return_counts=True
+        keyframe * MAX_SURVEYED_ANCHORS + uwb.id_b, return_inverse=True, return_counts=True
     )
     looks = new[keyframe] / repeats[path]
     return Walk(number, frames, drives, t, reckoned, uwb, keyframe, np.concatenate(levers), looks)

@@ -87,25 +87,18 @@ class Tracker:
         self.steps.append(blank)
         try:
             if self._track is None:
-                return self._begin()
-            step = self._solve(self._track, blank)
-            if len(frame.uwb) and step.node is not None:
-                steps, rival = moment(self.steps), None
-                if self.judge.observe(steps) and self.models.settings.solver.watchdog:
-                    rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
-                self.judge.weigh(step, rival)
-                step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
-                if not self.judge.is_suspect:
+                self._begin()
+            else:
+                step = self._solve(self._track, blank)
+                self._judge(step)
+                if step.node is not None and not self.judge.is_suspect:
                     self._refitter.add(step.node, self.judge.core)
-            if self.arbiter.is_two_sided and not frame.odometry:
-                step.side_doubt = self.doubt()
-            if self.arbiter.is_due(step) and self._job is None:
-                self._job = self._reconsider()
+                if self.arbiter.is_due(step) and self._job is None:
+                    self._job = self._reconsider()
         except SOLVER_ERRORS as error:
             self._recover(error)
-        finally:
-            old = sum(frame.t - step.frame.t > RECENT_S for step in self.steps[:-12])
-            self._retire(0 if self._job else max(old, len(self.steps) - RECENT_STEPS))
+        old = sum(frame.t - step.frame.t > RECENT_S for step in self.steps[:-12])
+        self._retire(0 if self._job else max(old, len(self.steps) - RECENT_STEPS))
 
     def work(self, stages: int) -> None:
         """Do a little of what is under way: an examination, or else a refit."""
@@ -148,6 +141,17 @@ class Tracker:
                 self.arbiter.settle_side()
         self._took(self.steps[-1])
         return self.steps[-1]
+
+    def _judge(self, step: Step) -> None:
+        """Enter the step's innovations, and hear the rival "UWB alone" if they call for it."""
+        if len(step.frame.uwb):
+            steps, rival = moment(self.steps), None
+            if self.judge.observe(steps) and self.models.settings.solver.watchdog:
+                rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
+            self.judge.weigh(step, rival)
+            step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
+        if self.arbiter.is_two_sided and not step.frame.odometry:
+            step.side_doubt = self.doubt()
 
     def _took(self, step: Step) -> None:
         assert step.node is not None

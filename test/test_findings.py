@@ -1,0 +1,161 @@
+"""Each kind of fault that people report, on simulated runs: it is named, and misleads nobody."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from runs import SOLVERS, flight, misleading_s, solved_flight
+from scipy.spatial.transform import Rotation
+
+import ugmm_ros as ugmm
+from ugmm_ros import Status, Verdict
+from ugmm_ros.simulation.faults import with_fault
+from ugmm_ros.simulation.rooms import METAL_DELAY_M, ROOMS, Box
+from ugmm_ros.simulation.sensors import UwbErrors
+
+SLOW = {"odometry_hz": 50.0, "uwb_hz": 120.0}
+TDOA = flight(4, 36.0, room="empty", **SLOW)
+RANGES = flight(4, 36.0, room="empty", uwb_mode="range", **SLOW)
+WHEELS = flight(4, 45.0, room="empty", robot="wheeled", uwb_mode="range", **SLOW)
+
+
+def codes(solution):
+    return {finding.code for finding in solution.findings} - {"low_confidence"}
+
+
+def late_rmse(solution, simulated):
+    return ugmm.evaluate(solution.trajectory[-80:], simulated.truth).rmse_m
+
+
+@pytest.mark.parametrize("clean", [TDOA, RANGES, WHEELS], ids=["tdoa", "ranges", "wheels"])
+def test_a_clean_run_has_no_finding(clean):
+    solution = solved_flight(clean)
+    assert solution.findings == () and solution.verdict is Verdict.GOOD
+
+
+@pytest.mark.parametrize(
+    "clean, fault, code, within_m",
+    [
+        (RANGES, ("range_offset", -0.5), "range_calibration", 0.15),
+        (RANGES, ("range_offset", 1.5), "range_calibration", 0.15),
+        (RANGES, ("range_scale", 0.88), "range_calibration", 0.15),
+        (RANGES, ("uwb_stuck", None, 20.0, 26.0), "uwb_stuck", 0.15),
+        (TDOA, ("clock_offset", -0.3), "clock_offset", 0.15),
+        (TDOA, ("odometry_scale", 0.5), "odometry_scale", 0.15),
+        (TDOA, ("odometry_scale", 2.0), "odometry_scale", 0.15),
+        (TDOA, ("odometry_tilt", -25.0), "axes_mismatch", 0.2),
+        (TDOA, ("no_height",), "odometry_fault", 0.3),
+        (TDOA, ("creep", -0.3), "odometry_fault", 0.3),
+        (TDOA, ("freeze",), "odometry_fault", 0.3),
+        (TDOA, ("runaway", -0.5), "odometry_fault", 0.3),
+        (TDOA, ("carried", -70.0), "odometry_fault", 0.2),
+        (TDOA, ("invalid_quaternion",), "odometry_fault", 0.3),
+        (WHEELS, ("slip", 0.5), "odometry_fault", 0.2),
+        (WHEELS, ("carried", 200.0), "odometry_fault", 0.2),
+    ],
+    ids=lambda value: str(value) if isinstance(value, tuple) else "",
+)
+def test_a_fault_is_named_and_survived(clean, fault, code, within_m):
+    faulty = with_fault(clean, *fault)
+    solution = solved_flight(faulty)
+    assert codes(solution) == {code}
+    assert misleading_s(solution, faulty) < 2 and late_rmse(solution, faulty) < within_m
+
+
+@pytest.mark.parametrize(
+    "fault, anchors, code",
+    [
+        (("swapped",), (1, 6), "anchor_position"),
+        (("missurveyed", -1.5), (3,), "anchor_position"),
+        (("fallen", None, 10.0), (4,), "anchor_position"),
+        (("anchor_silent",), (2,), "anchor_silent"),
+    ],
+)
+def test_the_anchors_at_fault_are_named_and_no_others(fault, anchors, code):
+    faulty = with_fault(TDOA, *fault, anchors=anchors)
+    solution = solved_flight(faulty)
+    assert codes(solution) == {code}
+    assert {i for each in solution.findings for i in each.anchors} == set(anchors)
+    assert misleading_s(solution, faulty) < 2 and late_rmse(solution, faulty) < 0.2
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+@pytest.mark.parametrize(
+    "fault, code",
+    [("tdoa_sign", "tdoa_sign"), ("z_down", "axes_mismatch"), ("left_handed", "axes_mismatch")],
+)
+def test_a_fault_of_wiring_lowers_the_verdict_and_the_status(fault, code, mode):
+    solution = solved_flight(with_fault(TDOA, fault), mode)
+    assert solution.findings[0].code == code and solution.verdict is Verdict.BAD
+    assert solution.trajectory.status[-1] == Status.LOST
+
+
+@pytest.mark.parametrize("fault", [("rate_falls", 0.03), ("second_robot", 0.3)])
+def test_few_or_foreign_values_accuse_nothing(fault):
+    faulty = with_fault(TDOA, *fault)
+    solution = solved_flight(faulty)
+    assert not codes(solution) and late_rmse(solution, faulty) < 0.2
+
+
+def test_mixed_up_anchors_are_not_trusted():
+    mixed = ugmm.Anchors([2, 5, 0, 3, 1, 7, 6, 4], TDOA.anchors.positions)
+    assert solved_flight(replace(TDOA, anchors=mixed)).verdict is Verdict.BAD
+
+
+def test_a_blocked_anchor_is_named_but_does_not_lower_the_verdict():
+    cabinet = Box((2.1, 2.2, 0), (2.6, 2.8, 1.4), METAL_DELAY_M)
+    room = replace(ROOMS["arena"], obstacles=(cabinet,))
+    solution = solved_flight(ugmm.simulate_flight(0, 40.0, room=room, **SLOW))
+    assert [(each.code, each.anchors) for each in solution.findings] == [("anchor_blocked", (2,))]
+    assert solution.verdict is Verdict.GOOD
+
+
+@pytest.mark.parametrize("noise_m", [0.02, 0.8])
+def test_the_noise_level_is_learned(noise_m):
+    errors = UwbErrors(noise_m=noise_m, antenna_bias_m=0.01)
+    simulated = flight(4, 40.0, room="outdoors", uwb_mode="range", uwb_errors=errors, **SLOW)
+    solution = solved_flight(simulated)
+    assert solution.calibration["uwb_noise_level_m"] == pytest.approx(noise_m, rel=0.4)
+    assert not codes(solution) and misleading_s(solution, simulated) < 2
+
+
+@pytest.mark.parametrize("room", ["ceiling", "tripods"])
+def test_level_anchors_leave_no_pose_on_the_wrong_side(room):
+    simulated = flight(4, 30.0, room=room, uwb_mode="range", **SLOW)
+    solution = solved_flight(simulated, start__on_floor=False)
+    assert misleading_s(solution, simulated) == 0 and late_rmse(solution, simulated) < 0.3
+
+
+def test_a_side_that_nothing_can_tell_is_spanned_by_the_covariance():
+    simulated = flight(4, 30.0, room="ceiling", uwb_mode="range", odometry_hz=0.0, uwb_hz=120.0)
+    solution = solved_flight(simulated, start__on_floor=False)
+    below = simulated.anchors.positions[0, 2] - simulated.truth.position[:, 2].max()
+    assert "ambiguous_position" in codes(solution)
+    assert np.median(solution.trajectory.covariance[:, 2, 2]) > below**2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shifting_turning_and_renumbering_the_site_changes_nothing(seed):
+    rng, simulated = np.random.default_rng(seed), flight(1, 16.0, room="cafeteria", **SLOW)
+    turn = Rotation.from_euler("z", rng.uniform(-np.pi, np.pi))
+    shift, ids = np.r_[rng.uniform(-5000, 5000, 2), 0.0], rng.permutation(8) * 3
+    uwb, old = simulated.recording.uwb, simulated.anchors
+    uwb = replace(uwb, id_a=ids[old.index(uwb.id_a)], id_b=ids[old.index(uwb.id_b)])
+    other = replace(
+        simulated,
+        anchors=ugmm.Anchors(ids, turn.apply(old.positions) + shift),
+        recording=replace(simulated.recording, uwb=uwb),
+    )
+    plain, moved = solved_flight(simulated).trajectory, solved_flight(other).trajectory
+    np.testing.assert_array_equal(plain.status, moved.status)
+    tracking = plain.status == Status.TRACKING
+    back = turn.inv().apply(moved.position - shift)
+    assert tracking.any() and np.abs(back - plain.position)[tracking].max() < 0.02
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+def test_a_hall_is_tracked_with_only_the_anchors_in_earshot(mode):
+    simulated = flight(0, 40.0, room="hall", motion="brisk", uwb_mode="tdoa3", **SLOW)
+    solution = solved_flight(simulated, mode)
+    assert not codes(solution) - {"anchor_blocked"} and late_rmse(solution, simulated) < 0.3
+    assert len(solution.noise_model.bias_map.held) < len(simulated.anchors) / 4

@@ -1,0 +1,77 @@
+"""An IMU or several tags in place of odometry."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from runs import SOLVERS, assert_sound, flight, misleading_s, rmse, solved_flight, statuses
+from scipy.spatial.transform import Rotation
+
+from ugmm_ros import Status, Verdict, simulate_flight
+from ugmm_ros.simulation.faults import with_fault
+
+RATES = {"odometry_hz": 0.0, "imu_hz": 200.0, "uwb_hz": 120.0}
+FLIGHT = flight(4, 30.0, room="empty", motion="fast", turning=True, **RATES)
+TAGS = {3: (0.0, 0.3, 0.0), 8: (0.0, -0.3, 0.05)}
+
+
+def turned_by(solution, simulated):
+    """The rotation vector from the true attitude to the estimated, over the last seconds."""
+    poses = solution.trajectory[-40:]
+    rows = np.searchsorted(simulated.truth.t, poses.t).clip(0, len(simulated.truth) - 1)
+    true = Rotation.from_quat(simulated.truth.quaternion[rows])
+    return (Rotation.from_quat(poses.quaternion) * true.inv()).as_rotvec()
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+def test_with_no_start_it_finds_position_and_attitude(mode):
+    solution = solved_flight(FLIGHT, mode)
+    assert_sound(solution.trajectory)
+    assert solution.verdict is Verdict.GOOD and rmse(solution, FLIGHT, 15) < 0.15
+    assert statuses(solution, FLIGHT, 20, 30) == {Status.TRACKING}
+    assert (np.abs(turned_by(solution, FLIGHT)).max(axis=0) < [0.035, 0.035, 0.25]).all()
+
+
+def test_yaw_stays_unknown_in_a_hover():
+    hover = flight(4, 14.0, room="empty", motion="hover", **RATES)
+    trajectory = solved_flight(hover).trajectory
+    assert Status.TRACKING not in trajectory.status and trajectory.covariance[:, 5, 5].min() > 3
+
+
+@pytest.mark.parametrize(
+    "fault, code",
+    [
+        (("imu_units",), "imu_units"),
+        (("imu_stops", None, 15.0), "imu_fault"),
+        (("vibration", 25.0, 12.0, 18.0), "imu_fault"),
+    ],
+)
+def test_a_faulty_imu_is_named_and_survived(fault, code):
+    faulty = with_fault(FLIGHT, *fault)
+    solution = solved_flight(faulty)
+    assert {each.code for each in solution.findings} - {"low_confidence"} == {code}
+    assert rmse(solution, faulty, 15) < 0.35 and misleading_s(solution, faulty) < 2
+
+
+def test_beside_odometry_an_imu_is_left_alone():
+    both = flight(4, 8.0, room="empty", odometry_hz=50.0, imu_hz=200.0, uwb_hz=120.0)
+    without = replace(both, recording=replace(both.recording, imu=both.recording.imu[:0]))
+    positions = (solved_flight(each).trajectory.position for each in (both, without))
+    np.testing.assert_array_equal(*positions)
+
+
+@pytest.mark.parametrize("odometry_hz, imu_hz", [(50.0, 0.0), (0.0, 200.0), (0.0, 0.0)])
+def test_two_tags_give_yaw_without_motion(odometry_hz, imu_hz):
+    rates = {"odometry_hz": odometry_hz, "imu_hz": imu_hz, "uwb_hz": 160.0}
+    hover = simulate_flight(
+        4, 12.0, room="empty", motion="hover", uwb_mode="range", tags=TAGS, **rates
+    )
+    solution = solved_flight(hover)
+    assert np.abs(turned_by(solution, hover)[:, 2]).mean() < 0.25
+    assert solution.trajectory.covariance[-1, 5, 5] < 0.25 and rmse(solution, hover, 6) < 0.2
+
+
+def test_another_robots_tag_is_dropped_and_counted():
+    hover = simulate_flight(4, 4.0, uwb_mode="range", tags=TAGS, odometry_hz=50.0, uwb_hz=100.0)
+    solution = solved_flight(hover, tags__ids=[3], tags__lever_arms=TAGS[3])
+    assert solution.dropped["uwb from another tag"] == pytest.approx(200, rel=0.15)
