@@ -62,7 +62,7 @@ def solve_batch(
     problem.seen.clear()
     if settings.noise.learn_level and settings.bias.map_sigma and noise_model is None:
         # Precise radios have small biases, and a map that is freer than they are bends the track.
-        graph.scale_map(min(max((tracker.judge.core / settings.bias.map_sigma) ** 2 / 2, 0.2), 1.0))
+        graph.scale_map(min(max(tracker.judge.core / settings.bias.map_sigma, 0.5), 1.0) ** 2)
     if models.inertial:
         graph.noise_groups = models.motion_noise.how.rows
         graph.noise_factors = models.motion_noise.factors()

@@ -24,8 +24,8 @@ class Settings(Group):
     )
     initial_pose: tuple[float, ...] = setting(
         (),
-        "x, y, z, qx, qy, qz, qw of the body in the anchor frame at the first odometry or IMU message. "
-        "Empty: the estimator finds it.",
+        "x, y, z, qx, qy, qz, qw of the body in the anchor frame at the first odometry or IMU "
+        "message. Empty: the estimator finds it.",
         lengths=(0, 7),
     )
     tags: TagSettings = TagSettings()
