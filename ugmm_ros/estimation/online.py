@@ -17,6 +17,7 @@ from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
 from ugmm_ros.estimation.health import findings, review
 from ugmm_ros.estimation.health.status import InputMeter, status_of
 from ugmm_ros.estimation.motion.carry import carry
+from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.ticks import Tick, offset, twist_at
 from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
@@ -38,6 +39,7 @@ from ugmm_ros.settings import Settings
 FAST_ODOMETRY_S = 0.05  # slower odometry waits for the solver: its next pose is long in coming
 UWB_TIMEOUT_S = 0.5  # beyond two of its usual intervals
 STAGES_PER_S, MOST_STAGES = 100.0, 40  # of work beside the keyframes
+YAW_PER_NOISE_RAD = 0.05
 REVIEW_PERIOD_S = 1.0
 _WAITING = Status.STARTING, "starting: waiting to hear enough anchors for a position"
 _SILENT = Status.LOST, "lost: all sensors have been silent for too long"
@@ -297,6 +299,10 @@ class OnlineEstimator:
             self._quaternion = quaternion_of(world_R_body)
         if way.drive.holds_body and not step.hypothesis.yaw_known:
             covariance[5, 5] += UNKNOWN_ANGLE_VARIANCE
+        elif way.drive is Drive.IMU:  # what rotors do to an accelerometer lasts, and turns the yaw
+            covariance[5, 5] += (
+                YAW_PER_NOISE_RAD * self._tracker.models.motion_noise.learned[0]
+            ) ** 2
         if way.frame_R_body is None or row is None:
             twist, twist_variance = twist_at(node.belief, way, tick, matrix_of(self._quaternion))
         else:

@@ -15,7 +15,7 @@ from ugmm_ros.settings import Settings
 
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
-IMU_M_S = 1.5  # at least, since an IMU drifts at rest too
+IMU_M_S = 1.0  # at least, since an IMU drifts at rest too
 CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
 
 _AT_REST = np.zeros(3)

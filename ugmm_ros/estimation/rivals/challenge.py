@@ -86,4 +86,6 @@ def _rows(step: Step, newest: Step) -> Sample:
     tag = node.tags()[0] - now.position
     a, b = np.where(seen.a < 0, -1, seen.anchor[0, seen.a])[0], seen.anchor[0, seen.b[0]]
     age = np.maximum(newest.frame.t - seen.t[0], 0.0)
-    return Sample(age, a, b, (seen.value - node.biases())[0], tag, 0 * tag, np.ones(len(a)))
+    return Sample(
+        age, a, b, (seen.value - node.biases())[0], tag, 0 * tag, 0 * tag, np.ones(len(a))
+    )

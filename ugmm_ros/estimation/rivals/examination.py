@@ -191,7 +191,7 @@ class _Contest:
         rows = sample[-min(count, 48) :]
         found = site.candidates(site.seeds()[:, None])
         found.sign[:] = self._held.sign
-        found.matrix[:, :2] = 0.0
+        rows = replace(rows, body=rows.body * [0, 0, 1], arm=rows.arm * [0, 0, 1])  # at any yaw
         fits = yield from fit.Fitter(rows, np.zeros(1), self._level).fit(found, 7)
         places: list[Floats] = []
         for place in found.knots[np.argsort(-fits.evidence), 0]:
@@ -255,6 +255,8 @@ class _Contest:
         ]
         sizes, own = np.abs(errors) / self._expected, (sample.a == anchor) | (sample.b == anchor)
         if self._evidence.looks < 4 * LEAST_LOOKS or sizes.min() < 1 or sizes.mean() < 2:
+            return False
+        if self._evidence.path is None and sizes.min() < 5:  # a free track bends to any anchor
             return False
         mine, others = (residual[later][rows[later]] for rows in (own, ~own))
         if not (len(mine) and len(others)):

@@ -30,13 +30,14 @@ _GOLDEN = 0.6180339887
 
 @dataclass(frozen=True, eq=False)
 class Sample(Rows):
-    """Measurements, with where the reference has their tag, relative to the body now."""
+    """Measurements, with where the reference has the body then, relative to now."""
 
     age: Floats
     a: Ints  # -1 for a two-way range
     b: Ints
     value: Floats
-    tag: Floats
+    body: Floats
+    arm: Floats  # the tag from the body, which no scale applies to
     rate: Floats  # the tag's velocity
     weight: Floats
 
@@ -167,7 +168,9 @@ class Fitter:
         """Residuals (n, rows), and the predictions' Jacobians (n, variables, rows)."""
         sample, terms, is_range = self.sample, found.terms, self._is_range
         rate = found.matrix @ sample.rate.T
-        turned = found.matrix @ sample.tag.T - terms[:, CLOCK, None, None] * rate
+        turned = found.matrix @ sample.body.T - terms[:, CLOCK, None, None] * rate
+        scale = np.sqrt((found.matrix[:, 0] ** 2 + found.matrix[:, 2] ** 2).sum(axis=1) / 2)
+        scaled, turned = turned, turned + found.matrix @ sample.arm.T / scale[:, None, None]
         tag = found.knots.swapaxes(1, 2) @ self._basis.T + turned
         tag -= terms[:, CREEP, None] * sample.age
         points = found.points.swapaxes(1, 2)
@@ -189,7 +192,7 @@ class Fitter:
         jacobian[:, self._knots.stop :] = self._incidence
         for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
             jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
-        jacobian[:, SCALE] = np.einsum("nim,nim->nm", turned, direction)
+        jacobian[:, SCALE] = np.einsum("nim,nim->nm", scaled, direction)
         jacobian[:, CLOCK] = -np.einsum("nim,nim->nm", rate, direction)
         jacobian[:, CREEP] = direction * -sample.age
         shifted = found.shifted[:, None, None]

@@ -53,14 +53,17 @@ def gather(
     arms = np.array(settings.lever_arms())
     for step in heard:
         frame, uwb = step.frame, step.frame.uwb
-        tag, rate = arms[uwb.tag] * [0.0, 0.0, 1.0], np.zeros((len(uwb), 3))
+        body = rate = np.zeros((len(uwb), 3))
+        arm = arms[uwb.tag] * [0.0, 0.0, 1.0]
         if origin is not None and frame.odometry is not None:
             body, arm, rate = frame.odometry.path.at(uwb.t - corrections.clock_s, uwb.tag)
-            tag = frame.odometry.position - origin + body + arm / corrections.scale
+            body = frame.odometry.position - origin + body
         elif step.drive.holds_body and step.hypothesis.yaw_known and step.state is not None:
-            tag = arms[uwb.tag] @ step.state.rotation[0].T
+            arm = arms[uwb.tag] @ step.state.rotation[0].T
         weight = np.full(len(uwb), 1 / len(uwb))
-        parts.append(Sample(newest.t - uwb.t, uwb.id_a, uwb.id_b, uwb.value, tag, rate, weight))
+        parts.append(
+            Sample(newest.t - uwb.t, uwb.id_a, uwb.id_b, uwb.value, body, arm, rate, weight)
+        )
     sample, anchors = localized(Sample.concatenate(parts))
     # A keyframe is worth its looks at the anchors in earshot, and a row at most one measurement.
     times = np.array([frame.t for frame in frames])

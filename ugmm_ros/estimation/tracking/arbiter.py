@@ -13,6 +13,7 @@ import numpy as np
 from ugmm_ros.estimation.geometry import wrap, yaw_of
 from ugmm_ros.estimation.health.judge import GOOD_FIT, Judge
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
+from ugmm_ros.estimation.motion.sighter import RESTING_M_S
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.examination import (
     DECISIVE,
@@ -115,11 +116,16 @@ class Arbiter:
         settings, self._inertial = self._settings, step.drive is Drive.IMU
         looks = looks_at(step, step.drive, step.hypothesis.corrections, settings)
         self._looks += looks
-        self._proven += looks * (
-            step.hypothesis.yaw_known
-            and not step.drive.coasts
-            and self._judge.rival is None
-            and self._dropped_at < 0
+        moves = step.state is not None and math.hypot(*step.state.velocity[0]) > RESTING_M_S
+        self._proven += (
+            moves
+            * looks
+            * (
+                step.hypothesis.yaw_known
+                and not step.drive.coasts
+                and self._judge.rival is None
+                and self._dropped_at < 0
+            )
         )
         self._looks += step.frame.dt / 2 * bool(self._is_wide and self._gap < MOST_GAP)
         searching = step.frame.is_linked and not step.hypothesis.yaw_known
