@@ -22,7 +22,7 @@ SIGMAS = 3.0  # by which a learned term must differ from zero
 # What is worth a user's trouble.
 SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.12, 0.03, 2.5
 BLOCKED_SHARE, BLOCKED_LOOKS = 0.12, 20.0
-POOR_FIT = 0.1  # of the anchors' spacing, for the noise level
+POOR_FIT = 0.055  # of the site's diameter, for the noise level
 IN_LINE = 0.02  # of the anchors' length, for their breadth
 _AXES = {
     "mirror": "turn opposite ways about the vertical, so one of them is left-handed",
@@ -126,7 +126,7 @@ def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iter
             )
             yield Finding("anchor_blocked", text, Verdict.GOOD, (int(anchors.ids[row]),))
     heard = anchors.positions[looks > BLOCKED_LOOKS / 2]
-    if len(heard) and judge.level > POOR_FIT * length(np.ptp(heard, axis=0)) > 0.01:
+    if len(heard) and judge.level > 2 * POOR_FIT * length(heard - heard.mean(axis=0)).max() > 0.01:
         text = (
             f"UWB misses the track by {judge.level:.1f} m, too much for a site of this size; "
             "check the anchors' ids and positions, and the measurements' sign and unit"

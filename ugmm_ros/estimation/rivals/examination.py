@@ -90,7 +90,7 @@ def examine(
         return None
     contest = _Contest(evidence, site, held, models, level)
     guesses = _own_guesses(steps, evidence, site, settings)
-    yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else 0.0)
+    yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else site.yaw)
     yaws = yaws[: 1 if evidence.path is None else 4]
     if search or not guesses:
         places = yield from contest.places()

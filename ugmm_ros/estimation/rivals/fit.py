@@ -207,8 +207,8 @@ class Fitter:
         """Steps are cut to a size at which the linearisation still says something."""
         knots = step[:, self._knots].reshape(found.knots.shape)
         size = np.maximum(
-            np.abs(step[:, : SCALE + 1]).max(axis=1) / 0.7,
-            np.abs(knots).max(axis=(1, 2)) / (found.reach.max() / 2),
+            np.linalg.norm(step[:, : SCALE + 1], axis=1) / 0.7,
+            np.linalg.norm(knots, axis=2).max(axis=1) / (found.reach.max() / 2),
         )
         step /= np.maximum(size, 1.0)[:, None]
         found.knots[:] += step[:, self._knots].reshape(found.knots.shape)

@@ -49,6 +49,8 @@ class Site:
         self.is_flat = bool(
             squares[0] < FLAT**2 * squares[-1]
         )  # so a mirror image fits nearly as well
+        farthest = self._spokes[length(self._spokes).argmax()]
+        self.yaw = float(np.arctan2(farthest[1], farthest[0]))  # turns with the site
         self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
         if settings.motion.planar:
             self.centre[2] = planar_height(settings)
