@@ -33,6 +33,7 @@ TILT_TIME_S = 100.0
 VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
 PLANAR_SIGMA_M = 0.003
 CREEP_NOISE = 0.2  # the walk of an odometry that creeps, after 1 s, over its creep in that second
+CLIMB_NOISE = 0.5  # m/sqrt(s), of a height that the odometry does not measure
 _EYE = np.eye(3)
 
 
@@ -138,9 +139,7 @@ def step_variances(frame: Keyframe, corrections: Corrections, settings: Settings
         return variances
     creep = CREEP_NOISE**2 * (corrections.creep @ corrections.creep) * frame.dt
     variances = variances * corrections.scale + creep
-    variances[2] += (
-        ("flat" in corrections.faults) * (settings.motion.acceleration / 3) ** 2 * frame.dt
-    )
+    variances[2] += ("flat" in corrections.faults) * CLIMB_NOISE**2 * frame.dt
     return variances
 
 
