@@ -290,7 +290,7 @@ class Arbiter:
         """Whether what the old track learned rests on a mistake."""
         changed = best.corrections is not held.corrections or best.core < self._judge.core / 3
         return (
-            changed
+            (changed and held.trusted)
             or not self._proven
             or (held.yaw_known and held.trusted and self._proven < 8 * LEAST_LOOKS)
         )
