@@ -90,7 +90,8 @@ def examine(
         return None
     contest = _Contest(evidence, site, held, models, level)
     guesses = _own_guesses(steps, evidence, site, settings)
-    yaws = np.arange(4) * (math.pi / 2) + (guesses[0].yaw if guesses else site.yaw)
+    yaw = guesses[0].yaw if guesses else site.bearing(evidence.sample.b[0])
+    yaws = yaw + np.arange(4) * (math.pi / 2)
     yaws = yaws[: 1 if evidence.path is None else 4]
     if search or not guesses:
         places = yield from contest.places()

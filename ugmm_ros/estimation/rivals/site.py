@@ -49,8 +49,6 @@ class Site:
         self.is_flat = bool(
             squares[0] < FLAT**2 * squares[-1]
         )  # so a mirror image fits nearly as well
-        farthest = self._spokes[length(self._spokes).argmax()]
-        self.yaw = float(np.arctan2(farthest[1], farthest[0]))  # turns with the site
         self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
         if settings.motion.planar:
             self.centre[2] = planar_height(settings)
@@ -61,6 +59,10 @@ class Site:
         rank = np.linalg.matrix_rank(one_hot[sample.b] - one_hot[sample.a])
         possible = surveyed - (sample.a >= 0).all()
         return bool(rank >= self.axes + (possible > self.axes))
+
+    def bearing(self, anchor: int) -> float:
+        """Of an anchor from the centre: a yaw to begin from that turns with the site."""
+        return float(np.arctan2(self._spokes[anchor, 1], self._spokes[anchor, 0]))
 
     def seeds(self) -> Floats:
         """Places all over the site, on both sides of the plane that fits the anchors."""
