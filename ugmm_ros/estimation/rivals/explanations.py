@@ -25,7 +25,7 @@ from ugmm_ros.settings import Settings
 PENALTIES = {
     "clock": 2.0,
     "scale": 4.0,
-    "tilt": 3.0,
+    "tilt": 5.0,
     "creep": 6.0,
     "anchor": 5.0,
     "broke": 4.0,
