@@ -159,9 +159,9 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
         graph.linearize(states, graph.mean_of(tracker.belief), states),
         tracker.judge.level,
     )
-    if settings.noise.learn_level:
-        graph.widen(start.fitted, level)
     posterior = graph.solve(start, INNER_ITERATIONS, widening=level**2 / 4)
+    if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
+        graph.widen(posterior.fitted, level)
     run.learned.pop("start_on_floor_height_m", None)
     if any(step.climb for step in run.steps):
         row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
