@@ -46,13 +46,18 @@ class Sightings(Rows):
 
     def incidence(self) -> Floats:
         """(n, m, paths): +1 at b, -1 at a."""
-        one_hot = identity(self.anchor.shape[1] + 1)[:, :-1]
-        return one_hot.take(self.b, axis=0) - one_hot.take(self.a, axis=0)
+        return incidence_of(self.a, self.b, self.anchor.shape[1])
 
     @classmethod
     def stack(cls, parts: Sequence[Sightings]) -> Sightings:
         """Single keyframes as one block."""
         return cls(*map(padded, zip(*[vars(part).values() for part in parts], strict=True)))
+
+
+def incidence_of(a: Ints, b: Ints, count: int) -> Floats:
+    """(..., count): +1 at b, and -1 at a unless that is -1."""
+    one_hot = identity(count + 1)[:, :-1]
+    return one_hot.take(b, axis=0) - one_hot.take(a, axis=0)
 
 
 def padded(parts: Sequence[np.ndarray]) -> np.ndarray:

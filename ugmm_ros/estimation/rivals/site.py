@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.estimation.geometry import length, solve, spread
+from ugmm_ros.estimation.graph.sightings import incidence_of
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Sample
 from ugmm_ros.measurements import Floats, Ints
@@ -25,8 +26,7 @@ def localized(sample: Sample) -> tuple[Sample, Ints]:
 
 def anchor_errors(sample: Sample, residual: Floats, count: int) -> Floats:
     """How much too far each anchor reads, compared with the median one where only TDOA is heard."""
-    one_hot = np.eye(count + 1)[:, :-1]
-    incidence = one_hot[sample.b] - one_hot[sample.a]
+    incidence = incidence_of(sample.a, sample.b, count)
     errors: Floats = np.zeros(count)
     for _ in range(3):
         left = residual - incidence @ errors
@@ -55,8 +55,7 @@ class Site:
 
     def is_fixed_by(self, sample: Sample, surveyed: int) -> bool:
         """Whether the pairs heard fix a position, with one to spare if the survey has one."""
-        one_hot = np.eye(len(self.points) + 1)[:, :-1]
-        rank = np.linalg.matrix_rank(one_hot[sample.b] - one_hot[sample.a])
+        rank = np.linalg.matrix_rank(incidence_of(sample.a, sample.b, len(self.points)))
         possible = surveyed - (sample.a >= 0).all()
         return bool(rank >= self.axes + (possible > self.axes))
 
