@@ -13,7 +13,7 @@ import numpy as np
 from ugmm_ros.estimation.geometry import apply, identity, length
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, SENSOR_TERMS, States
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, measure
+from ugmm_ros.estimation.graph.uwb_factor import Geometry, Linearization, Tag, UwbFactor, measure
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
@@ -22,41 +22,40 @@ PADDING = 1e-9  # the weight of a path that only fills up its array
 
 
 class DelayFactor(UwbFactor):
-    def linearize(
-        self,
-        seen: Sightings,
-        states: States,
-        shared: Floats,
-        widening: Floats | float = 0.0,
-        ranges: Floats | None = None,
-        aligned: Floats | None = None,
-    ) -> Linearization:
+    def geometry(
+        self, seen: Sightings, states: States, shared: Floats, aligned: Floats | None = None
+    ) -> Geometry:
         incidence = seen.incidence()
-        transposed = incidence.swapaxes(1, 2)
-        share = np.abs(transposed)
+        share = np.abs(incidence.swapaxes(1, 2))
         share /= np.maximum(share.sum(axis=2, keepdims=True), 1.0)
         means = share @ seen.lever, share @ seen.lever_rate, apply(share, seen.coast_s)
         tag = Tag(seen, states, shared, *means)
         away = tag.position - seen.point
         distances = length(away)
         jacobian = tag.jacobian(away / distances[..., None], shared.shape[1])
+        jacobian[..., BIAS], predicted = identity(distances.shape[1]), apply(incidence, distances)
         if aligned is None:
             # Move each measurement to its paths' mean places, and leave it there: a delay that
             # creeps within the keyframe would otherwise pass for information on the pose.
             tag = Tag(seen, states, shared, seen.lever, seen.lever_rate, seen.coast_s)
-            aligned = seen.value - measure(seen, tag.position)[0] + apply(incidence, distances)
-        error = aligned - apply(incidence, distances)
-        bias = shared[:, SENSOR_TERMS:]
-        warm = None if ranges is None else ranges - distances - bias
+            aligned = seen.value - measure(seen, tag.position)[0] + predicted
+        error, bias = aligned - predicted, shared[:, SENSOR_TERMS:]
         innovation = error - apply(incidence, bias)
+        return Geometry(incidence, jacobian, error, innovation, distances + bias, aligned)
+
+    def weigh(
+        self, seen: Sightings, geometry: Geometry, widening: Floats | float, ranges: Floats | None
+    ) -> Linearization:
+        incidence, jacobian, error, innovation, lengths, aligned = geometry
+        assert lengths is not None
+        warm = None if ranges is None else ranges - lengths
         residual, weight, terms = self._find_delays(seen, incidence, innovation, widening, warm)
 
-        m, eye = seen.t.shape[1], identity(bias.shape[1])
+        m, eye, transposed = seen.t.shape[1], identity(lengths.shape[1]), incidence.swapaxes(1, 2)
         slope, curvature = weight * terms.gradient, weight * terms.curvature
         measured = transposed @ (curvature[:, :m, None] * incidence)
         pull = -apply(transposed, slope[:, :m])
         gain = measured @ np.linalg.inv(measured + curvature[:, m:, None] * eye)
-        jacobian[..., BIAS] = eye
         transposed = jacobian.swapaxes(1, 2)
         return Linearization(
             cost=(weight * terms.value).sum(axis=1),
@@ -66,7 +65,7 @@ class DelayFactor(UwbFactor):
             innovation=innovation,
             residual=residual,
             terms=terms,
-            ranges=distances + bias + residual[:, m:],
+            ranges=lengths + residual[:, m:],
             aligned=aligned,
             delay_hessian=measured,
         )

@@ -6,6 +6,7 @@ One factor holds all the measurements of a keyframe, and many keyframes are line
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,17 @@ class Linearization:
     delay_hessian: Floats | None = None  # (n, paths, paths), from the measurements alone
 
 
+class Geometry(NamedTuple):
+    """The part of a `Linearization` that does not depend on the noise."""
+
+    incidence: Floats
+    jacobian: Floats  # of each measurement; in a `DelayFactor`, of each path
+    error: Floats
+    innovation: Floats
+    lengths: Floats | None = None  # (n, paths) distance plus bias
+    aligned: Floats | None = None
+
+
 class UwbFactor:
     """`shared` is the `SHARED` part of each keyframe's tangent space: the calibration there."""
 
@@ -61,18 +73,30 @@ class UwbFactor:
         aligned: Floats | None = None,
     ) -> Linearization:
         """`widening` is a variance added to each path's noise."""
+        return self.weigh(seen, self.geometry(seen, states, shared, aligned), widening, ranges)
+
+    def geometry(
+        self, seen: Sightings, states: States, shared: Floats, aligned: Floats | None = None
+    ) -> Geometry:
         tag = Tag(seen, states, shared, seen.lever, seen.lever_rate, seen.coast_s)
         predicted, direction = measure(seen, tag.position)
         jacobian = tag.jacobian(direction, shared.shape[1])
         jacobian[..., BIAS] = incidence = seen.incidence()
         error = seen.value - predicted
-        residual = error - apply(incidence, shared[:, SENSOR_TERMS:])
+        return Geometry(
+            incidence, jacobian, error, error - apply(incidence, shared[:, SENSOR_TERMS:])
+        )
+
+    def weigh(
+        self, seen: Sightings, geometry: Geometry, widening: Floats | float, ranges: Floats | None
+    ) -> Linearization:
+        _, jacobian, error, residual, *_ = geometry
         weights, means, variances = self.noise.table.take(seen.slot, axis=2)
         mixture = MaxSumMixture(weights, means, variances + widening * (1 + (seen.a >= 0)))
         terms = mixture.cost(residual)
         # Gauss-Newton would count a residual between two components as a sure member of one.
         curvature = np.maximum(mixture.second_derivative(residual), 0.1 * terms.curvature)
-        terms = terms._replace(curvature=curvature)
+        terms = Cost(terms.value, terms.gradient, curvature)
         transposed = jacobian.swapaxes(1, 2) * seen.weight[:, None]
         return Linearization(
             cost=(seen.weight * terms.value).sum(axis=1),
@@ -88,8 +112,12 @@ class UwbFactor:
 def measure(seen: Sightings, tag: Floats) -> tuple[Floats, Floats]:
     """The paper's measurement model d_ij, and its gradient by the tag's position."""
     keyframe, has_a = np.arange(len(tag))[:, None], seen.a >= 0
-    from_a, from_b = tag - seen.point[keyframe, seen.a], tag - seen.point[keyframe, seen.b]
-    to_a, to_b = length(from_a), length(from_b)
+    from_b = tag - seen.point[keyframe, seen.b]
+    to_b = length(from_b)
+    if not np.count_nonzero(has_a):
+        return to_b, from_b / to_b[..., None]
+    from_a = tag - seen.point[keyframe, seen.a]
+    to_a = length(from_a)
     return to_b - to_a * has_a, from_b / to_b[..., None] - from_a * (has_a / to_a)[..., None]
 
 
@@ -115,16 +143,18 @@ class Tag:
         lever_rate: Floats,
         coast_s: Floats,
     ) -> None:
-        offset, self._inertial = shared[:, SENSOR_TERMS - 1, None], seen.inertial[:, None]
+        offset = shared[:, SENSOR_TERMS - 1, None]
+        self._inertial = seen.inertial[:, None] if np.count_nonzero(seen.inertial) else None
         self._states, self._lever_rate = states, lever_rate
         self._lever = lever + lever_rate * offset[..., None]
-        self._coast_s = coast_s + self._inertial * offset
-        self.position: Floats = (
-            self._lever @ states.rotation.swapaxes(1, 2)
-            + states.position[:, None]
-            + self._coast_s[..., None] * states.velocity[:, None]
-        )
-        self.position[..., 2] += self._inertial * GRAVITY[2] / 2 * coast_s**2
+        self._coast_s = coast_s if self._inertial is None else coast_s + self._inertial * offset
+        self._coasts = np.count_nonzero(self._coast_s)
+        self.position: Floats = self._lever @ states.rotation.swapaxes(1, 2)
+        self.position += states.position[:, None]
+        if self._coasts:
+            self.position += self._coast_s[..., None] * states.velocity[:, None]
+        if self._inertial is not None:
+            self.position[..., 2] += self._inertial * GRAVITY[2] / 2 * coast_s**2
 
     def jacobian(self, direction: Floats, shared: int) -> Floats:
         """Of a length that grows along `direction`; the biases' columns are left at zero."""
@@ -132,7 +162,9 @@ class Tag:
         jacobian = np.zeros((*direction.shape[:2], VELOCITY.stop + shared))
         jacobian[..., ROTATION] = apply(skew(self._lever), own)
         jacobian[..., TRANSLATION] = own
-        jacobian[..., VELOCITY] = direction * self._coast_s[..., None]
-        coasting = self._inertial * apply(direction, self._states.velocity)
-        jacobian[..., TIME_OFFSET] = (own * self._lever_rate).sum(axis=2) + coasting
+        jacobian[..., TIME_OFFSET] = (own * self._lever_rate).sum(axis=2)
+        if self._coasts:
+            jacobian[..., VELOCITY] = direction * self._coast_s[..., None]
+        if self._inertial is not None:
+            jacobian[..., TIME_OFFSET] += self._inertial * apply(direction, self._states.velocity)
         return jacobian

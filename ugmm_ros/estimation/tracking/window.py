@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, inverse, spread
+from ugmm_ros.estimation.geometry import identity, inverse, solve, spread
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links
@@ -16,29 +17,33 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
     OWN,
     OWN_SIZE,
-    POSE,
     SENSOR_TERMS,
     SHARED,
     TRANSLATION,
     VELOCITY,
     States,
 )
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, disturbance, measure
+from ugmm_ros.estimation.graph.uwb_factor import (
+    Geometry,
+    Linearization,
+    Tag,
+    UwbFactor,
+    disturbance,
+)
+from ugmm_ros.estimation.tracking.marginal import linked, measured
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLD = 0.15  # in m and rad
 LAG = 0.2
-_TELLS_POINT = hasattr(gtsam.IncrementalFixedLagSmoother, "getLinearizationPoint")
-_CALIBRATION = 0  # its key; a keyframe's pose has an odd one, and its velocity the next
+_CALIBRATION = 0  # its key; the keyframes have the next ones
 
-_Linearized = tuple[Floats, Sequence[Floats]]  # a whitened error, and its Jacobian by each key
+_Linearized = tuple[Floats, list[Floats]]  # a whitened error, and its Jacobian by each key
 
 
 @dataclass(eq=False)
 class Node:
     """One keyframe in the graph. It is as computed while it was the newest."""
 
-    key: int
     t: float
     seen: Sightings
     design: Floats
@@ -74,6 +79,24 @@ class Node:
         ).position
 
 
+class _Variable:
+    """A keyframe in iSAM2: where it is linearised, and what its covariance follows from."""
+
+    def __init__(self, key: int, t: float, state: States) -> None:
+        self.key, self.stamp, self.state = key, t, state
+        self._place = state.position.tobytes()
+        self.node: Node | None = None
+        self.link: tuple[Floats, Floats] | None = None  # its Jacobians, as `linked` takes them
+        self.joint: Floats | None = None  # None once one of its factors has been linearised anew
+
+    def read(self, values: gtsam.Values) -> States:
+        """The same object, until iSAM2 moves its linearisation point."""
+        value = values.atNavState(self.key)
+        if (place := value.position().tobytes()) != self._place:
+            self._place, self.state = place, _state(value)
+        return self.state
+
+
 class Window:
     """Poses and velocities of the last keyframes, and the calibration that they share.
 
@@ -88,13 +111,12 @@ class Window:
         parameters.setRelinearizeThreshold(RELINEARIZE_THRESHOLD)
         parameters.findUnusedFactorSlots = True
         self._smoother = gtsam.IncrementalFixedLagSmoother(length_s, parameters)
-        self._length_s, self._factor = length_s, factor
-        self._belief, self._key, self._t = belief, 1, t
+        self._length_s, self._factor, self._belief = length_s, factor, belief
         self._graph, self._values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        self._graph.add(_prior_factor(belief))
         self._values.insert(_CALIBRATION, belief.mean)
-        self._insert(belief.state)
-        self._nodes: list[Node] = []
+        self._variables: list[_Variable] = []
+        self._graph.add(_prior_factor(self._insert(t, belief.state), belief))
+        self._before = belief.covariance  # of the keyframe before the oldest, or else its prior
 
     def add(
         self, t: float, link: Links | None, seen: Sightings, widening: float, expected: float
@@ -104,147 +126,163 @@ class Window:
         Innovations that spread more than `expected` widen its noise by as much.
         Raises what GTSAM raises, after which the window is of no more use.
         """
-        belief, stamps = self._belief, {}
+        belief, last = self._belief, self._variables[-1]
+        newest = last
         if link is not None:
             # The previous keyframe stays however long ago it was: the new link hangs on it.
-            stamps = dict.fromkeys(
-                (self._key, self._key + 1), max(self._t, t - 0.99 * self._length_s)
-            )
-            guess = link_factor.predict(link, belief.state, belief.sensors[:-1])
-            belief, self._key = replace(belief, state=guess), self._key + 2
-            self._graph.add(self._link_factor(link))
-            self._insert(guess)
-        design = belief.layout.design(seen, belief.state)[0]
-        node = Node(self._key, t, seen, design, widening, belief, identity(1), np.empty(0))
+            last.stamp = max(last.stamp, t - 0.99 * self._length_s)
+            terms = belief.sensors[:-1]
+            newest = self._insert(t, link_factor.predict(link, belief.state, terms))
+            self._graph.add(_link_factor(last, newest, link, belief, terms))
+        design = belief.layout.design(seen, newest.state)[0]
+        newest.node = node = Node(t, seen, design, widening, belief, identity(1), np.empty(0))
         if seen.t.size:
-            node.innovation = np.ravel(seen.value - measure(seen, node.tags())[0] - node.biases())
+            geometry = self._factor.geometry(seen, newest.state, node.shared)
+            node.innovation = geometry.innovation[0]
             node.disturbance = disturbance(node.innovation, expected)
             if link is not None and link.keep[0] and not node.disturbance:
                 # A pose that its velocity carries must not take its own lag for delays.
                 node.widening = max(widening, float(spread(node.innovation)) ** 2 * LAG)
-            self._graph.add(self._uwb_factor(node))
-        self._belief, self._t = replace(belief, looks=belief.looks + seen.looks), t
-        self._nodes = [*(old for old in self._nodes if old.t >= t - self._length_s), node]
-        stamps |= dict.fromkeys((_CALIBRATION, node.key, node.key + 1), t)
+            self._graph.add(self._uwb_factor(newest, node, geometry))
+        stamps = {last.key: last.stamp, newest.key: t, _CALIBRATION: t}
         self._smoother.update(self._graph, self._values, stamps)
         self._graph, self._values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        self._read_newest()
+        self._read_newest(belief.looks + seen.looks)
+        while self._variables[0].stamp < t - self._length_s:
+            joint = self._variables.pop(0).joint
+            assert joint is not None
+            self._before = joint
         return node
 
     def refresh(self, newest_only: bool = False, widening: float | None = None) -> None:
         """Replace UWB factors: iSAM2 would keep their old mixtures and linearisations."""
-        nodes = {n.key: n for n in self._nodes[-1 if newest_only else 0 :] if n.seen.t.size}
+        variables = {v.key: v for v in self._variables[-1 if newest_only else 0 :]}
         factors, graph, stale = self._smoother.getFactors(), gtsam.NonlinearFactorGraph(), []
         for index in range(factors.size()):
             old = factors.at(index)
             keys = old.keys() if isinstance(old, gtsam.CustomFactor) else []
-            if len(keys) == 3 and keys[0] == _CALIBRATION and (node := nodes.get(keys[1])):
+            variable = variables.get(keys[1]) if keys[:1] == [_CALIBRATION] else None
+            if variable and (node := variable.node):
                 node.widening = node.widening if widening is None else widening
                 stale.append(index)
-                graph.add(self._uwb_factor(node))
+                graph.add(self._uwb_factor(variable, node))
         if stale:
             self._smoother.update(graph, gtsam.Values(), {}, stale)
-            self._read_newest()
+            self._read_newest(self._belief.looks)
 
-    def _insert(self, state: States) -> None:
-        pose = gtsam.Pose3(gtsam.Rot3(state.rotation[0]), state.position[0])
-        self._values.insert(self._key, pose)
-        self._values.insert(self._key + 1, state.velocity[0])
+    def _insert(self, t: float, state: States) -> _Variable:
+        variable = _Variable(self._variables[-1].key + 1 if self._variables else 1, t, state)
+        value = gtsam.NavState(gtsam.Rot3(state.rotation[0]), state.position[0], state.velocity[0])
+        self._values.insert(variable.key, value)
+        self._variables.append(variable)
+        return variable
 
-    def _read_newest(self) -> None:
-        """The joint marginal comes from the whole window's Hessian: GTSAM's Python module has no
-        call for it before 4.3.0."""
-        node, estimate = self._nodes[-1], self._smoother.calculateEstimate()
-        # Before 4.3.0, only a copy of the smoother's iSAM2 tells its linearisation point.
-        solver = self._smoother if _TELLS_POINT else self._smoother.getISAM2()
-        point, ordering = solver.getLinearizationPoint(), gtsam.Ordering()
-        newest = node.key, node.key + 1, _CALIBRATION
-        for key in (*newest, *(key for key in point.keys() if key not in newest)):  # noqa: SIM118
-            ordering.push_back(key)
-        information, _ = self._smoother.getFactors().linearize(point).hessian(ordering)
-        size = len(self._belief.covariance)
-        joint = inverse(information)[:size, :size]
-        joint = (joint + joint.T) / 2
-        state = _state(estimate.atPose3(node.key).matrix(), estimate.atVector(node.key + 1))
-        mean = estimate.atVector(_CALIBRATION)
-        half = np.concatenate([joint[OWN], node.design @ joint[SHARED]])
-        covariance = np.concatenate([half[:, OWN], half[:, SHARED] @ node.design.T], axis=1)
-        covariance += 1e-10 * identity(len(covariance))
-        if not np.isfinite(state.position.sum() + np.linalg.cholesky(covariance).sum()):
+    def _read_newest(self, looks: float) -> None:
+        joint, is_stale, covariance = self._before, False, identity(1)
+        for variable in self._variables:
+            node = variable.node
+            if variable.joint is not None and not is_stale:
+                joint = variable.joint
+                continue
+            if variable.link is not None:
+                joint = linked(joint, *variable.link)
+            if node is not None:
+                hessian = node.fitted.hessian[0] if node.fitted else None
+                joint, covariance = measured(joint, node.design, hessian)
+            variable.joint, is_stale = joint, True
+        assert node is not None
+        estimate = self._smoother.calculateEstimate()
+        state, mean = _state(estimate.atNavState(variable.key)), estimate.atVector(_CALIBRATION)
+        if is_stale:
+            node.covariance = covariance + 1e-10 * identity(len(covariance))
+        if not math.isfinite(state.position.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
-        self._belief = replace(self._belief, state=state, mean=mean, covariance=joint)
-        node.belief, node.covariance = self._belief, covariance
+        node.belief = self._belief = Belief(state, self._belief.layout, mean, joint, looks)
 
-    def _link_factor(self, link: Links) -> gtsam.CustomFactor:
-        mean, count = self._belief.mean, SENSOR_TERMS - 1
-        terms, sigmas = self._belief.sensors[:count], self._belief.layout.sigmas[:count]
+    def _uwb_factor(
+        self, variable: _Variable, node: Node, known: Geometry | None = None
+    ) -> gtsam.CustomFactor:
+        """All of a keyframe's terms, as a square root of their normal equations.
 
-        def linearize(*point: Floats) -> _Linearized:
-            before, after, calibration = _state(*point[:2]), _state(*point[2:4]), point[4]
-            (error,), (j0,) = link_factor.linearize(link, before, after, terms)
-            j1, by_calibration = j0[:, OWN_SIZE:], np.zeros((link_factor.ROWS, len(mean)))
-            by_calibration[:, :count] = j1[:, SHARED] * sigmas
-            error = error + by_calibration @ (calibration - mean)
-            return error, (
-                j0[:, POSE],
-                j0[:, VELOCITY],
-                j1[:, POSE],
-                j1[:, VELOCITY],
-                by_calibration,
-            )
+        `known` is their geometry where the variable is now.
+        """
+        mean, factor, first = self._belief.mean, self._factor, variable.state
+        size = OWN_SIZE + len(node.design)
 
-        keys = [*range(self._key - 2, self._key + 2), _CALIBRATION]
-        return _factor(link_factor.ROWS, keys, linearize)
-
-    def _uwb_factor(self, node: Node) -> gtsam.CustomFactor:
-        """All of a keyframe's terms, as a square root of their normal equations."""
-        mean, factor = self._belief.mean, self._factor
-        shared, size = (node.design @ mean)[None], OWN_SIZE + len(node.design)
-
-        def linearize(calibration: Floats, pose: Floats, velocity: Floats) -> _Linearized:
+        def linearize(state: States) -> _Linearized:
+            geometry = known if state is first else None
+            geometry = geometry or factor.geometry(node.seen, state, (node.design @ mean)[None])
             warm = node.fitted.ranges if node.fitted else None
-            state, widening = _state(pose, velocity), node.widening + node.disturbance
-            node.fitted = fitted = factor.linearize(node.seen, state, shared, widening, warm)
+            fitted = factor.weigh(node.seen, geometry, node.widening + node.disturbance, warm)
+            node.fitted, variable.joint = fitted, None
             root = np.linalg.cholesky(fitted.hessian[0] + 1e-5 * identity(size))
-            by_calibration = root.T[:, SHARED] @ node.design
-            error = np.linalg.solve(root, fitted.gradient[0])
-            error += by_calibration @ (calibration - mean)
-            return error, (by_calibration, root.T[:, POSE], root.T[:, VELOCITY])
+            error = solve(root, fitted.gradient[0])
+            return error, [root.T[:, SHARED] @ node.design, _by_value(root.T[:, OWN], state)]
 
-        return _factor(size, [_CALIBRATION, node.key, node.key + 1], linearize)
+        return _factor(size, [variable], mean, linearize, calibration_first=True)
 
 
-def _prior_factor(belief: Belief) -> gtsam.CustomFactor:
+def _link_factor(
+    start: _Variable, end: _Variable, link: Links, belief: Belief, terms: Floats
+) -> gtsam.CustomFactor:
+    mean, sigmas = belief.mean, belief.layout.sigmas[: len(terms)]
+
+    def linearize(before: States, after: States) -> _Linearized:
+        error, jacobians = link_factor.linearize(link, before, after, terms)
+        by_before, by_after = jacobians[0, :, OWN], jacobians[0, :, OWN_SIZE : 2 * OWN_SIZE]
+        by_calibration = np.zeros((link_factor.ROWS, len(mean)))
+        by_calibration[:, : len(terms)] = by_terms = jacobians[0, :, 2 * OWN_SIZE :] * sigmas
+        end.link, end.joint = (np.concatenate([by_before, by_terms], axis=1), by_after), None
+        return error[0], [_by_value(by_before, before), _by_value(by_after, after), by_calibration]
+
+    return _factor(link_factor.ROWS, [start, end], mean, linearize)
+
+
+def _prior_factor(variable: _Variable, belief: Belief) -> gtsam.CustomFactor:
     whitening = inverse(np.linalg.cholesky(belief.covariance))
 
-    def linearize(pose: Floats, velocity: Floats, calibration: Floats) -> _Linearized:
-        own = _state(pose, velocity).minus(belief.state)[0]
-        error = whitening @ np.concatenate([own, calibration - belief.mean])
-        return error, (whitening[:, POSE], whitening[:, VELOCITY], whitening[:, SHARED])
+    def linearize(state: States) -> _Linearized:
+        error = whitening[:, OWN] @ state.minus(belief.state)[0]
+        return error, [_by_value(whitening[:, OWN], state), whitening[:, SHARED]]
 
-    return _factor(len(whitening), [1, 2, _CALIBRATION], linearize)
+    return _factor(len(whitening), [variable], belief.mean, linearize)
 
 
 def _factor(
-    rows: int, keys: list[int], linearize: Callable[..., _Linearized]
+    rows: int,
+    variables: list[_Variable],
+    mean: Floats,
+    linearize: Callable[..., _Linearized],
+    calibration_first: bool = False,
 ) -> gtsam.CustomFactor:
-    """A whitened factor. iSAM2 asks for the same linearisation several times, so it is kept."""
-    kept: dict[bytes, _Linearized] = {}
+    """A whitened factor that is linear in the calibration, about `mean`. Only a UWB factor has that
+    key first. iSAM2 asks for the same linearisation many times, so it is kept."""
+    keys, point = [variable.key for variable in variables], None
+    keys.insert(0 if calibration_first else len(keys), _CALIBRATION)
+    kept: _Linearized = mean, []
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
-        point = [values.atPose3(k).matrix() if k % 2 else values.atVector(k) for k in keys]
-        name = b"".join([part.tobytes() for part in point])
-        if name not in kept:
-            kept.clear()
-            kept[name] = linearize(*point)
-        error, blocks = kept[name]
+        nonlocal point, kept
+        states = [variable.read(values) for variable in variables]
+        if states != point:
+            point, kept = states, linearize(*states)
+        error, blocks = kept
         if jacobians is not None:
             for index, block in enumerate(blocks):
                 jacobians[index] = block
-        return error
+        return error + blocks[0 if calibration_first else -1] @ (
+            values.atVector(_CALIBRATION) - mean
+        )
 
     return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, evaluate)
 
 
-def _state(pose: Floats, velocity: Floats) -> States:
-    return States(pose[None, :3, :3], pose[None, :3, 3], velocity[None])
+def _by_value(jacobian: Floats, state: States) -> Floats:
+    """A `NavState` steps its velocity along its own axes."""
+    turned = jacobian.copy()
+    turned[:, VELOCITY] = jacobian[:, VELOCITY] @ state.rotation[0]
+    return turned
+
+
+def _state(value: gtsam.NavState) -> States:
+    return States(value.attitude().matrix()[None], value.position()[None], value.velocity()[None])
