@@ -30,11 +30,15 @@ class Rows:
     """Base of the dataclasses whose fields are all arrays of the same length."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(next(iter(self.__dict__.values())))
 
     def __getitem__(self: _R, rows: Any) -> _R:
         """The rows picked by a slice, a mask or an index array."""
-        return type(self)(*[column[rows] for column in vars(self).values()])
+        picked = object.__new__(type(self))  # a frozen class's constructor costs as much again
+        columns = picked.__dict__
+        for name, column in self.__dict__.items():
+            columns[name] = column[rows]
+        return picked
 
     def put(self: _R, rows: Any, source: _R) -> None:
         """Overwrite some rows in place."""

@@ -11,6 +11,7 @@ from gtsam import Rot3
 from ugmm_ros.measurements import Floats
 
 GRAVITY = np.array([0.0, 0.0, -9.81])
+_ONES = np.ones(3)
 _GENERATORS = -np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
 
 
@@ -34,18 +35,20 @@ def vee(rotations: Floats) -> Floats:
 
 def length(vectors: Floats) -> Floats:
     """Never zero, so that a tag on top of an anchor still has a direction."""
-    return np.sqrt(np.einsum("...i,...i", vectors, vectors) + 1e-12)
+    return np.sqrt((vectors * vectors) @ _ONES[: vectors.shape[-1]] + 1e-12)
 
 
 def spread(residual: Floats) -> Floats:
     """A sigma from the median size along the last axis; numpy's median is several times slower."""
-    sizes = np.sort(np.abs(residual), axis=-1)
+    sizes = np.abs(residual)
+    sizes.sort()
     return 1.48 * sizes[..., sizes.shape[-1] // 2]
 
 
 def core_spread(residual: Floats) -> Floats:
     """The same from the smallest third, which holds even if half are gross errors."""
-    sizes = np.sort(np.abs(residual), axis=-1)
+    sizes = np.abs(residual)
+    sizes.sort()
     return 2.32 * sizes[..., sizes.shape[-1] // 3]
 
 
@@ -64,6 +67,8 @@ def solve(matrices: Floats, right: Floats) -> Floats:
 
 def rotate(quaternions: Floats, vector: Floats) -> Floats:
     """One vector turned by each of many unit quaternions (x, y, z, w)."""
+    if not np.count_nonzero(vector):
+        return np.zeros((len(quaternions), 3))
     twice_cross = 2 * quaternions[:, :3] @ skew(vector)
     return vector + quaternions[:, 3:] * twice_cross + apply(skew(quaternions[:, :3]), twice_cross)
 
@@ -121,5 +126,6 @@ def matrix_of(quaternion: Floats) -> Floats:
 
 
 def quaternion_of(rotation: Floats) -> Floats:
-    coefficients = np.array(Rot3(rotation).toQuaternion().coeffs())
-    return coefficients / math.sqrt(coefficients @ coefficients)
+    x, y, z, w = Rot3(rotation).toQuaternion().coeffs().tolist()
+    norm = math.hypot(x, y, z, w)
+    return np.array([x / norm, y / norm, z / norm, w / norm])

@@ -16,9 +16,9 @@ from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
 from ugmm_ros.estimation.health import findings, review
 from ugmm_ros.estimation.health.status import InputMeter, status_of
-from ugmm_ros.estimation.motion.carry import carry
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.ticks import Tick, offset, twist_at
+from ugmm_ros.estimation.poses import Due, carried
 from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
@@ -237,7 +237,8 @@ class OnlineEstimator:
             tracker.reset(None)
             self._idle = _SILENT
         step, messages = tracker.step, tracker.notices
-        if t - self._reviewed >= REVIEW_PERIOD_S or tracker.resets != self._resets:
+        period = REVIEW_PERIOD_S * min(max(2.5 * self._uwb_interval, 1.0), 2.5)  # a few keyframes
+        if t - self._reviewed >= period or tracker.resets != self._resets:
             self._reviewed, self._resets = t, tracker.resets
             if front.track.jumps > self._jumps:
                 messages.append("the odometry jumped; the jump was not taken for motion")
@@ -275,40 +276,38 @@ class OnlineEstimator:
             return None
         self._published = t
         row = track.rows[-1].copy() if len(track.rows) else None
-        return self._estimate(
-            step, Tick(t, self._front.timeline.leader.shift, row, front.imu.delta)
-        )
+        tick = Tick(t, front.timeline.leader.shift, row, front.imu.delta)
+        return self._estimate(self._due(step, tick), tick)
 
-    def _estimate(self, step: Step | None, tick: Tick) -> Estimate | None:
+    def _due(self, step: Step | None, tick: Tick) -> Due | None:
         if step is None or step.node is None:
             return None
-        track, node, settings = self._front.track, step.node, self._settings
-        corrections, state = step.hypothesis.corrections, node.state
-        way = offset(
-            step.frame, step.drive, corrections, node.belief.sensors, tick, settings.motion.planar
-        )
-        moves = way.drive, way.step[None], np.array([way.coast_s])
-        terms, covariance = node.belief.sensors, node.covariance[None]
-        (position,), (covariance,) = carry(state, terms, covariance, *moves, settings)
-        covariance[:3, :3] += self._tracker.doubt()
+        belief, known, planar = step.node.belief, step.hypothesis, self._settings.motion.planar
+        way = offset(step.frame, step.drive, known.corrections, belief.sensors, tick, planar)
+        if way.frame_R_body is not None:
+            self._quaternion = quaternion_of(belief.state.rotation[0] @ way.frame_R_body)
+        yaw_doubt = 0.0
+        if way.drive.holds_body and not known.yaw_known:
+            yaw_doubt = UNKNOWN_ANGLE_VARIANCE
+        elif way.drive is Drive.IMU:  # what rotors do to an accelerometer lasts, and turns the yaw
+            yaw_doubt = (YAW_PER_NOISE_RAD * self._tracker.models.motion_noise.learned[0]) ** 2
+        doubts = self._tracker.doubt(), yaw_doubt
+        return Due(belief, step.node.covariance, way, *doubts, self._quaternion, self._status)
+
+    def _estimate(self, due: Due | None, tick: Tick) -> Estimate | None:
+        if due is None:
+            return None
+        (position,), (covariance,) = carried([due], self._settings)
         if not math.isfinite(position.sum() + covariance.sum()):
             return None
+        track, world_R_body = self._front.track, matrix_of(due.quaternion)
         world_T_odom, row = None, tick.odometry
-        if way.frame_R_body is not None:
-            world_R_body = state.rotation[0] @ way.frame_R_body
-            self._quaternion = quaternion_of(world_R_body)
-        if way.drive.holds_body and not step.hypothesis.yaw_known:
-            covariance[5, 5] += UNKNOWN_ANGLE_VARIANCE
-        elif way.drive is Drive.IMU:  # what rotors do to an accelerometer lasts, and turns the yaw
-            covariance[5, 5] += (
-                YAW_PER_NOISE_RAD * self._tracker.models.motion_noise.learned[0]
-            ) ** 2
-        if way.frame_R_body is None or row is None:
-            twist, twist_variance = twist_at(node.belief, way, tick, matrix_of(self._quaternion))
+        if due.way.frame_R_body is None or row is None:
+            twist, twist_variance = twist_at(due.belief, due.way, tick, world_R_body)
         else:
             rotation = world_R_body @ matrix_of(row[QUATERNION]).T
             origin = position + rotation @ (track.track_p_odom - row[POSITION])
             world_T_odom = np.concatenate([origin, quaternion_of(rotation @ track.track_R_odom)])
             twist, twist_variance = track.newest_twist()
-        pose = tick.t - tick.shift, position, self._quaternion, covariance, self._status
+        pose = tick.t - tick.shift, position, due.quaternion, covariance, due.status
         return Estimate(*pose, twist, twist_variance, world_T_odom, self._tracker.resets - 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,13 @@ from ugmm_ros.estimation.graph.residuals import reported
 from ugmm_ros.estimation.health import review
 from ugmm_ros.estimation.motion.ticks import Tick
 from ugmm_ros.estimation.online import OnlineEstimator
+from ugmm_ros.estimation.poses import Due, carried
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import (
     UNKNOWN_ANGLE_VARIANCE,
-    Estimate,
     Event,
     Finding,
     Residuals,
@@ -36,6 +37,7 @@ from ugmm_ros.results import (
 from ugmm_ros.settings import Settings
 
 TICK_S = 0.08
+CARRIED_AT_ONCE = 128
 Progress = Callable[[float], None]
 
 
@@ -54,17 +56,19 @@ class Replay(OnlineEstimator):
         self.recording, self.settings, self.tracker = recording, settings, self._tracker
         self.steps: list[Step] = []
         self.ticks: list[Tick] = []
-        self.poses: dict[int, tuple[Floats, Floats, Floats, Status]] = {}  # by tick
+        self.poses: list[Trajectory] = []  # each has the number of its tick for a time
+        self._dues: dict[int, Due] = {}
         self.residuals: list[Residuals] = []
         self.events: list[Event] = []
         self._noted: dict[object, Finding] = {}
         self.tracker.retire = self._keep
         self._play(progress)
+        self._carry()
         self.learned = self._learned()
         self._passing(self._reviewed)
         self.tracker.finish()
         self._front.discard_pending("after the last keyframe")
-        if not self.poses:
+        if not any(map(len, self.poses)):
             causes = [each.text for each in self._noted.values()]
             causes = causes or ["check the anchor ids and positions"]
             dropped = "".join(f", {n} {cause}" for cause, n in self._dropped.most_common(2))
@@ -113,12 +117,24 @@ class Replay(OnlineEstimator):
                 self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
         return found
 
-    def _estimate(self, step: Step | None, tick: Tick) -> Estimate | None:
-        if found := super()._estimate(step, tick):
-            pose = found.position, found.quaternion, found.covariance, found.status
-            self.poses[len(self.ticks)] = pose
+    def _estimate(self, due: Due | None, tick: Tick) -> None:
+        if due is not None:
+            self._dues[len(self.ticks)] = due
         self.ticks.append(tick)
-        return found
+        if len(self._dues) >= CARRIED_AT_ONCE:
+            self._carry()
+
+    def _carry(self) -> None:
+        for _, alike in groupby(self._dues.items(), lambda entry: entry[1].way.drive):
+            rows, dues = zip(*alike, strict=True)
+            with np.errstate(all="ignore"):
+                position, covariance = carried(dues, self.settings)
+                is_finite = np.isfinite(position.sum(axis=1) + covariance.sum(axis=(1, 2)))
+            quaternion = np.array([due.quaternion for due in dues])
+            status = np.array([due.status for due in dues])
+            poses = Trajectory(np.array(rows), position, quaternion, covariance, status)
+            self.poses.append(poses[is_finite])
+        self._dues.clear()
 
     @staticmethod
     def stamp_shifts(ticks: list[Tick]) -> Floats:
@@ -183,12 +199,12 @@ def replay(
 ) -> Solution:
     """Each pose as the live node would have published it. `progress` gets the fraction done."""
     run = Replay(recording, anchors, settings or Settings(), noise_model, progress)
-    ticks = [run.ticks[row] for row in run.poses]
-    columns = map(np.array, zip(*run.poses.values(), strict=True))
+    poses = Trajectory.concatenate(run.poses)
+    ticks = [run.ticks[row] for row in poses.t.tolist()]
     belief, nothing, no_ids = run.tracker.belief, np.empty(0), np.empty(0, np.int64)
     none = Residuals(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
     return run.solution(
-        Trajectory(np.array([tick.t for tick in ticks]), *columns),
+        replace(poses, t=np.array([tick.t for tick in ticks])),
         ticks,
         belief,
         mode="replay",

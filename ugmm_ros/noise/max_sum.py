@@ -15,6 +15,8 @@ from ugmm_ros.measurements import Floats
 C = 10.0
 """The paper's c, which keeps the second root away from zero."""
 
+_sum, _largest = np.add.reduce, np.maximum.reduce  # over the components
+
 
 class Cost(NamedTuple):
     """A negative log-likelihood, its derivative by the residual, and its Gauss-Newton curvature."""
@@ -28,35 +30,29 @@ class MaxSumMixture:
     """One mixture for each residual. The first axis of the parameters is the component."""
 
     def __init__(self, weights: Floats, means: Floats, variances: Floats) -> None:
-        self._means = means
-        self._precisions = 1 / variances
-        s = weights * np.sqrt(self._precisions)
+        self._means, self._precisions = means, 1 / variances
+        self._roots = np.sqrt(self._precisions)
+        s = weights * self._roots
         self._log_s = np.log(s)
-        self._log_zeta = np.log(len(s) * s.max(axis=0) + C)
+        self._log_zeta = np.log(len(s) * _largest(s) + C)
 
     def rho(self, r: Floats) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
         """The paper's two-row residual rho(r), and its derivative by r."""
         offset, pull, log_terms = self._terms(r)
-        dominant = log_terms.argmax(axis=0).ravel() * r.size + np.arange(r.size)
-        log_largest, dominant_offset, dominant_precision = (
-            x.take(dominant).reshape(r.shape) for x in (log_terms, offset, self._precisions)
-        )
-        terms = np.exp(log_terms - log_largest)
-        total = terms.sum(axis=0)
-        slope = np.sqrt(dominant_precision)
-        first = dominant_offset * slope
-        log_dominant_s = self._log_s.take(dominant).reshape(r.shape)
-        second = np.sqrt(2 * (self._log_zeta - log_dominant_s - np.log(total)))
-        mean_pull = (terms * pull).sum(axis=0) / total
-        return (first, second), (slope, (mean_pull - first * slope) / second)
+        dominant = log_terms.argmax(axis=0) * r.size + np.arange(r.size).reshape(r.shape)
+        terms = np.exp(log_terms - log_terms.take(dominant))
+        total, slope = _sum(terms), self._roots.take(dominant)
+        first = offset.take(dominant) * slope
+        second = np.sqrt(2 * (self._log_zeta - self._log_s.take(dominant) - np.log(total)))
+        return (first, second), (slope, (_sum(terms * pull) / total - first * slope) / second)
 
     def second_derivative(self, r: Floats) -> Floats:
         """The true curvature of the cost. It is negative where components vie for a residual."""
         _, pull, log_terms = self._terms(r)
-        shares = np.exp(log_terms - log_terms.max(axis=0))
-        shares /= shares.sum(axis=0)
-        spread = (pull - (shares * pull).sum(axis=0)) ** 2
-        return (shares * (self._precisions - spread)).sum(axis=0)
+        shares = np.exp(log_terms - _largest(log_terms))
+        shares /= _sum(shares)
+        spread = pull - _sum(shares * pull)
+        return _sum(shares * (self._precisions - spread * spread))
 
     def _terms(self, r: Floats) -> tuple[Floats, Floats, Floats]:
         offset = r - self._means

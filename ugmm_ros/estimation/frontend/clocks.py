@@ -43,8 +43,10 @@ class StreamClock:
     def stamps(self, t: Floats, received: Floats) -> Floats:
         """Stamps on the clock as it runs now, NaN for those that fit no clock."""
         lags = received - t
-        low, high = float(lags.min()), float(lags.max())
-        if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S and t.all():
+        lags.sort()  # the quickest way to both ends of a few; NaN comes last
+        low, high = lags.item(0), lags.item(-1)
+        is_stamped = np.count_nonzero(t) == len(t)
+        if self.lag - SAME_CLOCK_S < low and high < self.lag + SAME_CLOCK_S and is_stamped:
             self.strays.clear()
             self._follow(float(received[-1]), low)
             return t

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections import Counter
 from dataclasses import dataclass
-from typing import SupportsInt
+from itertools import pairwise
+from typing import Any, SupportsInt
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, rotate, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.limits import MAX_COORDINATE_M
-from ugmm_ros.measurements import Bools, Floats, Ints, Odometry
+from ugmm_ros.measurements import Floats, Ints, Odometry
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
@@ -24,6 +26,7 @@ CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
 T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
 
 _LEVEL = np.eye(3)
+_ALIGNED = math.cos(JUMP_RAD / 2)
 
 # The columns of a track.
 T, POSITION, QUATERNION, NOISE, TWIST_VARIANCE = 0, slice(1, 4), slice(4, 8), 8, slice(9, 15)
@@ -50,11 +53,13 @@ class Path:
         """At each time: the body, a tag from the body, and that tag's velocity."""
         times = self.times
         t = np.maximum(t, times[0])
-        after = np.minimum(times.searchsorted(t, "right"), len(times) - 1)
-        start, end = self.places[after - 1], self.places[after]
-        rate = (end - start) / (times[after] - times[after - 1])[:, None]
-        places = start + rate * (t - times[after - 1])[:, None]
-        arm = np.arange(len(t))[:, None], 3 + 3 * tag[:, None] + np.arange(3)
+        before = times[1:-1].searchsorted(t, "right")
+        rates = (self.places[1:] - self.places[:-1]) / (times[1:] - times[:-1])[:, None]
+        rate = rates.take(before, axis=0)
+        places = self.places.take(before, axis=0) + rate * (t - times[before])[:, None]
+        arm: Any = np.s_[:, 3:]
+        if places.shape[1] > 6:
+            arm = np.arange(len(t))[:, None], 3 + 3 * tag[:, None] + np.arange(3)
         return places[:, :3], places[arm], rate[:, :3] + rate[arm]
 
 
@@ -106,7 +111,8 @@ class OdometryTrack:
             return
         self._outage = ""
         self._twist = odometry.twist[-1], odometry.twist_variance[-1]
-        if rows[0, T] <= self.newest or (rows[1:, T] <= rows[:-1, T]).any():
+        times = [self.newest, *rows[:, T].tolist()]
+        if any(map(operator.ge, times, times[1:])):
             rows = self._put_in_order(rows)
         while len(rows):
             rows = self._append_until_break(rows)
@@ -161,7 +167,7 @@ class OdometryTrack:
             matrix_of(row[QUATERNION]),
             self._increment(start, float(row[T])),
             self.restarted,
-            Path(rows[:, T].copy(), np.hstack(places, dtype=np.float32)),
+            Path(rows[:, T].copy(), np.concatenate(places, axis=1, dtype=np.float32)),
         )
 
     def _increment(self, start: float, end: float) -> Increment | None:
@@ -191,18 +197,19 @@ class OdometryTrack:
         rows = np.empty((len(t), TWIST_VARIANCE.stop))
         rows[:, T], rows[:, POSITION], rows[:, NOISE] = t, odometry.position, 1.0
         rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, 1e6)
-        norm = np.sqrt(np.einsum("ij,ij->i", odometry.quaternion, odometry.quaternion))
+        norm = np.hypot.reduce(odometry.quaternion, axis=1)
         rows[:, QUATERNION] = odometry.quaternion / norm[:, None]
         code = odometry.pose_variance[:, 0]
-        if not code.max() < 0.05:
+        if np.count_nonzero(code < 0.05) < len(t):
             is_t265 = np.abs(100 * odometry.pose_variance[:, 5] / code - 1) < 1e-3
             for variance, noise in T265_NOISE.items():
                 rows[is_t265 & (np.abs(code / variance - 1) < 1e-3), NOISE] = noise
+        is_plain = np.abs(rows[:, : NOISE + 1]) < 100 * MAX_COORDINATE_M
+        if np.count_nonzero(is_plain) == is_plain.size and all(0.5 < x < 2 for x in norm.tolist()):
+            return rows
         valid = (np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M) & (norm > 0.5)
         valid &= norm < 2
         keep = valid & np.isfinite(t + rows[:, NOISE])
-        if keep.all():
-            return rows
         placed = np.isfinite(t)
         for cause, bad in (("not a valid pose", ~valid), ("without confidence", valid & ~keep)):
             self._drop(cause, (placed & bad).sum())
@@ -223,7 +230,8 @@ class OdometryTrack:
         if is_late.any():
             late = self._in_track_frame(rows[is_late])
             place = np.searchsorted(self.rows[:, T], late[:, T])
-            fits = ~self._jumps(late, self.rows[place]) & (place > 0)
+            pairs = np.stack([late, self.rows[place]], axis=1)[..., :NOISE].tolist()
+            fits = np.array([self._unbroken(pair, math.inf) > 0 for pair in pairs]) & (place > 0)
             self._drop("too late", (~fits).sum())
             self.rows = np.insert(self.rows, place[fits], late[fits], axis=0)
         return rows[~is_late]
@@ -238,22 +246,26 @@ class OdometryTrack:
             self.rows = self._in_track_frame(raw[:1])
             return raw[1:]
         rows = np.concatenate([self.rows, self._in_track_frame(raw)])
-        before, after = rows[len(self.rows) - 1 : -1], rows[len(self.rows) :]
-        broken = self._jumps(before, after) | (after[:, T] - before[:, T] > self.timeout)
-        count = int(broken.argmax()) if broken.any() else len(raw)
+        poses = rows[len(self.rows) - 1 :, :NOISE].tolist()
+        count = self._unbroken(poses, self.timeout)
         self.rows = rows[: len(self.rows) + count]
         if count:
             return raw[count:]
         self._splice(raw[0])
         return raw[1:]
 
-    def _jumps(self, before: Floats, after: Floats) -> Bools:
-        change = after - before
-        dt, step = np.abs(change[:, T]), change[:, POSITION]
-        farthest = JUMP_M + self._settings.motion.max_speed * dt
-        alignment = np.abs(np.einsum("ij,ij->i", before[:, QUATERNION], after[:, QUATERNION]))
-        turned = alignment < np.cos(np.minimum(JUMP_RAD + MAX_TURN_RAD_S * dt, math.pi) / 2)
-        return (np.einsum("ij,ij->i", step, step) > farthest * farthest) | turned
+    def _unbroken(self, poses: list[list[float]], timeout: float) -> int:
+        """How many steps lead from the first pose on with no gap or jump. They come a few at a
+        time, for which a loop is quicker than arrays."""
+        speed = self._settings.motion.max_speed
+        for count, (before, after) in enumerate(pairwise(poses)):
+            dt = abs(after[T] - before[T])
+            if dt > timeout or math.dist(before[POSITION], after[POSITION]) > JUMP_M + speed * dt:
+                return count
+            alignment = abs(sum(map(operator.mul, before[QUATERNION], after[QUATERNION])))
+            if alignment < _ALIGNED and 2 * math.acos(alignment) > JUMP_RAD + MAX_TURN_RAD_S * dt:
+                return count
+        return len(poses) - 1
 
     def _splice(self, raw: Floats) -> None:
         """Move the sensor's frame so that `raw` carries on from the track at its last velocity."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from dataclasses import dataclass
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.limits import MAX_PAIRS
-from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Bools, Floats, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Bools, Floats, Ints, Uwb
 from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
@@ -21,15 +20,10 @@ SILENT_S, SILENT_TURNS = 5.0, 10  # an anchor is silent once it has missed both
 NEIGHBOURS, HEARD_NEIGHBOURS = 7, 0.7  # and most of its nearest are heard
 STUCK_S, STUCK_REPEATS = 2.0, 3
 
+_IRRATIONAL = math.sqrt(2) / 1000
 
-@dataclass
-class _Held:
-    """A pair's newest value, and when and where it was first sent."""
-
-    value: float
-    t: float
-    place: list[float] | None
-    repeats: int = 0
+_Held = tuple[float, float, list[float] | None, int]
+"""A pair's newest value, when and where it was first sent, and how often since."""
 
 
 class UwbScreen:
@@ -38,8 +32,9 @@ class UwbScreen:
         self._tags, self._sigma = np.array(settings.tags.ids, np.int64), settings.noise.sigma
         self._strays = np.append(anchors.strays(), False)
         self._span = float(length(np.ptp(anchors.positions[~self._strays[:-1]], axis=0)))
-        self._seen: deque[set[tuple[float, ...]]] = deque(maxlen=12)
-        self._held: dict[tuple[int, ...], _Held] = {}
+        self._seen: deque[tuple[Floats, Ints, Floats]] = deque(maxlen=13)
+        self._marks: deque[Floats] = deque(maxlen=13)  # equal for equal rows, and hardly for others
+        self._held: dict[int, _Held] = {}
         self._sizes = np.empty(0)
         self._unknown_ids: set[int] = set()
         self._unknown_tags: set[int] = set()
@@ -69,27 +64,28 @@ class UwbScreen:
         elif len(self._unknown_tags) < 20:
             self._unknown_tags.update(uwb.tag[uwb.tag != NO_TAG].tolist())
         unknown_a, unknown_b = keep & (a < 0) & ~is_range, keep & (b < 0)
-        drop("unknown anchor", unknown_a | unknown_b)
-        if not keep.all() and len(self._unknown_ids) < 20:
+        drop("unknown anchor", unknown := unknown_a | unknown_b)
+        if np.count_nonzero(unknown) and len(self._unknown_ids) < 20:
             self._unknown_ids.update(uwb.id_a[unknown_a].tolist(), uwb.id_b[unknown_b].tolist())
         drop("anchor far from all others", self._strays[a] | self._strays[b])
         drop("pair of an anchor with itself", a == b)
         drop("not finite", ~np.isfinite(size))
         points = self._anchors.positions
-        scale = np.where(is_range, self._span, length(points[a] - points[b]))
+        scale = np.where(is_range, self._span, length(points.take(a, 0) - points.take(b, 0)))
         self._sizes = np.concatenate([self._sizes, (size / scale)[keep]])[-500:]
         limit = (1 + BASELINE_MARGIN) * scale + np.where(is_range, RADIO_RANGE_M, 5 * self._sigma)
         drop("impossible value", (size > limit) | (is_range & (uwb.value <= 0)))
         a, b, value = np.minimum(a, b), np.maximum(a, b), np.where(a > b, -uwb.value, uwb.value)
         rows = Uwb(uwb.t, uwb.received, a, b, value, tag)
-        drop("duplicate", self._duplicates(rows))
+        pairs = (tag * (len(points) + 1) + a) * len(points) + b
+        drop("duplicate", self._duplicates(rows, pairs))
         if len(uwb) > MAX_PER_KEYFRAME:
             drop("over the rate limit", np.cumsum(keep[::-1])[::-1] > MAX_PER_KEYFRAME)
-        self._note_heard(rows[keep])
-        stale, excess = self._stale(rows, keep, None if place is None else place.tolist())
+        self._note_heard(rows if np.count_nonzero(keep) == len(keep) else rows[keep])
+        stale, excess = self._stale(rows, pairs, keep, None if place is None else place.tolist())
         drop("value stuck", stale)
         drop("over the limit of pairs", excess)
-        return rows if keep.all() else rows[keep]
+        return rows if np.count_nonzero(keep) == len(keep) else rows[keep]
 
     def findings(self, position: Floats | None) -> list[Finding]:
         """`position` is the estimate's, if there is one."""
@@ -123,7 +119,7 @@ class UwbScreen:
 
     def _wrong_unit(self) -> list[str]:
         """In metres, most values are some tenths of their baseline."""
-        size = np.median(self._sizes) if len(self._sizes) >= 100 else 1.0
+        size = np.sort(self._sizes)[len(self._sizes) // 2] if len(self._sizes) >= 100 else 1.0
         if size > 8:
             unit = "millimetres" if size > 90 else "centimetres"
             return [f"UWB values look like {unit}, the wrong unit; send metres"]
@@ -159,35 +155,40 @@ class UwbScreen:
         nearest = heard[placed][np.argsort(apart, axis=1)[:, 1 : NEIGHBOURS + 1]]
         return silent[nearest.mean(axis=1) >= HEARD_NEIGHBOURS].tolist()
 
-    def _duplicates(self, uwb: Uwb) -> Bools:
-        pair = (uwb.tag * (len(self._anchors) + 1) + uwb.id_a) * len(self._anchors) + uwb.id_b
-        keys = list(zip(uwb.t.tolist(), pair.tolist(), uwb.value.tolist(), strict=True))
-        fresh: set[tuple[float, ...]] = set(keys)
-        repeats = np.zeros(len(keys), bool)
-        if len(fresh) < len(keys) or not all(map(fresh.isdisjoint, self._seen)):
-            known = set().union(*self._seen)
-            for row, key in enumerate(keys):
-                repeats[row] = key in known
-                known.add(key)
-        self._seen.append(fresh)
-        return repeats
+    def _duplicates(self, uwb: Uwb, pairs: Ints) -> Bools:
+        """The rows that came before, in this keyframe or a recent one."""
+        self._seen.append((uwb.t, pairs, uwb.value))
+        self._marks.append(uwb.t + _IRRATIONAL * pairs + uwb.value)
+        marks = np.concatenate(self._marks)
+        marks.sort()
+        if not np.count_nonzero(marks[1:] == marks[:-1]):
+            return np.zeros(len(uwb), bool)
+        columns = (np.concatenate(column).tolist() for column in zip(*self._seen, strict=True))
+        keys = list(zip(*columns, strict=True))
+        firsts: dict[tuple[float, ...], int] = {}
+        repeats = [firsts.setdefault(key, row) != row for row, key in enumerate(keys)]
+        return np.array(repeats[len(keys) - len(uwb) :], bool)
 
-    def _stale(self, uwb: Uwb, keep: Bools, place: list[float] | None) -> tuple[Bools, Bools]:
+    def _stale(
+        self, uwb: Uwb, pairs: Ints, keep: Bools, place: list[float] | None
+    ) -> tuple[Bools, Bools]:
         """The values that repeat though the body may have moved, and the pairs past the limit."""
-        stale, excess = np.zeros((2, len(uwb)), bool)
-        pairs = list(zip(uwb.id_a.tolist(), uwb.id_b.tolist(), uwb.tag.tolist(), strict=True))
-        values, times = uwb.value.tolist(), uwb.t.tolist()
-        for row in np.flatnonzero(keep).tolist():
-            held = self._held.get(pairs[row])
-            if held is None and len(self._held) >= MAX_PAIRS:
+        stale, excess = np.zeros(len(uwb), bool), np.zeros(len(uwb), bool)
+        rows, known = keep.nonzero()[0], self._held
+        columns = (column.tolist() for column in (rows, pairs[rows], uwb.value[rows], uwb.t[rows]))
+        for row, pair, value, t in zip(*columns, strict=True):
+            held = known.get(pair)
+            if held is None and len(known) >= MAX_PAIRS:
                 excess[row] = True
-            elif held is None or held.value != values[row]:
-                self._held[pairs[row]] = _Held(values[row], times[row], place)
+            elif held is None or held[0] != value:
+                known[pair] = value, t, place, 0
             else:
-                held.repeats += 1
-                often = held.repeats >= STUCK_REPEATS
-                known = place and held.place
-                stale[row] = math.dist(place or (), known) > self._sigma if known else often
-                if stale[row] and often and times[row] - held.t > STUCK_S:
-                    self._stuck_at[list(pairs[row][:2])] = times[row]
+                _, since, there, repeats = held
+                known[pair], often = (
+                    (value, since, there, repeats + 1),
+                    repeats + 1 >= STUCK_REPEATS,
+                )
+                stale[row] = math.dist(place, there) > self._sigma if place and there else often
+                if stale[row] and often and t - since > STUCK_S:
+                    self._stuck_at[[uwb.id_a[row], uwb.id_b[row]]] = t
         return stale, excess

@@ -36,7 +36,7 @@ def carry(
     elif drive is Drive.ODOMETRY:
         added[:, :3] = settings.odometry.walk**2 * np.abs(step).sum(axis=1, keepdims=True)
         jacobian[:, :3, MOTION.start + SCALE] = turned
-        turned = turned * (1 + terms[SCALE])
+        turned = turned * (1 + terms[..., SCALE, None])
     elif not drive.holds_body:
         added[:, 5 if drive is Drive.SEARCH else 3 :] = UNKNOWN_ANGLE_VARIANCE
         added[:, :2] = max(x * x + y * y for x, y, _ in settings.lever_arms()) / 2

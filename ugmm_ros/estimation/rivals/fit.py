@@ -14,7 +14,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, inverse, solve, spread
+from ugmm_ros.estimation.geometry import (
+    apply,
+    exp_rotations,
+    identity,
+    inverse,
+    length,
+    solve,
+    spread,
+)
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 # The terms of a candidate. Its knots follow, the newest first.
@@ -23,6 +31,7 @@ RANGE_OFFSET, RANGE_SCALE, TERMS = 11, 12, 13
 TURN, NOW = slice(0, 3), slice(TERMS, TERMS + 3)
 FIXED = 1e-5  # the sigma of a term that is not free
 GROSS = 3.5  # times the core
+_ONES = np.ones(3)
 _T = TypeVar("_T")
 _SPREAD = 1.21  # of that noise, over its scale
 _GOLDEN = 0.6180339887
@@ -91,11 +100,12 @@ def _student(residual: Floats, sigma: Floats) -> tuple[Floats, Floats]:
 
 def _noise(residual: Floats, level: float, annealing: float) -> tuple[Floats, Floats]:
     """`_student`, as wide as the residuals' core. Where many lie far out, so is a second one."""
-    sizes, rows = np.sort(np.abs(residual), axis=1), residual.shape[1]
+    sizes, rows = np.abs(residual), residual.shape[1]
+    sizes.sort()
     core = np.maximum(annealing * 2.32 * sizes[:, rows // 3, None], level)
     density, weight = _student(residual, core)
     wide = sizes[:, 4 * rows // 5, None] / 1.28
-    if (is_gross := wide > GROSS * core).any():
+    if np.count_nonzero(is_gross := wide > GROSS * core):
         other, other_weight = _student(residual, np.where(is_gross, wide, core))
         weight = (density * weight + other * other_weight) / (density + other)
         density = (density + other) / 2
@@ -116,18 +126,17 @@ class Fitter:
         self._knots = slice(TERMS, TERMS + 3 * len(ages))
         column = np.arange(anchors)[:, None]
         self._incidence = (sample.b == column) * 1.0 - (sample.a == column)
-        self._basis = np.stack([np.interp(sample.age, ages, hat) for hat in identity(len(ages))], 1)
-        self._hats = np.ascontiguousarray(self._basis.T, np.float32)
-        self._is_range = sample.a < 0
-        self._steps = np.diff(identity(len(ages)), axis=0, prepend=0.0)
+        self._basis = np.array([np.interp(sample.age, ages, hat) for hat in identity(len(ages))])
+        self._steps = identity(len(ages)) - np.eye(len(ages), k=-1)
 
     def fit(self, found: Candidates, iterations: int) -> Generator[None, None, Fits]:
         """Gauss-Newton, on `found` in place. Yields often, so that a caller can spread the work."""
         information, log_prior = self._prior(found)
-        for iteration in range(iterations + 1):
-            residual, jacobian = self._linearize(found)
+        model = _Model(self.sample, self._basis, self._incidence, found)
+        for left in range(iterations, -1, -1):
+            residual, jacobian = model.residuals(), model.jacobian()
             # A width that follows the misfit anneals by itself.
-            density, weight = _noise(residual, self._level, 0.8 if iteration < iterations else 1.0)
+            density, weight = _noise(residual, self._level, 0.8 if left else 1.0)
             weight *= self.sample.weight
             weighted = jacobian * weight[:, None].astype(np.float32)
             hessian = weighted @ jacobian.swapaxes(1, 2) + information
@@ -136,20 +145,18 @@ class Fitter:
             off = np.concatenate([found.terms - found.centres, knots, biases], axis=1)
             off[:, YAW] = 0.0  # any is as likely
             pull = apply(information, off)
-            if iteration == iterations:
+            if not left:
                 break
-            step = solve(hessian, (apply(weighted, residual.astype(np.float32)) - pull)[..., None])[
-                ..., 0
-            ]
-            self._move(found, step)
+            slope = apply(weighted, residual.astype(np.float32)) - pull
+            model.move(solve(hessian, slope[..., None])[..., 0])
             yield
         losses = -np.log(density) @ self.sample.weight
         occam = (np.linalg.slogdet(hessian)[1] - log_prior + (off * pull).sum(axis=1)) / 2
-        evidence = np.nan_to_num(-losses - occam - found.penalty, nan=-np.inf)
+        evidence = np.fmax(-losses - occam - found.penalty, -np.inf)
         return Fits(evidence, losses, spread(residual), residual, inverse(hessian))
 
     def residuals(self, found: Candidates) -> Floats:
-        return self._linearize(found, False)[0]
+        return _Model(self.sample, self._basis, self._incidence, found).residuals()
 
     def _prior(self, found: Candidates) -> tuple[Floats, Floats]:
         """The information matrices, and their logarithmic determinants."""
@@ -164,59 +171,100 @@ class Fitter:
             information[:, axis:end:3, axis:end:3] = chain
         return information, -2 * np.log(found.sigmas).sum(axis=1) - np.log(variances).sum((1, 2))
 
-    def _linearize(self, found: Candidates, with_jacobian: bool = True) -> tuple[Floats, Floats]:
-        """Residuals (n, rows), and the predictions' Jacobians (n, variables, rows)."""
-        sample, terms, is_range = self.sample, found.terms, self._is_range
-        rate = found.matrix @ sample.rate.T
-        turned = found.matrix @ sample.body.T - terms[:, CLOCK, None, None] * rate
-        scale = np.sqrt((found.matrix[:, 0] ** 2 + found.matrix[:, 2] ** 2).sum(axis=1) / 2)
-        scaled, turned = turned, turned + found.matrix @ sample.arm.T / scale[:, None, None]
-        tag = found.knots.swapaxes(1, 2) @ self._basis.T + turned
-        tag -= terms[:, CREEP, None] * sample.age
-        points = found.points.swapaxes(1, 2)
-        from_a, from_b = tag - points.take(sample.a, axis=2), tag - points.take(sample.b, axis=2)
-        to_a, to_b = (np.sqrt((x * x).sum(axis=1) + 1e-12) for x in (from_a, from_b))
-        stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * to_b
-        value = np.where(
-            is_range, sample.value - stretch, found.sign[:, None] * sample.value + to_a
-        )
-        value -= found.biases[:, : self._anchors] @ self._incidence
-        if not with_jacobian:
-            return value - to_b, value
-        from_a *= (~is_range / to_a)[:, None]
-        from_b /= to_b[:, None]
-        direction, n = from_b - from_a, len(found)
-        jacobian: np.ndarray = np.empty(
-            (n, self._knots.stop + self._anchors, len(sample)), np.float32
-        )
-        jacobian[:, self._knots.stop :] = self._incidence
-        for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
-            jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
-        jacobian[:, SCALE] = np.einsum("nim,nim->nm", scaled, direction)
-        jacobian[:, CLOCK] = -np.einsum("nim,nim->nm", rate, direction)
-        jacobian[:, CREEP] = direction * -sample.age
-        shifted = found.shifted[:, None, None]
-        jacobian[:, SHIFT] = from_a * (sample.a == shifted) - from_b * (sample.b == shifted)
-        jacobian[:, RANGE_OFFSET], jacobian[:, RANGE_SCALE] = is_range, is_range * to_b
-        for axis in range(3):
-            along = direction[:, None, axis].astype(np.float32)
-            np.multiply(self._hats, along, out=jacobian[:, TERMS + axis : self._knots.stop : 3])
-        return value - to_b, jacobian
 
-    def _move(self, found: Candidates, step: Floats) -> None:
+class _Model:
+    """The measurements as candidates predict them. What none of them leaves free costs nothing."""
+
+    def __init__(self, sample: Sample, basis: Floats, incidence: Floats, found: Candidates) -> None:
+        self._sample, self._basis, self._incidence, self._found = sample, basis, incidence, found
+        free = ((found.sigmas > FIXED) | (found.terms != found.centres)).any(axis=0).tolist()
+        self._turns, self._shifts = any(free[: CLOCK + 1]), any(free[SHIFT])
+        self._is_range = sample.a < 0
+        ranges = np.count_nonzero(self._is_range)
+        self._has_ranges, self._has_tdoa = ranges > 0, ranges < len(sample)
+        self._value = np.where(self._is_range, sample.value, found.sign[:, None] * sample.value)
+        self._knots = slice(TERMS, TERMS + 3 * len(basis))
+        self._jacobian: np.ndarray | None = None
+        self._turn()
+        self._place_anchors()
+
+    def residuals(self) -> Floats:
+        """(n, rows)"""
+        sample, found, terms = self._sample, self._found, self._found.terms
+        tag = found.knots.swapaxes(1, 2) @ self._basis + self._turned
+        tag -= terms[:, CREEP, None] * sample.age
+        self._from_b = tag - self._b
+        self._to_b = np.sqrt(_ONES @ (self._from_b * self._from_b) + 1e-12)
+        residual = self._value - self._to_b
+        if self._has_tdoa:
+            self._from_a = tag - self._a
+            self._to_a = np.sqrt(_ONES @ (self._from_a * self._from_a) + 1e-12)
+            residual += self._to_a * ~self._is_range if self._has_ranges else self._to_a
+        if self._has_ranges:
+            stretch = terms[:, RANGE_OFFSET, None] + terms[:, RANGE_SCALE, None] * self._to_b
+            residual -= stretch * self._is_range
+        if len(self._incidence):
+            residual -= found.biases[:, : len(self._incidence)] @ self._incidence
+        return residual
+
+    def jacobian(self) -> np.ndarray:
+        """(n, variables, rows): of the predictions behind the last `residuals`."""
+        sample, knots, (n, rows) = self._sample, self._knots, self._to_b.shape
+        if (jacobian := self._jacobian) is None:
+            jacobian = np.zeros((n, knots.stop + len(self._incidence), rows), np.float32)
+            jacobian[:, knots.stop :], jacobian[:, RANGE_OFFSET] = self._incidence, self._is_range
+            self._jacobian = jacobian
+        direction = from_b = self._from_b / self._to_b[:, None]
+        if self._has_tdoa:
+            from_a = self._from_a * (~self._is_range / self._to_a)[:, None]
+            direction = from_b - from_a
+        if self._turns:
+            turned = self._turned
+            for axis, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
+                jacobian[:, axis] = turned[:, i] * direction[:, j] - turned[:, j] * direction[:, i]
+            jacobian[:, SCALE] = _ONES @ (self._scaled * direction)
+            jacobian[:, CLOCK] = -_ONES @ (self._rate * direction)
+        if self._shifts:
+            shifted = self._found.shifted[:, None, None]
+            jacobian[:, SHIFT] = from_b * (-1.0 * (sample.b == shifted))
+            if self._has_tdoa:
+                jacobian[:, SHIFT] += from_a * (sample.a == shifted)
+        if self._has_ranges:
+            jacobian[:, RANGE_SCALE] = self._is_range * self._to_b
+        jacobian[:, CREEP] = direction * -sample.age
+        hats, along = self._basis[:, None].astype(np.float32), direction[:, None].astype(np.float32)
+        np.multiply(hats, along, out=jacobian[:, knots].reshape(n, -1, 3, rows))
+        return jacobian
+
+    def move(self, step: Floats) -> None:
         """Steps are cut to a size at which the linearisation still says something."""
-        knots = step[:, self._knots].reshape(found.knots.shape)
-        size = np.maximum(
-            np.linalg.norm(step[:, : SCALE + 1], axis=1) / 0.7,
-            np.linalg.norm(knots, axis=2).max(axis=1) / (found.reach.max() / 2),
-        )
+        found = self._found
+        size = length(step[:, self._knots].reshape(found.knots.shape)).max(axis=1)
+        size *= 2 / found.reach.max()
+        if self._turns:
+            size = np.maximum(size, np.sqrt((step[:, : SCALE + 1] ** 2).sum(axis=1)) / 0.7)
         step /= np.maximum(size, 1.0)[:, None]
         found.knots[:] += step[:, self._knots].reshape(found.knots.shape)
-        found.biases[:, : self._anchors] += step[:, self._knots.stop :]
+        found.biases[:, : len(self._incidence)] += step[:, self._knots.stop :]
         found.terms[:] += step[:, :TERMS]
-        found.points[np.arange(len(found)), found.shifted] += step[:, SHIFT]
-        turn = exp_rotations(step[:, TURN]) * np.exp(step[:, SCALE, None, None])
-        found.matrix[:] = turn @ found.matrix
+        if self._shifts:
+            found.points[np.arange(len(found)), found.shifted] += step[:, SHIFT]
+            self._place_anchors()
+        if self._turns:
+            turn = exp_rotations(step[:, TURN]) * np.exp(step[:, SCALE, None, None])
+            found.matrix[:] = turn @ found.matrix
+            self._turn()
+
+    def _turn(self) -> None:
+        sample, matrix = self._sample, self._found.matrix
+        self._rate = matrix @ sample.rate.T
+        self._scaled = matrix @ sample.body.T - self._found.terms[:, CLOCK, None, None] * self._rate
+        scale = np.sqrt((matrix[:, ::2] ** 2).sum(axis=(1, 2), keepdims=True) / 2)
+        self._turned = self._scaled + matrix / scale @ sample.arm.T
+
+    def _place_anchors(self) -> None:
+        points = self._found.points.swapaxes(1, 2)
+        self._a, self._b = points.take(self._sample.a, axis=2), points.take(self._sample.b, axis=2)
 
 
 def finished(fitting: Generator[None, None, _T]) -> _T:

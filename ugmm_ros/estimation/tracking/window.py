@@ -33,9 +33,9 @@ from ugmm_ros.estimation.graph.uwb_factor import (
 from ugmm_ros.estimation.tracking.marginal import linked, measured
 from ugmm_ros.measurements import Floats
 
-RELINEARIZE_THRESHOLD = 0.15  # in m and rad
+RELINEARIZE_THRESHOLDS = np.repeat([0.15, 0.06, 1.0], 3)  # in rad, m and m/s
 LAG = 0.2
-_CALIBRATION = 0  # its key; the keyframes have the next ones
+_CALIBRATION, _FIRST = gtsam.symbol("c", 0), gtsam.symbol("x", 0)
 
 _Linearized = tuple[Floats, list[Floats]]  # a whitened error, and its Jacobian by each key
 
@@ -100,20 +100,24 @@ class _Variable:
 class Window:
     """Poses and velocities of the last keyframes, and the calibration that they share.
 
-    iSAM2 never relinearises a variable that a marginal factor touches, and the calibration always
-    is one. So each factor is taken about the best calibration when it was made, and linear in it.
+    iSAM2 cannot relinearise the calibration, which a marginal factor always touches. So each factor
+    is taken about the best calibration when it was made, and is linear in it.
     """
 
     def __init__(self, factor: UwbFactor, belief: Belief, t: float, length_s: float) -> None:
         """It begins with what is believed of the keyframe at `t`."""
         parameters = gtsam.ISAM2Params()
         parameters.relinearizeSkip = 1
-        parameters.setRelinearizeThreshold(RELINEARIZE_THRESHOLD)
+        thresholds = gtsam.ISAM2ThresholdMap()
+        thresholds.insert(("x", RELINEARIZE_THRESHOLDS))
+        thresholds.insert(("c", np.full(len(belief.mean), np.inf)))
+        parameters.setRelinearizeThreshold(thresholds)
         parameters.findUnusedFactorSlots = True
         self._smoother = gtsam.IncrementalFixedLagSmoother(length_s, parameters)
         self._length_s, self._factor, self._belief = length_s, factor, belief
         self._graph, self._values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        self._values.insert(_CALIBRATION, belief.mean)
+        self._origin = belief.mean  # where the calibration is linearised
+        self._values.insert(_CALIBRATION, self._origin)
         self._variables: list[_Variable] = []
         self._graph.add(_prior_factor(self._insert(t, belief.state), belief))
         self._before = belief.covariance  # of the keyframe before the oldest, or else its prior
@@ -133,7 +137,7 @@ class Window:
             last.stamp = max(last.stamp, t - 0.99 * self._length_s)
             terms = belief.sensors[:-1]
             newest = self._insert(t, link_factor.predict(link, belief.state, terms))
-            self._graph.add(_link_factor(last, newest, link, belief, terms))
+            self._graph.add(self._link_factor(last, newest, link, terms))
         design = belief.layout.design(seen, newest.state)[0]
         newest.node = node = Node(t, seen, design, widening, belief, identity(1), np.empty(0))
         if seen.t.size:
@@ -161,6 +165,7 @@ class Window:
         for index in range(factors.size()):
             old = factors.at(index)
             keys = old.keys() if isinstance(old, gtsam.CustomFactor) else []
+            # Only a UWB factor has the calibration first.
             variable = variables.get(keys[1]) if keys[:1] == [_CALIBRATION] else None
             if variable and (node := variable.node):
                 node.widening = node.widening if widening is None else widening
@@ -171,9 +176,11 @@ class Window:
             self._read_newest(self._belief.looks)
 
     def _insert(self, t: float, state: States) -> _Variable:
-        variable = _Variable(self._variables[-1].key + 1 if self._variables else 1, t, state)
+        variable = _Variable(self._variables[-1].key + 1 if self._variables else _FIRST, t, state)
         value = gtsam.NavState(gtsam.Rot3(state.rotation[0]), state.position[0], state.velocity[0])
-        self._values.insert(variable.key, value)
+        self._values.insert(
+            j=variable.key, nav_state=value
+        )  # by name, its overload is found sooner
         self._variables.append(variable)
         return variable
 
@@ -207,7 +214,7 @@ class Window:
         `known` is their geometry where the variable is now.
         """
         mean, factor, first = self._belief.mean, self._factor, variable.state
-        size = OWN_SIZE + len(node.design)
+        size, back = OWN_SIZE + len(node.design), self._origin - mean
 
         def linearize(state: States) -> _Linearized:
             geometry = known if state is first else None
@@ -216,26 +223,28 @@ class Window:
             fitted = factor.weigh(node.seen, geometry, node.widening + node.disturbance, warm)
             node.fitted, variable.joint = fitted, None
             root = np.linalg.cholesky(fitted.hessian[0] + 1e-5 * identity(size))
-            error = solve(root, fitted.gradient[0])
-            return error, [root.T[:, SHARED] @ node.design, _by_value(root.T[:, OWN], state)]
+            by_calibration = root.T[:, SHARED] @ node.design
+            error = solve(root, fitted.gradient[0]) + by_calibration @ back
+            return error, [by_calibration, _by_value(root.T[:, OWN], state)]
 
-        return _factor(size, [variable], mean, linearize, calibration_first=True)
+        return _factor(size, [_CALIBRATION, variable.key], [variable], linearize)
 
+    def _link_factor(
+        self, start: _Variable, end: _Variable, link: Links, terms: Floats
+    ) -> gtsam.CustomFactor:
+        back, sigmas = self._origin - self._belief.mean, self._belief.layout.sigmas[: len(terms)]
 
-def _link_factor(
-    start: _Variable, end: _Variable, link: Links, belief: Belief, terms: Floats
-) -> gtsam.CustomFactor:
-    mean, sigmas = belief.mean, belief.layout.sigmas[: len(terms)]
+        def linearize(before: States, after: States) -> _Linearized:
+            error, jacobians = link_factor.linearize(link, before, after, terms)
+            by_before, by_after = jacobians[0, :, OWN], jacobians[0, :, OWN_SIZE : 2 * OWN_SIZE]
+            by_calibration = np.zeros((link_factor.ROWS, len(back)))
+            by_calibration[:, : len(terms)] = by_terms = jacobians[0, :, 2 * OWN_SIZE :] * sigmas
+            end.link, end.joint = (np.concatenate([by_before, by_terms], axis=1), by_after), None
+            blocks = [_by_value(by_before, before), _by_value(by_after, after), by_calibration]
+            return error[0] + by_calibration @ back, blocks
 
-    def linearize(before: States, after: States) -> _Linearized:
-        error, jacobians = link_factor.linearize(link, before, after, terms)
-        by_before, by_after = jacobians[0, :, OWN], jacobians[0, :, OWN_SIZE : 2 * OWN_SIZE]
-        by_calibration = np.zeros((link_factor.ROWS, len(mean)))
-        by_calibration[:, : len(terms)] = by_terms = jacobians[0, :, 2 * OWN_SIZE :] * sigmas
-        end.link, end.joint = (np.concatenate([by_before, by_terms], axis=1), by_after), None
-        return error[0], [_by_value(by_before, before), _by_value(by_after, after), by_calibration]
-
-    return _factor(link_factor.ROWS, [start, end], mean, linearize)
+        keys = [start.key, end.key, _CALIBRATION]
+        return _factor(link_factor.ROWS, keys, [start, end], linearize)
 
 
 def _prior_factor(variable: _Variable, belief: Belief) -> gtsam.CustomFactor:
@@ -245,21 +254,15 @@ def _prior_factor(variable: _Variable, belief: Belief) -> gtsam.CustomFactor:
         error = whitening[:, OWN] @ state.minus(belief.state)[0]
         return error, [_by_value(whitening[:, OWN], state), whitening[:, SHARED]]
 
-    return _factor(len(whitening), [variable], belief.mean, linearize)
+    return _factor(len(whitening), [variable.key, _CALIBRATION], [variable], linearize)
 
 
 def _factor(
-    rows: int,
-    variables: list[_Variable],
-    mean: Floats,
-    linearize: Callable[..., _Linearized],
-    calibration_first: bool = False,
+    rows: int, keys: list[int], variables: list[_Variable], linearize: Callable[..., _Linearized]
 ) -> gtsam.CustomFactor:
-    """A whitened factor that is linear in the calibration, about `mean`. Only a UWB factor has that
-    key first. iSAM2 asks for the same linearisation many times, so it is kept."""
-    keys, point = [variable.key for variable in variables], None
-    keys.insert(0 if calibration_first else len(keys), _CALIBRATION)
-    kept: _Linearized = mean, []
+    """A whitened factor. iSAM2 asks for the same linearisation many times, so it is kept."""
+    point: list[States] = []
+    kept: _Linearized = np.empty(0), []
 
     def evaluate(_: object, values: gtsam.Values, jacobians: list[Floats] | None) -> Floats:
         nonlocal point, kept
@@ -270,9 +273,7 @@ def _factor(
         if jacobians is not None:
             for index, block in enumerate(blocks):
                 jacobians[index] = block
-        return error + blocks[0 if calibration_first else -1] @ (
-            values.atVector(_CALIBRATION) - mean
-        )
+        return error
 
     return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, evaluate)
 

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Floats
+from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.recordings.bags.bag_files import (
     METADATA,
     ZSTD_MAGIC,
@@ -21,6 +21,7 @@ from ugmm_ros.recordings.bags.bag_files import (
     readable_copy,
     was_left_open,
 )
+from ugmm_ros.recordings.bags.mcap_index import McapIndex
 from ugmm_ros.recordings.bags.salvage import (
     Messages,
     Topic,
@@ -71,11 +72,11 @@ class Bag:
         parts: dict[Topic, list[Floats]] = {topic: [np.empty(0)] for topic in self.topics}
         for topic, _, received in self.batches(self.topics):
             parts[topic].append(received)
-        return {topic: np.concatenate(times) for topic, times in parts.items()}
+        return {topic: np.sort(np.concatenate(times)) for topic, times in parts.items()}
 
 
 class _File:
-    """One file of a bag: read by `rosbags` as far as that works, and scanned from there on.
+    """One file of a bag: read by its index as far as that works, and scanned from there on.
 
     Damaged bytes make the readers raise errors of every kind, hence the broad handlers.
     """
@@ -90,11 +91,15 @@ class _File:
     def open(self, cleanup: ExitStack) -> Counter[Topic]:
         """How many messages each topic has."""
         with suppress(Exception):
-            self._reader = cleanup.enter_context(_rosbags_reader(self._path))
-            for connection in self._reader.connections:
-                self._counts[_topic(connection)] += connection.msgcount
+            if self._path.suffix == ".mcap":
+                self._reader = McapIndex(cleanup.enter_context(self._path.open("rb")))
+                self._counts = self._reader.counts
+            else:
+                self._reader = cleanup.enter_context(_rosbags_reader(self._path))
+                for connection in self._reader.connections:
+                    self._counts[_topic(connection)] += connection.msgcount
         if not self._counts.total() and not (self._reader and self._path.suffix != ".mcap"):
-            self._reader = None  # an mcap need not have the index that rosbags counts by
+            self._reader = None  # an mcap need not have an index
             self._counts.update(topic for topic, _, _ in self._scanned())
         return self._counts
 
@@ -103,13 +108,18 @@ class _File:
         done: Counter[Topic] = Counter()
         if self._reader and topics:
             with suppress(Exception):
-                for batch in _batched(self._indexed(topics)):
+                for batch in self._indexed(topics):
                     done[batch[0]] += len(batch[1])
                     yield batch
         if any(done[topic] < self._counts[topic] for topic in topics):
             yield from _batched(self._remaining(topics, done))
 
-    def _indexed(self, topics: set[Topic]) -> Messages:
+    def _indexed(self, topics: set[Topic]) -> Iterator[Batch]:
+        if isinstance(self._reader, McapIndex):
+            return _joined(self._reader.batches(topics))
+        return _batched(self._by_rosbags(topics))
+
+    def _by_rosbags(self, topics: set[Topic]) -> Messages:
         connections = [c for c in self._reader.connections if _topic(c) in topics]
         by_id = {connection.id: _topic(connection) for connection in connections}
         for connection, log_time, raw in self._reader.messages(connections):
@@ -193,7 +203,22 @@ def _batched(messages: Messages) -> Iterator[Batch]:
     yield from (_batch(topic, *lists) for topic, lists in pending.items())
 
 
-def _batch(topic: Topic, raws: list[bytes], log_times: list[int]) -> Batch:
+def _joined(parts: Iterator[tuple[Topic, list[bytes], Ints]]) -> Iterator[Batch]:
+    """Many chunks are too small to be worth a decoder's call."""
+    pending: dict[Topic, tuple[list[bytes], list[Ints]]] = defaultdict(lambda: ([], []))
+    size = 0
+    for topic, raws, log_times in parts:
+        pending[topic][0].extend(raws)
+        pending[topic][1].append(log_times)
+        size += sum(map(len, raws))
+        if size > _BATCH_BYTES:
+            yield from (_batch(key, raw, np.concatenate(t)) for key, (raw, t) in pending.items())
+            pending.clear()
+            size = 0
+    yield from (_batch(key, raw, np.concatenate(t)) for key, (raw, t) in pending.items())
+
+
+def _batch(topic: Topic, raws: list[bytes], log_times: list[int] | Ints) -> Batch:
     """Log times are rounded as stamps are, so that equal times stay equal."""
     seconds, nanoseconds = np.divmod(np.array(log_times), 10**9)
     return topic, raws, seconds + 1e-9 * nanoseconds

@@ -83,7 +83,7 @@ def _mapped(path: Path) -> Iterator[mmap.mmap]:
             yield data
 
 
-def _ros2_name(type_name: str) -> str:
+def ros2_name(type_name: str) -> str:
     return type_name.replace("/", "/msg/") if type_name.count("/") == 1 else type_name
 
 
@@ -102,12 +102,12 @@ def scan_mcap(path: Path) -> Messages:
                 else:
                     orphans = True
             elif opcode == schema:
-                types[struct.unpack_from("<H", body)[0]] = _ros2_name(_mcap_string(body, 2)[0])
+                types[struct.unpack_from("<H", body)[0]] = ros2_name(mcap_string(body, 2)[0])
             elif opcode == channel:
                 number, schema_number = struct.unpack_from("<HH", body)
-                name, end = _mcap_string(body, 4)
+                name, end = mcap_string(body, 4)
                 topics[number] = Topic(
-                    name, types.get(schema_number, ""), _mcap_string(body, end)[0]
+                    name, types.get(schema_number, ""), mcap_string(body, end)[0]
                 )
         if orphans:
             raise DamagedFileError
@@ -117,16 +117,16 @@ def _mcap_unchunked(data: _Bytes) -> Iterator[tuple[int, bytes]]:
     """The whole records of a file, with those in chunks in their place."""
     footer, chunk = 2, 6
     damaged, opcode = False, 0
-    for opcode, body, whole in _mcap_records(data, 8):
+    for opcode, body, whole in mcap_records(data, 8):
         if opcode == chunk:
             size, crc = struct.unpack_from("<QI", body, 16)
-            compression, end = _mcap_string(body, 28)
+            compression, end = mcap_string(body, 28)
             content = decompress(body[end + 8 :], compression)
             damaged |= len(content) != size
             if len(content) == size and crc and crc != zlib.crc32(content):
                 damaged = True
                 continue
-            yield from ((op, inner) for op, inner, ok in _mcap_records(content, 0) if ok)
+            yield from ((op, inner) for op, inner, ok in mcap_records(content, 0) if ok)
         elif opcode == footer:
             break
         elif whole:
@@ -135,14 +135,14 @@ def _mcap_unchunked(data: _Bytes) -> Iterator[tuple[int, bytes]]:
         raise DamagedFileError
 
 
-def _mcap_records(data: _Bytes, at: int) -> Iterator[tuple[int, bytes, bool]]:
+def mcap_records(data: _Bytes, at: int) -> Iterator[tuple[int, bytes, bool]]:
     while at + 9 <= len(data) and data[at]:
         opcode, size = struct.unpack_from("<BQ", data, at)
         at += 9 + size
         yield opcode, data[at - size : min(at, at - size + MAX_LOG_BYTES)], at <= len(data)
 
 
-def _mcap_string(body: bytes, at: int) -> tuple[str, int]:
+def mcap_string(body: bytes, at: int) -> tuple[str, int]:
     end = at + 4 + struct.unpack_from("<I", body, at)[0]
     return body[at + 4 : end].decode(errors="replace"), end
 
@@ -154,7 +154,7 @@ def scan_ros1(path: Path) -> Messages:
     with _mapped(path) as data:
         for header, body in _ros1_records(data, len(b"#ROSBAG V2.0\n")):
             if header[b"op"] == connection:
-                type_name = _ros2_name(_ros1_fields(body)[b"type"].decode())
+                type_name = ros2_name(_ros1_fields(body)[b"type"].decode())
                 topics[header[b"conn"]] = Topic(header[b"topic"].decode(), type_name, "ros1")
             elif header[b"op"] == message and header[b"conn"] in topics:
                 seconds, nanoseconds = struct.unpack("<II", header[b"time"])
