@@ -4,6 +4,7 @@
   ros__parameters:
     noise:
       anchor_delays: false
+      blur: 0.0
       correlation_length: 0.0
       learn_level: false
       leave_one_out: false

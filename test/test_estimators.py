@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import ugmm_ros as ugmm
 from ugmm_ros import Status
 from ugmm_ros.simulation.paper import paper_problem
-from ugmm_ros.simulation.sensors import OdometryErrors
+from ugmm_ros.simulation.sensors import OdometryErrors, UwbErrors
 
 both = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 
@@ -107,6 +107,16 @@ def test_it_learns_how_noisy_the_odometry_is(solve):
         return solution.calibration["odometry_noise_ratio"]
 
     assert ratio(0.01) < 0.8 and ratio(0.08) > 1.3
+
+
+def test_batch_finds_out_that_precise_radios_have_large_biases():
+    errors = UwbErrors(noise_m=0.015, antenna_bias_m=0.04)
+    simulated = flight(0, 40.0, uwb_mode="range", uwb_errors=errors)
+    uwb, biases = simulated.recording.uwb, np.random.default_rng(0).normal(0, 0.05, 8)
+    recording = replace(simulated.recording, uwb=replace(uwb, value=uwb.value + biases[uwb.id_b]))
+    solution = ugmm.solve_batch(recording, simulated.anchors, settings_for(simulated, False))
+    found = ugmm.evaluate(solution.trajectory, simulated.truth)
+    assert found.rmse_m < 0.08 and found.coverage_95 > 0.9
 
 
 @both

@@ -12,13 +12,13 @@ from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
 from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.replay import Progress, Replay
-from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior
+from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.smoothing.hindsight import Problem, with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
 from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, stood_on_floor
 from ugmm_ros.measurements import Anchors, Floats, Recording
-from ugmm_ros.noise.learner import NoiseLearner
+from ugmm_ros.noise.learner import LEVEL_SIGMAS, NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.noise.variational import Samples
 from ugmm_ros.results import Residuals, Solution, Status, Trajectory, Verdict
@@ -51,33 +51,29 @@ def solve_batch(
     """
     settings, report = settings or Settings(), progress or (lambda _: None)
     run = Replay(recording, anchors, settings, noise_model, lambda x: report(FORWARD_SHARE * x))
-    name, tracker, models = recording.name or "the recording", run.tracker, run.tracker.models
+    return smoothed(run, lambda x: report(FORWARD_SHARE + (1 - FORWARD_SHARE) * x))
+
+
+def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
+    """The batch solution that follows an online pass, whose noise model it goes on learning."""
+    settings, tracker, models = run.settings, run.tracker, run.tracker.models
+    name, anchors = run.recording.name or "the recording", models.anchors
     if len(run.steps) < 2 or not any(len(step.frame.uwb) for step in run.steps):
         raise EstimationError(f"{name}: it is too short; record more")
     if settings.solver.start_from == "odometry":
         models.forget_noise()
-    problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
-    parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
-    graph = BatchGraph(models.factor, *parts)
-    problem.seen.clear()
-    if settings.noise.learn_level and settings.bias.map_sigma and noise_model is None:
-        # Precise radios have small biases, and a map that is freer than they are bends the track.
-        graph.scale_map(min(max(tracker.judge.core / settings.bias.map_sigma, 0.5), 1.0) ** 2)
-    if models.inertial:
-        graph.noise_groups = models.motion_noise.how.rows
-        graph.noise_factors = models.motion_noise.factors()
+    graph, problem = whole_graph(run)
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
             start = _first_guess(run, graph, problem)
+            _add_floor(run, graph, start)
             for found in _rounds(graph, models.noise, start, run):
                 losses.append(found.loss)
                 if len(losses) > 1 and not found.loss < losses[-2]:
                     break
                 best = found
-                report(
-                    FORWARD_SHARE + (1 - FORWARD_SHARE) * len(losses) / settings.solver.max_rounds
-                )
+                report(len(losses) / settings.solver.max_rounds)
     except np.linalg.LinAlgError as error:
         if not losses:
             raise EstimationError(
@@ -110,11 +106,26 @@ def solve_batch(
     )
 
 
+def whole_graph(run: Replay) -> tuple[BatchGraph, Problem]:
+    """The graph over all keyframes of an online pass."""
+    settings, tracker, models = run.settings, run.tracker, run.tracker.models
+    problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
+    parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
+    graph = BatchGraph(models.factor, *parts)
+    problem.seen.clear()
+    if models.inertial:
+        graph.noise_groups = models.motion_noise.how.rows
+        graph.noise_factors = models.motion_noise.factors()
+    return graph, problem
+
+
 def _rounds(
     graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, run: Replay
 ) -> Iterator[Round]:
     """Outer loop, then inner loop, again and again."""
     settings = run.settings
+    # Precise radios have small biases, and a map that is freer than they are bends the track.
+    expected = min(run.tracker.judge.core / (LEVEL_SIGMAS * settings.noise.sigma), 1.0)
     for index in range(settings.solver.max_rounds):
         # Dead reckoning has used no measurement, so there is none to leave out.
         fitted = index > 0 or settings.solver.start_from != "odometry"
@@ -123,6 +134,8 @@ def _rounds(
             graph.noise_factors = np.clip(
                 posterior.noise_factors, *run.tracker.models.motion_noise.how.bounds
             )
+        if settings.noise.learn_level and fitted:
+            graph.learn_spreads(posterior, expected)
         posterior = graph.solve(posterior, INNER_ITERATIONS)
         # A noise level that is free would win by shrinking, unless the states are integrated out.
         loss = posterior.cost + settings.odometry.learn_noise * posterior.log_determinant / 2
@@ -148,42 +161,42 @@ def _refit(
 
 
 def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
-    """The states and covariances that the first round learns from. Adds the floor's clue."""
+    """The states and covariances that the first round learns from."""
     states, tracker, settings = problem.states, run.tracker, run.settings
     if settings.solver.start_from == "odometry":
         point = graph.linearize(
             states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False
         )
         return graph.laplace(point, ChainFactorization(point.system))
-    start, level = (
-        graph.linearize(states, graph.mean_of(tracker.belief), states),
-        tracker.judge.level,
-    )
+    start = graph.linearize(states, graph.mean_of(tracker.belief), states)
+    level = tracker.judge.level
     posterior = graph.solve(start, INNER_ITERATIONS, widening=level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level)
-    run.learned.pop("start_on_floor_height_m", None)
-    if any(step.climb for step in run.steps):
-        row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
-        resting, held = posterior.states[[row]], tracker.hypothesis
-        variance = np.concatenate([each[:, HEIGHT, HEIGHT] for each in posterior.covariances])[row]
-        likely = stood_on_floor(
-            resting.position[0, 2], variance, settings
-        ) and held.corrections.climb(1.0)
-        if likely or run.steps[-1].used_floor:
-            resting.position[0, 2] = run.learned["start_on_floor_height_m"] = (
-                settings.start.rest_height
-            )
-            variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
-            graph.priors.append((row, PosePrior(resting, np.diag(variances))))
+    if settings.noise.blur:
+        graph.blur(posterior, settings.noise.blur)
     return posterior
+
+
+def _add_floor(run: Replay, graph: BatchGraph, guess: Posterior) -> None:
+    """Hold the start on the floor, if the robot took off and UWB agrees."""
+    run.learned.pop("start_on_floor_height_m", None)
+    if run.settings.solver.start_from == "odometry" or not any(step.climb for step in run.steps):
+        return
+    row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
+    resting, variance = guess.states[[row]], carried_part(guess.covariances)[row, HEIGHT, HEIGHT]
+    likely = stood_on_floor(resting.position[0, 2], variance, run.settings)
+    if (likely and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor:
+        height = run.learned["start_on_floor_height_m"] = run.settings.start.rest_height
+        resting.position[0, 2] = height
+        variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
+        graph.priors.append((row, PosePrior(resting, np.diag(variances))))
 
 
 def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:
     """What the online pass could not settle by the end holds for the whole track, and a side of
     the anchors that was in doubt stays so."""
-    if run.tracker.arbiter.is_stuck or not run.tracker.arbiter.is_confirmed:
-        trajectory.covariance[:, :3, :3] += run.tracker.arbiter.doubt
+    trajectory.covariance[:, :3, :3] += run.tracker.unsettled_doubt()
     rows = np.searchsorted([step.frame.t for step in run.steps], trajectory.t, "right") - 1
     for covariance, row in zip(trajectory.covariance, rows.tolist(), strict=True):
         if (doubt := run.steps[row].side_doubt) is not None:

@@ -198,7 +198,11 @@ def replay(
     progress: Progress | None = None,
 ) -> Solution:
     """Each pose as the live node would have published it. `progress` gets the fraction done."""
-    run = Replay(recording, anchors, settings or Settings(), noise_model, progress)
+    return as_published(Replay(recording, anchors, settings or Settings(), noise_model, progress))
+
+
+def as_published(run: Replay) -> Solution:
+    """The solution of an online pass."""
     poses = Trajectory.concatenate(run.poses)
     ticks = [run.ticks[row] for row in poses.t.tolist()]
     belief, nothing, no_ids = run.tracker.belief, np.empty(0), np.empty(0, np.int64)

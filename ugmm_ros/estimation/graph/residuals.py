@@ -32,26 +32,35 @@ def range_covariance(points: Floats, states: States, covariance: Floats, lever: 
     return transformed_covariance(covariance, POSE.stop, ranges)
 
 
+def path_covariance(seen: Sightings, states: States, covariance: Floats) -> Floats:
+    """`range_covariance` with the tag at its mean place in each keyframe."""
+    count = np.maximum(np.count_nonzero(seen.weight, axis=1), 1)
+    return range_covariance(seen.point, states, covariance, seen.lever.sum(axis=1) / count[:, None])
+
+
+def uncertainty(seen: Sightings, of_paths: Floats) -> Floats:
+    """The paper's phi: each residual's variance, given the covariance of the paths' lengths."""
+    incidence = seen.incidence()
+    return np.einsum("...i,...i", incidence @ of_paths, incidence)
+
+
 def learning_samples(
     seen: Sightings, states: States, covariance: Floats, fitted: Linearization, leave_one_out: bool
 ) -> tuple[Samples, Samples | None]:
     """The samples for the pairs' mixtures, and for the delays' if there are delays."""
-    m, present, incidence = seen.t.shape[1], seen.weight > 0, seen.incidence()
-    lever = seen.lever.sum(axis=1) / np.maximum(present.sum(axis=1), 1)[:, None]
-    shared = range_covariance(seen.point, states, covariance, lever)
+    m, shared = seen.t.shape[1], path_covariance(seen, states, covariance)
     delays = None
     if fitted.delay_hessian is not None:
         delays = _delay_samples(seen, fitted, fitted.delay_hessian, shared, leave_one_out)
         # The delays take up the state's error, so a residual is as uncertain as they are.
         prior = (seen.novelty + PADDING) * fitted.terms.curvature[:, m:]
         shared = inverse(fitted.delay_hessian + prior[..., None] * identity(prior.shape[1]))
-    residual = fitted.residual[:, :m]
-    uncertainty = np.einsum("...i,...i", incidence @ shared, incidence)
+    residual, phi = fitted.residual[:, :m], uncertainty(seen, shared)
     if leave_one_out:
-        leverage = uncertainty * seen.weight * fitted.terms.curvature[:, :m]
-        uncertainty = uncertainty / np.maximum(1 - leverage, 1e-3)
-        residual = residual + uncertainty * seen.weight * fitted.terms.gradient[:, :m]
-    return Samples(seen.slot, residual, uncertainty, seen.weight)[present], delays
+        leverage = phi * seen.weight * fitted.terms.curvature[:, :m]
+        phi = phi / np.maximum(1 - leverage, 1e-3)
+        residual = residual + phi * seen.weight * fitted.terms.gradient[:, :m]
+    return Samples(seen.slot, residual, phi, seen.weight)[seen.weight > 0], delays
 
 
 def _delay_samples(
@@ -63,12 +72,12 @@ def _delay_samples(
     slope, curvature = fitted.terms.gradient[:, m:], fitted.terms.curvature[:, m:]
     blur = inverse(eye + measured @ of_ranges)
     covariance = inverse(blur @ measured + curvature[..., None] * eye)
-    uncertainty = np.einsum("nii->ni", covariance)
+    phi = np.einsum("nii->ni", covariance)
     if leave_one_out:
         shift = apply(covariance, apply(blur, seen.novelty * slope) - slope)
-        uncertainty = uncertainty / np.maximum(1 - uncertainty * curvature, 1e-3)
-        delay = delay + shift + uncertainty * (slope + curvature * shift)
-    return Samples(seen.delay_slot, delay, uncertainty, seen.novelty)[seen.novelty > 0]
+        phi = phi / np.maximum(1 - phi * curvature, 1e-3)
+        delay = delay + shift + phi * (slope + curvature * shift)
+    return Samples(seen.delay_slot, delay, phi, seen.novelty)[seen.novelty > 0]
 
 
 def reported(anchors: Anchors, seen: Sightings, states: States, fitted: Linearization) -> Residuals:

@@ -11,6 +11,7 @@ from ugmm_ros.estimation.geometry import apply, inverse
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links, loosened
+from ugmm_ros.estimation.graph.residuals import path_covariance, uncertainty
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
     MOTION,
@@ -26,7 +27,7 @@ from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.measurements import Floats, Ints
 
 CONVERGED_M = 1e-3
-NOISE_PRIOR_DEGREES = 3.0
+PRIOR_DEGREES = 3.0  # what the first guess at a learned spread is worth
 LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
 _TERMS = slice(0, SENSOR_TERMS - 1)
 
@@ -98,8 +99,9 @@ class BatchGraph:
         self._factor, self._links = factor, links
         self._information = inverse(belief.covariance[SHARED, SHARED])
         terms = len(belief.layout.bias_map.amplitudes)
-        first = len(belief.mean) - terms * len(heard)
-        self._waves = first + np.flatnonzero(np.arange(terms * len(heard)) % terms)
+        weights = np.arange(len(belief.mean))[-terms * len(heard) :].reshape(-1, terms)
+        # A saved map has its own spreads.
+        self._spreads = [] if belief.mean.any() else [weights[:, 0], weights[:, 1:].ravel()]
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more prior, and does not narrow the calibration's covariance.
         looks = np.bincount(
@@ -111,15 +113,35 @@ class BatchGraph:
         """The calibration of `belief`, laid out as here."""
         return belief.holding(self._prior.layout.bias_map.held).mean
 
-    def scale_map(self, factor: float) -> None:
-        """Multiply the prior spread of the bias map's waves, which must know nothing yet."""
-        self._information[self._waves, self._waves] = factor**-2
+    def learn_spreads(self, posterior: Posterior, expected: float) -> None:
+        """MacKay's update of how large the anchors' constant biases and their maps are.
+
+        Both are at most what the settings say. Without evidence they are `expected` times that.
+        """
+        variances = posterior.belief.covariance.diagonal()[SHARED]
+        for group in self._spreads:
+            precision = (self._information[group, group] + self._excess) / (1 + self._excess)
+            freedom = (1 - precision * variances[group]).sum() + PRIOR_DEGREES
+            squares = (posterior.mean[group] ** 2).sum() + PRIOR_DEGREES * expected**2
+            self._information[group, group] = max(freedom / squares, 1.0)
 
     def widen(self, fitted: list[Linearization], level: float) -> None:
         """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
         for segment, one in zip(self.segments, fitted, strict=True):
             rows = zip(one.innovation, segment.seen.weight > 0, strict=True)
             segment.widening[:, 0] = [disturbance(values[heard], level) for values, heard in rows]
+
+    def blur(self, posterior: Posterior, times: float) -> None:
+        """Widen the mixtures by so many times the variance that the track gives a path.
+
+        The most likely track clings to their narrow components, and the mean track does not.
+        """
+        for segment, covariance in zip(self.segments, posterior.covariances, strict=True):
+            seen, states = segment.seen, posterior.states[segment.rows]
+            variance = uncertainty(seen, path_covariance(seen, states, covariance))
+            heard = seen.weight > 0
+            total = (heard * variance / (1 + (seen.a >= 0))).sum(axis=1)
+            segment.widening[:, 0] += times * total / np.maximum(heard.sum(axis=1), 1)
 
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, shortening a step that does not lower the cost."""
@@ -243,7 +265,7 @@ class BatchGraph:
         squares = self.noise_factors**2 * (self._links.sensed * error**2).sum(axis=0)
         freedom = np.maximum((self._links.sensed * (1 - leverage)).sum(axis=0), 0.0)
         group = self.noise_groups
-        squares, freedom = (np.bincount(group, x) + NOISE_PRIOR_DEGREES for x in (squares, freedom))
+        squares, freedom = (np.bincount(group, x) + PRIOR_DEGREES for x in (squares, freedom))
         return np.sqrt(squares / freedom)[group]
 
 

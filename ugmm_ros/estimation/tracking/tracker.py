@@ -119,6 +119,10 @@ class Tracker:
         doubt = self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
         return doubt if self._bank is None else doubt + self._bank.doubt()
 
+    def unsettled_doubt(self) -> Floats:
+        """The part of `doubt` that waiting has not resolved, and that holds for the whole run."""
+        return self.arbiter.doubt * (self.arbiter.is_stuck or not self.arbiter.is_confirmed)
+
     def finish(self) -> None:
         self._retire(len(self.steps))
 
