@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ugmm_ros.estimation.rivals.fit import finished
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.ros.room_view import MAX_LINES, colour, large_error_shares, markers
@@ -37,7 +38,7 @@ def test_a_hall_shows_its_worst_pairs_and_labels_the_anchors_that_were_heard():
     anchors = ROOMS["hall"].anchors
     mixtures = {(a, b): gaussian(0.0, 0.1) for a in range(60) for b in range(a + 1, 60)}
     mixtures[57, 58] = Mixture(np.array([0.4, 0.6]), np.array([0.0, 0.9]), np.array([0.1, 0.1]))
-    spheres, lines, *labels = markers(NoiseModel(anchors, mixtures, {}), "map").markers
+    spheres, lines, *labels = finished(markers(NoiseModel(anchors, mixtures, {}), "map")).markers
     assert len(spheres.points) == 200 and len(lines.points) == 2 * MAX_LINES
     red = [point.x for point, own in zip(lines.points, lines.colors, strict=True) if own.r > 0.5]
     assert red == anchors.positions[[57, 58], 0].tolist()
@@ -45,5 +46,7 @@ def test_a_hall_shows_its_worst_pairs_and_labels_the_anchors_that_were_heard():
 
 
 def test_before_anything_is_heard_a_room_shows_all_its_anchors():
-    spheres, lines, *labels = markers(NoiseModel(ROOMS["arena"].anchors, {}, {}), "map").markers
+    spheres, lines, *labels = finished(
+        markers(NoiseModel(ROOMS["arena"].anchors, {}, {}), "map")
+    ).markers
     assert len(labels) == 8 and spheres.scale.x == 0.15 and lines.action == lines.DELETE

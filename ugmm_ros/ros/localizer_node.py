@@ -24,6 +24,7 @@ from ugmm_ros.ros.sensor import Sensors
 
 DISCOVERY_PERIOD_S = 0.5
 REPORT_PERIOD_S = 1.0
+ROOM_VIEW_S = 0.003  # that a large site's noise model and markers may take between two poses
 
 
 class LocalizerNode(BaseNode):
@@ -83,6 +84,8 @@ class LocalizerNode(BaseNode):
         self._publish(estimate)
         if events := self._estimator.take_events():
             self._diagnostics.announce(events, self._estimator.health(now), now)
+        if time.perf_counter() - started < ROOM_VIEW_S:
+            self._room.work(ROOM_VIEW_S)
 
     def _publish(self, estimate: Estimate | None) -> None:
         if estimate is not None:
@@ -96,7 +99,9 @@ class LocalizerNode(BaseNode):
     def _report(self) -> None:
         now = self.now_s()
         self._diagnostics.report(self._estimator.health(now), now)
-        self._room.show(self._estimator.noise_model, now)
+        self._room.work(ROOM_VIEW_S)  # a simulated clock may stand still, and `_step` with it
+        if self._room.is_due:
+            self._room.show(self._estimator.noise_model, now, ROOM_VIEW_S)
         self._output.publish_path()
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:

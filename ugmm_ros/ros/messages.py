@@ -22,7 +22,6 @@ from tf2_msgs.msg import TFMessage
 
 from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Floats, Recording
 from ugmm_ros.msg import AnchorDelay, PairMixture, Range, Tdoa
-from ugmm_ros.msg import NoiseModel as NoiseModelMessage
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Estimate, Trajectory
@@ -157,16 +156,13 @@ def whole_path(trajectory: Trajectory, frame: str) -> Path:
     )
 
 
-def noise_model(head: Header, model: NoiseModel) -> NoiseModelMessage:
-    mixtures = [
-        PairMixture(id_a=int(a), id_b=int(b), samples=int(model.samples[a, b]), **_fields(mixture))
-        for (a, b), mixture in sorted(model.mixtures.items())
-    ]
-    delays = [
-        AnchorDelay(id=int(anchor), **_fields(delay))
-        for anchor, delay in sorted(model.delays.items())
-    ]
-    return NoiseModelMessage(header=head, mixtures=mixtures, delays=delays)
+def pair_mixture(model: NoiseModel, pair: tuple[int, int]) -> PairMixture:
+    ids = {"id_a": int(pair[0]), "id_b": int(pair[1])}
+    return PairMixture(**ids, samples=int(model.samples[pair]), **_fields(model.mixtures[pair]))
+
+
+def anchor_delay(model: NoiseModel, anchor: int) -> AnchorDelay:
+    return AnchorDelay(id=int(anchor), **_fields(model.delays[anchor]))
 
 
 def _fields(mixture: Mixture) -> dict[str, list[float]]:
