@@ -1,4 +1,4 @@
-"""The online estimator over one simulated flight of 8 hours, an hour at a time."""
+"""The online estimator over one simulated flight of 8 hours in the hall, an hour at a time."""
 
 import multiprocessing
 import os
@@ -16,11 +16,13 @@ from ugmm_ros.evaluation import position_at
 from ugmm_ros.simulation.flight import START_STAMP_S
 
 HOURS = 8
+REPORT_TICKS = 400
+ROBOT = {"room": "hall", "uwb_mode": "tdoa3", "uwb_hz": 200.0, "motion": "brisk"}
 
 
 def _write_hours(folder: Path):
     """In a process of its own, so that the flight's memory is not counted as the estimator's."""
-    flight = ugmm.simulate_flight(0, HOURS * 3600.0, turning=True)
+    flight = ugmm.simulate_flight(0, HOURS * 3600.0, odometry_hz=50.0, **ROBOT)
     for hour in range(HOURS):
         ticks = START_STAMP_S + 3600 * hour + np.arange(0, 3600, TICK_S)
         arrays = {"ticks": ticks, "truth": position_at(flight.truth, ticks)}
@@ -47,11 +49,13 @@ def _fly_hour(estimator, folder: Path, hour: int):
     for k, now in enumerate(ticks.tolist()):
         new_odometry = odometry[np.arange(*ends[0][k : k + 2])]  # copies, as a node would make
         new_uwb = uwb[np.arange(*ends[1][k : k + 2])]
-        start = time.perf_counter()
+        start = time.thread_time()
         estimator.add_odometry(new_odometry)
         estimator.add_uwb(new_uwb)
         estimate = estimator.update(now)
-        seconds[k] = time.perf_counter() - start
+        seconds[k] = time.thread_time() - start
+        if k % REPORT_TICKS == 0:  # what else a node asks for
+            estimator.health(now), estimator.take_events(), estimator.noise_model
         if estimate is not None:
             error = estimate.position - truth[k]
             errors[k], nees[k] = (
@@ -63,7 +67,7 @@ def _fly_hour(estimator, folder: Path, hour: int):
 
 
 def main():
-    short = ugmm.simulate_flight(0, 10.0)
+    short = ugmm.simulate_flight(0, 10.0, **ROBOT)
     estimator = ugmm.OnlineEstimator(short.anchors, ugmm.Settings(lever_arm=short.lever_arm))
     rows = []
     with tempfile.TemporaryDirectory() as name:
@@ -80,5 +84,5 @@ def main():
             )
             megabytes = f"{pages * os.sysconf('SC_PAGE_SIZE') / 2**20:.0f}"
             rows.append([str(hour + 1), megabytes, *cells, " / ".join(narrowest)])
-    header = ["hour", "MB", "mean update, ms", "99%, ms", "RMSE in cm (coverage)"]
+    header = ["hour", "MB", "CPU of an update, mean ms", "99%, ms", "RMSE in cm (coverage)"]
     print_table("Endurance", [*header, "narrowest pair / delay sigma, cm"], rows)

@@ -5,25 +5,27 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import print_table
-from benchmarks.speed import UGMM, timed_run
+from benchmarks.common import ROOT, print_table
+from benchmarks.speed import UGMM, side_by_side, solving
 
 ROBOT = ["--uwb-mode", "tdoa3", "--uwb-rate", "200", "--motion", "brisk"]
 SCORED_FROM_S = {"replay": 15, "batch": 0}  # there is no start pose
 
 
 def _ugmm(*arguments):
-    call = [UGMM, *map(str, arguments)]
-    return subprocess.run(call, check=True, stdout=subprocess.PIPE).stdout
+    return subprocess.check_output([*UGMM, *map(str, arguments)], cwd=ROOT)
 
 
-def _measure(command, folder):
-    """Seconds and peak megabytes of the whole process, and its errors."""
-    out = folder / command
-    cost = timed_run(command, folder, "--config", folder / "parameters.yaml", out=out)
-    scoring = ["--truth", folder / "truth.tum", "--start", SCORED_FROM_S[command], "--json"]
-    errors = json.loads(_ugmm("eval", out, *scoring))
-    return *cost, f"{100 * errors['rmse_m']:.1f} ({errors['coverage_95']:.0%})"
+def _measure(command, folders):
+    """Of each site: CPU seconds and peak megabytes of the whole process, and its errors."""
+    calls = [
+        solving(command, each, each / command, "--no-report", "--config", each / "parameters.yaml")
+        for each in folders
+    ]
+    for folder, cost in zip(folders, side_by_side(*[(ROOT, call) for call in calls]), strict=True):
+        scoring = ["--truth", folder / "truth.tum", "--start", SCORED_FROM_S[command], "--json"]
+        errors = json.loads(_ugmm("eval", folder / command, *scoring))
+        yield *cost, f"{100 * errors['rmse_m']:.1f} ({errors['coverage_95']:.0%})"
 
 
 def main(duration_s=600, anchor_counts=(200, 2000)):
@@ -34,9 +36,8 @@ def main(duration_s=600, anchor_counts=(200, 2000)):
         folders = [Path(name) / str(index) for index in range(len(sites))]
         for folder, flags in zip(folders, sites.values(), strict=True):
             _ugmm("simulate", "--out", folder, "--duration", duration_s, *ROBOT, *flags)
-        _measure("replay", folders[0])  # warms the caches
         for command in SCORED_FROM_S:
-            measured = [_measure(command, folder) for folder in folders]
+            measured = list(_measure(command, folders))
             (room_s, *_), (hall_s, *_) = measured[:2]
             for site, (seconds, megabytes, errors) in zip(sites, measured, strict=True):
                 speed, ratios = duration_s / seconds, (seconds / room_s, seconds / hall_s)

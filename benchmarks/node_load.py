@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 import sys
 import time
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import Imu
 
+import ugmm_ros as ugmm
+from benchmarks.endurance import ROBOT
 from scripts.sandbox import Child, sandbox
 from ugmm_ros.measurements import Floats, Recording
 from ugmm_ros.msg import NoiseModel, Tdoa
@@ -24,16 +27,27 @@ from ugmm_ros.ros.player_node import room_parameters
 from ugmm_ros.simulation.flight import simulate_flight
 
 DURATION_S = 60.0  # all poses wait in DDS until the end, and SENSOR_QOS holds 80 s of them
+LAP_S = 1100.0
 SETTLE_S = 2.5  # for DDS to connect, and for the last diagnostics to come
 
 
-def measure(motion: str, motion_hz: int, uwb_hz: int) -> dict[str, str]:
-    """With "odometry" or an "IMU", no start pose, and a listener on the path, as RViz is."""
+def measure(motion: str, motion_hz: int, uwb_hz: int, room: str) -> dict[str, str]:
+    """With "odometry" or an "IMU", no start pose, and a listener on the path, as RViz is.
+
+    In the hall it begins with the noise model of a whole lap, as it would have after an hour.
+    """
     odometry_hz, imu_hz = (0, motion_hz) if motion == "IMU" else (motion_hz, 0)
-    flight = simulate_flight(
-        duration_s=DURATION_S, odometry_hz=odometry_hz, imu_hz=imu_hz, uwb_hz=uwb_hz
-    )
-    with sandbox() as ros:
+    robot = ROBOT if room == "hall" else {"room": room, "uwb_hz": uwb_hz}
+    flight = simulate_flight(0, DURATION_S, odometry_hz=odometry_hz, imu_hz=imu_hz, **robot)
+    parameters = room_parameters(flight)
+    with TemporaryDirectory() as folder, sandbox() as ros:
+        if room == "hall":
+            lap = simulate_flight(0, LAP_S, odometry_hz=20.0, **robot)
+            settings = ugmm.Settings().updated(lap.parameters)
+            parameters["noise.model_file"] = file = f"{folder}/noise_model.yaml"
+            ugmm.write_noise_model(
+                file, ugmm.replay(lap.recording, lap.anchors, settings).noise_model
+            )
         publishers = [
             ros.node.create_publisher(Imu if imu_hz else Odometry, "/motion", 100),
             ros.node.create_publisher(Tdoa, "/tdoa", 100),
@@ -41,12 +55,15 @@ def measure(motion: str, motion_hz: int, uwb_hz: int) -> dict[str, str]:
         poses = ros.node.create_subscription(
             Odometry, "/localizer/odometry", print, SENSOR_QOS, callback_group=Gate(), raw=True
         )
-        models = ros.record(NoiseModel, "/localizer/noise_model")
+        models: list[bytes] = []
+        ros.node.create_subscription(
+            NoiseModel, "/localizer/noise_model", models.append, 100, raw=True
+        )
         diagnostics = ros.record(DiagnosticArray, "/diagnostics")
         ros.node.create_subscription(Path, "/localizer/path", lambda _: None, 1, raw=True)
         schedule = _schedule(flight.recording, publishers)
         nodes = [
-            ros.start("localizer", room_parameters(flight)),
+            ros.start("localizer", parameters),
             ros.run([sys.executable, "-m", "benchmarks.node_idle", motion]),
         ]
         ros.wait(lambda: all(p.get_subscription_count() == len(nodes) for p in publishers))

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import timeit
 import warnings
 from pathlib import Path
@@ -12,73 +11,94 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import common
-from benchmarks.common import FLIGHTS, RANGING, load, print_table
+from benchmarks.common import FLIGHTS, RANGING, ROOT, load, print_table
 from ugmm_ros.noise import variational
 from ugmm_ros.noise.mixture import Mixture
 
-UGMM = Path(sys.executable).with_name("ugmm")
+UGMM = [sys.executable, "-m", "ugmm_ros.cli"]
+RELEASE = "8de6b6f"
 LIBRSF_S = {"M3500-heavy-tailed": 31, "M3500-multimodal": 32, "M3500-skewed": 39, "labyrinth": 105}
+LEVER_ARM = ["--lever-arm", *common.LEVER_ARM]
 
 
-def timed_run(command, folder, *flags, out=None):
-    """Wall seconds and peak megabytes of one process, pinned to one core, with bytecode cached."""
+def side_by_side(*calls):
+    """CPU seconds and peak megabytes of each of some `ugmm` commands, as (checkout, arguments).
+
+    They take turns on one core, so that a machine whose speed drifts is the same to all.
+    """
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     core = min(os.sched_getaffinity(0))
-    with tempfile.TemporaryDirectory() as scratch:
-        inputs = [next(folder.glob("*.mcap")), "--anchors", folder / "anchors.yaml"]
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            [UGMM, command, *inputs, "--out", out or scratch, "--no-report", *flags],
+    processes = [
+        subprocess.Popen(
+            [*UGMM, *map(str, arguments)],
+            cwd=checkout,
             stdout=subprocess.DEVNULL,
             env=environment,
             preexec_fn=lambda: os.sched_setaffinity(0, {core}),
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"ugmm {command} failed on {folder}")
-        return time.perf_counter() - start, usage.ru_maxrss / 1024
+        for checkout, arguments in calls
+    ]
+    ends = [os.wait4(process.pid, 0) for process in processes]
+    if any(status for _, status, _ in ends):
+        raise RuntimeError(f"ugmm failed in one of {calls}")
+    return np.array([(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024) for *_, used in ends])
+
+
+def solving(command, folder, out, *flags):
+    inputs = [next(folder.glob("*.mcap")), "--anchors", folder / "anchors.yaml"]
+    return [command, *inputs, "--out", out, *flags]
 
 
 def whole_process():
+    """Beside the release, which is taken from git."""
     if not common.has_data():
         return
-    lever_arm = ["--lever-arm", *map(str, common.LEVER_ARM)]
-    durations = np.array([np.ptp(load(folder)[0].odometry.t) for folder in FLIGHTS])
-    rows = []
-    for command in ("replay", "batch"):
-        timed_run(command, FLIGHTS[0])  # warms the caches
-        seconds = np.array([timed_run(command, folder, *lever_arm)[0] for folder in FLIGHTS])
-        speeds = durations.sum() / seconds.sum(), (durations / seconds).min()
-        rows.append([command, f"{seconds.mean():.2f}", *(f"{speed:.1f}" for speed in speeds)])
-    header = ["flights", "mean s", "times real time", "on the slowest flight"]
+    with tempfile.TemporaryDirectory() as name:
+        old, rows = Path(name), []
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x"], cwd=old, input=archive, check=True)
+
+        def both(command, folder, *flags):
+            calls = [
+                (checkout, solving(command, folder, old / f"out{k}", "--no-report", *flags))
+                for k, checkout in enumerate((ROOT, old))
+            ]
+            return side_by_side(*calls)[:, 0]
+
+        def add_row(title, ours, theirs, duration_s, librsf_s=None):
+            cells = [f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.2f}"]
+            librsf = f"{librsf_s / ours:.1f}" if librsf_s else ""
+            rows.append([title, *cells, f"{duration_s / ours:.0f}", librsf])
+
+        duration_s = np.mean([np.ptp(load(folder)[0].odometry.t) for folder in FLIGHTS])
+        for command in ("replay", "batch"):
+            both(command, FLIGHTS[0])  # compiles both, and warms the caches
+            seconds = np.mean([both(command, folder, *LEVER_ARM) for folder in FLIGHTS], axis=0)
+            add_row(f"a flight, {command}", *seconds, duration_s)
+        for folder in RANGING:
+            seconds = both("replay", folder, "--config", "config/ground_robot.yaml")
+            duration_s = np.ptp(load(folder)[0].odometry.t)
+            add_row(f"`{folder.name}`, replay", *seconds, duration_s, LIBRSF_S[folder.name])
+    header = ["", "CPU s", f"{RELEASE}, s", "times as fast", "times real time", "times libRSF"]
     print_table("Whole process", header, rows)
-    rows = []
-    for folder in RANGING:
-        seconds, theirs = (
-            timed_run("replay", folder, "--config", common.GROUND_ROBOT)[0],
-            LIBRSF_S[folder.name],
-        )
-        rows.append([folder.name, f"{seconds:.1f}", str(theirs), f"{theirs / seconds:.1f}"])
-    print_table("Whole process", ["set", "replay, s", "libRSF, s", "times faster"], rows)
 
 
 def scaling():
-    measured = {}
+    """With the report, which takes memory too."""
+    commands, measured = ("replay", "batch"), []
     for minutes in (6, 60):
         with tempfile.TemporaryDirectory() as name:
-            simulate = [UGMM, "simulate", "--duration", str(60 * minutes), "--out", name]
-            subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
-            for command in ("replay", "batch"):
-                measured[command, minutes] = timed_run(
-                    command, Path(name), "--lever-arm", "0", "0", "0.09"
-                )
-    rows = []
-    for command in ("replay", "batch"):
-        (short, _), (long, megabytes) = measured[command, 6], measured[command, 60]
-        rows.append(
-            [command, f"{short:.1f}", f"{long:.1f}", f"{long / short:.1f}", f"{megabytes:.0f}"]
-        )
-    print_table("Ten times the flight", ["", "6 min, s", "60 min, s", "ratio", "peak MB"], rows)
+            folder = Path(name)
+            side_by_side((ROOT, ["simulate", "--duration", 60 * minutes, "--out", folder]))
+            flags = "--config", folder / "parameters.yaml"
+            calls = [(ROOT, solving(each, folder, folder / each, *flags)) for each in commands]
+            measured.append(side_by_side(*calls))
+    rows = [
+        [command, f"{short:.1f}", f"{long:.1f}", f"{little:.0f}", f"{much:.0f}"]
+        for command, (short, little), (long, much) in zip(commands, *measured, strict=True)
+    ]
+    header = ["", "6 min, CPU s", "60 min, CPU s", "6 min, peak MB", "60 min, peak MB"]
+    print_table("Ten times the flight", header, rows)
 
 
 def fit():
