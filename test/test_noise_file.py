@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -6,6 +7,8 @@ import pytest
 from runs import flight, settings_for, until
 
 import ugmm_ros as ugmm
+from ugmm_ros.noise.bias_map import BiasMap
+from ugmm_ros.simulation.rooms import ROOMS
 
 FLIGHT = flight(1, 25.0)
 VERSION_1 = Path(__file__).with_name("noise_model_v1.yaml")
@@ -29,6 +32,18 @@ def test_a_model_comes_back_whole(saved):
         assert all(ours[key].kl_divergence(theirs[key]) == 0 for key in ours)
     np.testing.assert_array_equal(back.bias_map.mean, model.bias_map.mean)
     np.testing.assert_allclose(back.bias_map.covariance, model.bias_map.covariance, atol=1e-6)
+
+
+def test_a_large_site_keeps_each_anchors_covariance_on_its_own(tmp_path):
+    anchors = ROOMS["hall"].anchors
+    known = BiasMap.unknown(anchors, ugmm.Settings().bias)
+    covariance = np.diag(np.linspace(0.1, 1.0, len(known.mean))) + 0.01
+    joined = replace(known, held=np.arange(200), covariance=covariance)
+    ugmm.write_noise_model(tmp_path / "model.yaml", ugmm.NoiseModel(anchors, {}, {}, {}, joined))
+    assert (tmp_path / "model.yaml").stat().st_size < 100_000
+    back, terms = ugmm.read_noise_model(tmp_path / "model.yaml").bias_map, len(known.amplitudes)
+    np.testing.assert_allclose(back.apart[-1], covariance[-terms:, -terms:], atol=1e-6)
+    np.testing.assert_allclose(back.covariance, covariance[:5, :5], atol=1e-6)
 
 
 def test_format_version_1_keeps_its_meaning():

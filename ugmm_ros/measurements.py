@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -51,6 +51,31 @@ class Rows:
         if len(parts) == 1:
             return parts[0]
         return cls(*map(np.concatenate, zip(*[vars(p).values() for p in parts], strict=True)))
+
+
+class Pile(Generic[_R]):
+    """Rows that come in many parts. They grow in place, where joining would hold them all twice."""
+
+    def __init__(self, empty: _R) -> None:
+        self._kind, self._count = type(empty), 0
+        self._columns = [column.copy() for column in vars(empty).values()]
+
+    def add(self, part: _R) -> None:
+        start, self._count = self._count, self._count + len(part)
+        if self._count > len(self._columns[0]):
+            self._resize(self._count + start // 16)
+        for column, values in zip(self._columns, vars(part).values(), strict=True):
+            column[start : self._count] = values
+
+    def take(self) -> _R:
+        """All rows. The pile is of no more use."""
+        self._resize(self._count)
+        columns, self._columns = self._columns, []
+        return self._kind(*columns)
+
+    def _resize(self, count: int) -> None:
+        for column in self._columns:
+            column.resize((count, *column.shape[1:]), refcheck=False)
 
 
 @dataclass(frozen=True, eq=False)

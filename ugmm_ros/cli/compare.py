@@ -25,6 +25,7 @@ from ugmm_ros.cli.workers import Failure, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.measurements import Recording
+from ugmm_ros.memory import Mode
 from ugmm_ros.results import Trajectory
 
 METHOD_LABELS = {"gauss": "Gauss.", "cgmm": "C-GMM", "ugmm": "U-GMM"}
@@ -65,16 +66,16 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _score(
-    problem: Problem, method: str, mode: str, true_start: bool
+    problem: Problem, method: str, mode: Mode, true_start: bool
 ) -> tuple[float | None, float]:
     """The RMSE of dead reckoning, if there is odometry, and of this method."""
-    recording, truth = problem.read_recording(), problem.read_truth()
+    recording, truth = problem.read_recording(mode), problem.read_truth()
     if truth is None:
         raise InputError("--truth is empty; give a file or a topic")
     changes: dict[str, object] = {"noise.method": method}
     if true_start:
         changes["initial_pose"] = _true_start(recording, truth)
-    solution = replace(problem, settings=problem.settings.updated(changes)).solve(recording, mode)
+    solution = replace(problem, settings=problem.settings.updated(changes)).solve([recording], mode)
     odometry = solution.dead_reckoning
     return (
         None if odometry is None else evaluate(odometry, truth).rmse_m,

@@ -6,9 +6,11 @@ import argparse
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from ugmm_ros.cli.flags import settings_from_flags
 from ugmm_ros.cli.output import Progress, print_warning
@@ -16,8 +18,9 @@ from ugmm_ros.cli.paths import for_recording
 from ugmm_ros.cli.workers import Failure, attempt
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Anchors, Recording
+from ugmm_ros.memory import Mode
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.recordings.read import read_recording, read_truth
+from ugmm_ros.recordings.read import read_for, read_truth
 from ugmm_ros.recordings.results.noise_file import read_noise_model
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
 from ugmm_ros.results import Solution, Trajectory
@@ -36,14 +39,18 @@ class Problem:
     noise_model: NoiseModel | None
     files: tuple[Path, ...]  # every other input
 
-    def read_recording(self) -> Recording:
-        return read_recording(self.recording, self.settings, self.odometry)
+    def read_recording(self, mode: Mode) -> Recording:
+        """Without the odometry's twist, which only a live node passes on."""
+        recording = read_for(mode, self.recording, self.settings, self.odometry)
+        no_twist = np.broadcast_to(0.0, recording.odometry.twist.shape)
+        return replace(recording, odometry=replace(recording.odometry, twist=no_twist))
 
     def read_truth(self) -> Trajectory | None:
         return read_truth(self.truth, self.recording) if self.truth else None
 
-    def solve(self, recording: Recording, mode: str, progress: Progress | None = None) -> Solution:
-        return solver(mode)(recording, self.anchors, self.settings, self.noise_model, progress)
+    def solve(self, held: list[Recording], mode: str, progress: Progress | None = None) -> Solution:
+        """Takes the recording out of `held`, so that the solver can free it once it is through."""
+        return solver(mode)(held.pop(), self.anchors, self.settings, self.noise_model, progress)
 
 
 def solver(mode: str) -> Callable[..., Solution]:

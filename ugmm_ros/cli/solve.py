@@ -26,6 +26,7 @@ from ugmm_ros.cli.problem import Problem, load_problems, solver
 from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
+from ugmm_ros.memory import Mode
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.messages.topics import printable
 from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
@@ -96,13 +97,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def solve_and_write(
-    mode: str, with_report: bool, problem: Problem, folder: Path, progress: Progress | None = None
+    mode: Mode, with_report: bool, problem: Problem, folder: Path, progress: Progress | None = None
 ) -> Outcome:
     """The whole job for one recording, wherever it runs."""
     started = time.perf_counter()
-    recording, truth = problem.read_recording(), problem.read_truth()
+    held, truth = [problem.read_recording(mode)], problem.read_truth()
     make_folder(folder)
-    solution = problem.solve(recording, mode, progress)
+    solution = problem.solve(held, mode, progress)
     trajectory = solution.trajectory
 
     errors, mismatch = None, None

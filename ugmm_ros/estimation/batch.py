@@ -50,7 +50,10 @@ def solve_batch(
     The online estimator goes first: it screens the data, finds the start and notices faults.
     """
     settings, report = settings or Settings(), progress or (lambda _: None)
-    run = Replay(recording, anchors, settings, noise_model, lambda x: report(FORWARD_SHARE * x))
+    run = Replay(
+        recording, anchors, settings, noise_model, lambda x: report(FORWARD_SHARE * x), "batch"
+    )
+    del recording  # which frees it, unless the caller keeps it
     return smoothed(run, lambda x: report(FORWARD_SHARE + (1 - FORWARD_SHARE) * x))
 
 
@@ -68,7 +71,9 @@ def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
         with np.errstate(all="ignore"):
             start = _first_guess(run, graph, problem)
             _add_floor(run, graph, start)
-            for found in _rounds(graph, models.noise, start, run):
+            rounds = _rounds(graph, models.noise, start, run)
+            del start
+            for found in rounds:
                 losses.append(found.loss)
                 if len(losses) > 1 and not found.loss < losses[-2]:
                     break
@@ -168,9 +173,8 @@ def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
             states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False
         )
         return graph.laplace(point, ChainFactorization(point.system))
-    start = graph.linearize(states, graph.mean_of(tracker.belief), states)
-    level = tracker.judge.level
-    posterior = graph.solve(start, INNER_ITERATIONS, widening=level**2 / 4)
+    mean, level = graph.mean_of(tracker.belief), tracker.judge.level
+    posterior = graph.solve(graph.linearize(states, mean, states), INNER_ITERATIONS, level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level)
     if settings.noise.blur:

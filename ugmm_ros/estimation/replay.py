@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros.errors import EstimationError, InputError
-from ugmm_ros.estimation.frontend.keyframes import MAX_SILENCE_S
+from ugmm_ros.estimation.frontend.keyframes import COAST_PERIOD_S, MAX_SILENCE_S
 from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, T
 from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.calibration import Belief
@@ -22,7 +22,8 @@ from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.poses import Due, carried
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.limits import MAX_DURATION_S
-from ugmm_ros.measurements import Anchors, Floats, Recording
+from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Pile, Recording, Uwb
+from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import (
     UNKNOWN_ANGLE_VARIANCE,
@@ -42,7 +43,10 @@ Progress = Callable[[float], None]
 
 
 class Replay(OnlineEstimator):
-    """An online estimator that has been through a whole recording, and kept a journal of it."""
+    """An online estimator that has been through a whole recording, and kept a journal of it.
+
+    The journal has what replay needs and what batch needs, or `only` one's.
+    """
 
     def __init__(
         self,
@@ -51,22 +55,31 @@ class Replay(OnlineEstimator):
         settings: Settings,
         noise_model: NoiseModel | None,
         progress: Progress | None,
+        only: Mode | None = None,
     ) -> None:
         super().__init__(anchors, settings, noise_model)
-        self.recording, self.settings, self.tracker = recording, settings, self._tracker
+        self.recording = replace(  # all but its data
+            recording, uwb=Uwb.empty(), odometry=Odometry.empty(), imu=Imu.empty()
+        )
+        self.settings, self.tracker, self._only = settings, self._tracker, only
         self.steps: list[Step] = []
         self.ticks: list[Tick] = []
         self.poses: list[Trajectory] = []  # each has the number of its tick for a time
         self._dues: dict[int, Due] = {}
-        self.residuals: list[Residuals] = []
+        nothing, no_ids = np.empty(0), np.empty(0, np.int64)
+        self._residuals = Pile(
+            Residuals(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
+        )
         self.events: list[Event] = []
         self._noted: dict[object, Finding] = {}
         self.tracker.retire = self._keep
-        self._play(progress)
+        self._check_size(recording)
+        self._play(recording, progress)
         self._carry()
         self.learned = self._learned()
         self._passing(self._reviewed)
         self.tracker.finish()
+        self.residuals = self._residuals.take()
         self._front.discard_pending("after the last keyframe")
         if not any(map(len, self.poses)):
             causes = [each.text for each in self._noted.values()]
@@ -106,9 +119,11 @@ class Replay(OnlineEstimator):
 
     def _keep(self, step: Step) -> None:
         node, step.node, step.trail = step.node, None, None
+        if self._only == "replay" and self.steps and self.steps[-1].hypothesis is step.hypothesis:
+            self.steps.pop()  # its findings need only the hypotheses
         self.steps.append(step)
-        if node is not None and node.fitted is not None:
-            self.residuals.append(reported(self._anchors, node.seen, node.state, node.fitted))
+        if self._only != "batch" and node is not None and node.fitted is not None:
+            self._residuals.add(reported(self._anchors, node.seen, node.state, node.fitted))
 
     def _passing(self, t: float) -> list[Finding]:
         found = super()._passing(t)
@@ -145,8 +160,7 @@ class Replay(OnlineEstimator):
         values, counts = np.unique(shifts, return_counts=True)
         return np.full(len(t), values[counts.argmax()])
 
-    def _play(self, progress: Progress | None) -> None:
-        recording = self.recording
+    def _play(self, recording: Recording, progress: Progress | None) -> None:
         motion: tuple[str, Any, Any] = ("odometry", recording.odometry, self.add_odometry)
         if not len(recording.odometry):
             motion = ("imu", recording.imu, self.add_imu)
@@ -170,6 +184,22 @@ class Replay(OnlineEstimator):
                 progress(index / len(times))
         self._dropped["uwb after the last keyframe"] += len(uwb) - uwb_start
         self._dropped[f"{name} after the last pose"] += len(sensor) - sensor_start
+
+    def _check_size(self, recording: Recording) -> None:
+        uwb, period, mode = recording.uwb, self.settings.solver.keyframe_period_s, self._only
+        period = period if len(recording.odometry) else min(period, COAST_PERIOD_S)
+        with np.errstate(invalid="ignore"):
+            gaps = np.diff((recording.odometry or uwb).received)
+        longest = period if len(recording.odometry) else MAX_SILENCE_S  # that makes keyframes
+        keyframes, shared = float(np.nansum(gaps.clip(0.0, longest))) / period, 0
+        if mode == "batch":
+            heard = np.count_nonzero(np.bincount(self._anchors.index(uwb.id_b) + 1)[1:])
+            shared = int(heard) * len(self.tracker.belief.layout.bias_map.amplitudes)
+        rows = len(uwb), len(recording.odometry), len(recording.imu)
+        try:
+            check_size(mode or "replay", *rows, keyframes, shared)
+        except InputError as error:
+            raise InputError(f"{recording.name or 'the recording'}: {error}") from None
 
     def _tick_times(self, arrivals: Floats) -> Floats:
         """A steady beat, but for long silences. It ends before the last message, so that cutting
@@ -198,22 +228,23 @@ def replay(
     progress: Progress | None = None,
 ) -> Solution:
     """Each pose as the live node would have published it. `progress` gets the fraction done."""
-    return as_published(Replay(recording, anchors, settings or Settings(), noise_model, progress))
+    run = Replay(recording, anchors, settings or Settings(), noise_model, progress, "replay")
+    del recording  # which frees it, unless the caller keeps it
+    return as_published(run)
 
 
 def as_published(run: Replay) -> Solution:
     """The solution of an online pass."""
     poses = Trajectory.concatenate(run.poses)
     ticks = [run.ticks[row] for row in poses.t.tolist()]
-    belief, nothing, no_ids = run.tracker.belief, np.empty(0), np.empty(0, np.int64)
-    none = Residuals(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
+    belief = run.tracker.belief
     return run.solution(
         replace(poses, t=np.array([tick.t for tick in ticks])),
         ticks,
         belief,
         mode="replay",
         noise_model=run.tracker.models.noise.model(belief.bias_map),
-        residuals=Residuals.concatenate([none, *run.residuals]),
+        residuals=run.residuals,
         rounds=(),
         best_round=None,
         calibration=run.learned,

@@ -51,6 +51,7 @@ class NoiseLearner:
         self._counts = np.empty(0, np.int64)
         self._refits = 0
         self._saved: dict[int, Mixture] = {}
+        self.table = self._tabulate()
         if saved is not None:
             self._load(saved)
         self.table = self._tabulate()
@@ -78,7 +79,7 @@ class NoiseLearner:
             self._beliefs = Belief.concatenate([self._beliefs, fresh])
             self._kinds = np.concatenate([self._kinds, kinds])
             self._counts = np.concatenate([self._counts, 0 * kinds])
-            self.table = self._tabulate()
+            self.table = np.concatenate([self.table, self._tabulate(fresh)], axis=2)
         return np.array([self._slots[pair] for pair in pairs], np.int64)
 
     def refit(self, pairs: Samples, delays: Samples | None, iterations: int) -> Iterator[None]:
@@ -174,13 +175,13 @@ class NoiseLearner:
         self._beliefs.put(slots, belief)
         self._counts[slots] = np.bincount(group, minlength=len(slots))
 
-    def _tabulate(self) -> Floats:
+    def _tabulate(self, beliefs: Belief | None = None) -> Floats:
         """Weights, means and variances as (3, components, slots), with the outlier component."""
-        known = self._beliefs.expectation()
+        known = (beliefs or self._beliefs).expectation()
         table = np.stack([known.weights.T, known.means.T, known.sigmas.T**2])
         share = self._settings.outlier_share
         if not share or self._settings.method == "gauss":
             return table
         table[0] *= 1 - share
         outlier = np.array([share, 0.0, self._outlier_sigma**2])
-        return np.concatenate([table, np.tile(outlier[:, None, None], len(self._beliefs))], axis=1)
+        return np.concatenate([table, np.tile(outlier[:, None, None], table.shape[2])], axis=1)

@@ -13,7 +13,8 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_LOG_BYTES, MAX_MESSAGES
-from ugmm_ros.measurements import Imu, Odometry, Recording, Uwb
+from ugmm_ros.measurements import Imu, Odometry, Pile, Recording, Uwb
+from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.recordings.bags.bag import Bag
 from ugmm_ros.recordings.bags.bag_files import METADATA, storage_suffix
 from ugmm_ros.recordings.bags.salvage import Topic
@@ -68,9 +69,15 @@ def read_recording(
 
     They are unscreened. `odometry` is a second recording or a TUM file to take the odometry from.
     """
-    settings = settings or Settings()
+    return read_for("read", path, settings or Settings(), odometry)
+
+
+def read_for(
+    mode: Mode, path: PathLike, settings: Settings, odometry: PathLike | None
+) -> Recording:
+    """The same. A bag whose index shows it to be too large for `mode` is refused unread."""
     with open_source(path) as source:
-        recording = read_source(source, settings, with_motion=odometry is None)
+        recording = read_source(source, settings, odometry is None, mode)
     recording = replace(recording, name=str(path))
     if odometry is None:
         return recording
@@ -125,7 +132,9 @@ def open_source(path: PathLike) -> Iterator[Source]:
             )
 
 
-def read_source(source: Source, settings: Settings, with_motion: bool = True) -> Recording:
+def read_source(
+    source: Source, settings: Settings, with_motion: bool = True, mode: Mode = "read"
+) -> Recording:
     """The UWB of an open recording, which must have some, and its odometry or else its IMU."""
     inputs = settings.input
     if lacks_uwb(source, inputs):
@@ -137,7 +146,7 @@ def read_source(source: Source, settings: Settings, with_motion: bool = True) ->
             source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped, imu=imu
         )
     else:
-        recording = _read_bag(source, settings, with_motion)
+        recording = _read_bag(source, settings, with_motion, mode)
     if not len(recording.uwb):
         causes = [*recording.warnings, *[f"{c}: {n}" for c, n in recording.dropped.items()]]
         raise InputError(
@@ -165,7 +174,7 @@ def what_is_missing(source: Source) -> str:
     return f"it has no UWB (TDOA or two-way ranges){also}{damage}; {cure}"
 
 
-def _read_bag(bag: Bag, settings: Settings, with_motion: bool) -> Recording:
+def _read_bag(bag: Bag, settings: Settings, with_motion: bool, mode: Mode) -> Recording:
     inputs, topics = settings.input, bag.topics
     uwb = choose_uwb_topics(topics, settings)
     decoders: dict[Topic, Decoder[Any]] = {t: uwb_decoder(t, inputs, uwb[t]) for t in uwb}
@@ -187,7 +196,7 @@ def _read_bag(bag: Bag, settings: Settings, with_motion: bool) -> Recording:
             if inputs.imu_topic:
                 raise
             notes.append(f"no IMU is used, since {error}")
-    recording = _decode(bag, decoders)
+    recording = _decode(bag, decoders, mode)
     return replace(recording, warnings=(*recording.warnings, *notes))
 
 
@@ -245,32 +254,36 @@ def _read_poses(source: Source, name: str) -> Recording:
     return poses
 
 
-def _decode(bag: Bag, decoders: Mapping[Topic, Decoder[Any]]) -> Recording:
+def _decode(bag: Bag, decoders: Mapping[Topic, Decoder[Any]], mode: Mode = "read") -> Recording:
     if sum(bag.topics[topic] for topic in decoders) > MAX_MESSAGES:
         raise InputError(f"it exceeds the limit of {MAX_MESSAGES} messages; split the bag")
-    parts: dict[Topic, list[Any]] = {topic: [] for topic in decoders}
+    counts: Counter[type] = Counter()
+    for topic, decoder in decoders.items():
+        counts[decoder.kind] += bag.topics[topic]
+    check_size(mode, counts[Uwb], counts[Odometry], counts[Imu])
+    piles = {topic: Pile(decoder.kind.empty()) for topic, decoder in decoders.items()}
     for topic, raw, received in bag.batches(decoders):
-        parts[topic].append(decoders[topic].decode(raw, received))
+        piles[topic].add(decoders[topic].decode(raw, received))
+    parts = {topic: pile.take() for topic, pile in piles.items()}
     # A driver that holds its messages also publishes those that it never fills.
     silent = [
         topic
         for topic, decoder in decoders.items()
-        if not any(map(len, parts[topic])) and set(decoder.dropped) != {HELD}
+        if not len(parts[topic]) and set(decoder.dropped) != {HELD}
     ]
-    by_kind: dict[type, list[Any]] = {kind: [kind.empty()] for kind in (Uwb, Odometry, Imu)}
-    for topic in decoders:
-        for part in parts.pop(topic):
-            by_kind[type(part)].append(part)
+    by_kind: dict[type, list[Any]] = {Uwb: [], Odometry: [], Imu: []}
+    for topic, decoder in decoders.items():
+        by_kind[decoder.kind].append(parts.pop(topic))
     poses = next((d for d in decoders.values() if isinstance(d, OdometryDecoder)), None)
     body_frame = next(filter(None, (decoder.body_frame for decoder in decoders.values())), "")
     return Recording(
-        _in_order(by_kind[Uwb]),
-        _in_order(by_kind[Odometry]),
+        _in_order(by_kind[Uwb] or [Uwb.empty()]),
+        _in_order(by_kind[Odometry] or [Odometry.empty()]),
         odom_frame=(poses and poses.odom_frame) or Recording.odom_frame,
         body_frame=body_frame or Recording.body_frame,
         warnings=(*bag.warnings, *[f"topic {t.name} has no usable message" for t in silent]),
         dropped=sum((decoder.dropped for decoder in decoders.values()), Counter()),
-        imu=_in_order(by_kind[Imu]),
+        imu=_in_order(by_kind[Imu] or [Imu.empty()]),
     )
 
 

@@ -97,7 +97,7 @@ class _Cutter(Replay):
         OnlineEstimator.__init__(self, Anchors(ids, far_apart), settings)
         self.recording, self.frames = recording, list[Keyframe]()
         self.outages: dict[Finding, None] = {}
-        self._play(None)
+        self._play(recording, None)
 
     def update(self, now: float) -> None:
         t = self._front.timeline.now(now)

@@ -110,7 +110,7 @@ class OdometryTrack:
         if not len(rows):
             return
         self._outage = ""
-        self._twist = odometry.twist[-1], odometry.twist_variance[-1]
+        self._twist = odometry.twist[-1].copy(), odometry.twist_variance[-1].copy()
         times = [self.newest, *rows[:, T].tolist()]
         if any(map(operator.ge, times, times[1:])):
             rows = self._put_in_order(rows)

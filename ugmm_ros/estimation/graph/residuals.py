@@ -84,7 +84,7 @@ def reported(anchors: Anchors, seen: Sightings, states: States, fitted: Lineariz
     """The residuals as users get them."""
     ids, keyframe = anchors.ids[seen.anchor], np.arange(len(states))[:, None]
     id_a = np.where(seen.a < 0, NO_ANCHOR, ids[keyframe, seen.a])
-    value = fitted.residual[:, : seen.t.shape[1]]
+    value = fitted.residual[:, : seen.t.shape[1]].astype(float)
     tag = seen.lever @ states.rotation.swapaxes(1, 2) + states.position[:, None]
     rows = Residuals(seen.t, id_a, ids[keyframe, seen.b], value, fitted.error - value, tag)
     return rows[seen.weight > 0]

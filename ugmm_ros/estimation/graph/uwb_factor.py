@@ -5,8 +5,8 @@ One factor holds all the measurements of a keyframe, and many keyframes are line
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,13 @@ class Linearization:
     ranges: Floats | None = None  # (n, paths) distance plus bias plus delay
     aligned: Floats | None = None  # (n, m) the measurements, moved to their paths' mean places
     delay_hessian: Floats | None = None  # (n, paths, paths), from the measurements alone
+
+    def compact(self) -> Linearization:
+        """For keeping: with no Hessian, and what is only read off in single precision."""
+        rows: list[Any] = [self.error, self.innovation, self.residual, *self.terms]
+        error, innovation, residual, *terms = (row.astype(np.float32) for row in rows)
+        short = {"error": error, "innovation": innovation, "residual": residual}
+        return replace(self, hessian=np.empty(0), terms=Cost(*terms), **short)
 
 
 class Geometry(NamedTuple):

@@ -149,6 +149,7 @@ class BatchGraph:
         point = self.linearize(
             start.states, start.mean, places, widening, start.fitted, realign=True
         )
+        del start
         solved = ChainFactorization(point.system)
         for _ in range(iterations):
             for share in (1.0, 0.4, 0.1):
@@ -160,7 +161,7 @@ class BatchGraph:
             else:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
-            del solved  # before the next takes as much memory
+            del solved, point  # before the next take as much memory
             point, solved = trial, ChainFactorization(trial.system)
             if moved < CONVERGED_M:
                 break
@@ -193,7 +194,7 @@ class BatchGraph:
             )
             if with_uwb:
                 cost += _add_uwb(system, segment, fitted[-1], design)
-            fitted[-1] = replace(fitted[-1], hessian=np.empty(0))
+            fitted[-1] = fitted[-1].compact()
         cost += self._add_links(system, states, mean)
         for row, prior in self.priors:
             error, information = states[[row]].minus(prior.state)[0], prior.information

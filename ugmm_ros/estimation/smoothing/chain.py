@@ -83,11 +83,15 @@ class ChainFactorization:
             with_next[:, k] = -own[:, k + 1] @ self._gains[:, k]
             own[:, k] -= self._gains[:, k].swapaxes(1, 2) @ with_next[:, k]
         local = joint[self._index[:, :, None], self._index[:, None]]
-        with_shared, transposed = -self._influence @ local[:, None], self._influence.swapaxes(2, 3)
-        own -= with_shared @ transposed
-        with_next[:, :-1] -= with_shared[:, 1:] @ transposed[:, :-1]
-        parts = own, with_next, with_shared[..., : self._local]
-        return *map(self._flat, parts), (joint + joint.T)[shared, shared] / 2  # type: ignore[return-value]
+        with_shared = np.empty((*own[:, :-1].shape[:3], self._local))
+        for row, influence in enumerate(self._influence):
+            across, transposed = influence @ -local[row], influence.swapaxes(1, 2)
+            own[row] -= across @ transposed
+            with_next[row, :-1] -= across[1:] @ transposed[:-1]
+            with_shared[row] = across[:-1, :, : self._local]
+        with_shared = with_shared.reshape(-1, *with_shared.shape[2:])[: self._keyframes]
+        of_shared = (joint[shared, shared] + joint[shared, shared].T) / 2
+        return self._flat(own), self._flat(with_next), with_shared, of_shared
 
     def _eliminate(self, pivots: Floats, below: Floats, right: Floats) -> Floats:
         """Solve the segments' insides for `right`, in place. Returns what the rest loses."""

@@ -75,6 +75,8 @@ class _LogDecoder(Decoder[_Rows]):
 class UwbLogDecoder(_LogDecoder[Uwb]):
     """A variable is zero until it is measured, then repeats until the next time."""
 
+    kind = Uwb
+
     def __init__(self, type_name: str, ros1: bool, log_variables: str) -> None:
         variables = _split(log_variables)
         super().__init__(type_name, ros1, len(variables))
@@ -101,6 +103,8 @@ class UwbLogDecoder(_LogDecoder[Uwb]):
 
 class ImuLogDecoder(_LogDecoder[Imu]):
     """Its variables are the entry of `input.log_variables` that lists `IMU_VARIABLES`."""
+
+    kind = Imu
 
     def __init__(self, type_name: str, ros1: bool, settings: InputSettings) -> None:
         entries = list(filter(_is_imu_block, settings.log_variables))

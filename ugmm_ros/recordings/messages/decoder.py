@@ -21,6 +21,8 @@ class Decoder(Generic[_Rows]):
     messages name one.
     """
 
+    kind: type[_Rows]
+
     def __init__(self, ros1: bool) -> None:
         self.dropped: Counter[str] = Counter()
         self.body_frame = ""

@@ -17,6 +17,8 @@ _PX4_INVALID_STAMP = 2**31 - 1
 class ImuDecoder(Decoder[Imu]):
     """The values pass as they are. Some drivers send g and deg/s, which the estimator notices."""
 
+    kind = Imu
+
     def _decode(self, cursor: MessageCursor, received: Floats) -> Imu:
         t, frame = cursor.header()
         cursor.skip(8, 13)  # the orientation and its covariance
@@ -32,6 +34,8 @@ class ImuDecoder(Decoder[Imu]):
 
 class Px4ImuDecoder(Decoder[Imu]):
     """FRD becomes FLU."""
+
+    kind = Imu
 
     def _decode(self, cursor: MessageCursor, received: Floats) -> Imu:
         t = 1e-6 * cursor.floats("<u8")[:, 0]

@@ -23,6 +23,8 @@ _NED, _FRD, _BODY_FRD = 1, 2, 3  # VehicleOdometry's frames
 class OdometryDecoder(Decoder[Odometry]):
     """For ROS's own types. The frames are the newest message's, and empty until then."""
 
+    kind = Odometry
+
     def __init__(self, type_name: str = ODOMETRY_TYPE, ros1: bool = False) -> None:
         super().__init__(ros1)
         self._type_name = type_name

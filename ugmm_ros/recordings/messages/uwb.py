@@ -30,6 +30,8 @@ ANTENNA_STEP = 1000
 class MappedDecoder(Decoder[Uwb]):
     """A message without a stamp takes its time of arrival."""
 
+    kind = Uwb
+
     def __init__(self, mapping: Mapping, topic: str, ros1: bool) -> None:
         super().__init__(ros1)
         self._mapping, self._topic = mapping, topic

@@ -1,0 +1,54 @@
+"""What a recording will take of the memory, so that one too large is refused before the work."""
+
+from __future__ import annotations
+
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from ugmm_ros.errors import InputError
+from ugmm_ros.limits import MAX_MEMORY_BYTES
+
+Mode: TypeAlias = Literal["read", "replay", "batch"]
+
+# In bytes, from the peaks of simulated flights; the part `scaling` of the benchmarks measures them.
+BASE = 130e6
+PER_MOTION_MESSAGE = {"odometry": 220, "imu": 70}
+PER_UWB_VALUE = {"read": 80, "replay": 130, "batch": 300}
+PER_KEYFRAME = {"read": 0, "replay": 6e3, "batch": 40e3}
+PER_SHARED_PAIR = 100  # batch solves for all anchors' biases together, in a dozen dense matrices
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_size(
+    mode: Mode, uwb: int, odometry: int = 0, imu: int = 0, keyframes: float = 0.0, shared: int = 0
+) -> None:
+    """Refuse so many rows, keyframes and `shared` terms of batch's bias map, if they do not fit."""
+    streams = odometry * PER_MOTION_MESSAGE["odometry"] + imu * PER_MOTION_MESSAGE["imu"]
+    solving = uwb * PER_UWB_VALUE[mode] + keyframes * PER_KEYFRAME[mode]
+    solving += PER_SHARED_PAIR * shared**2
+    needed = BASE + solving + streams
+    if mode == "batch":  # it lets the streams go before it takes the most
+        needed = BASE + max(solving, streams + uwb * PER_UWB_VALUE["replay"])
+    limit, source = _limit()
+    if needed > limit:
+        task = "reading it" if mode == "read" else mode
+        raise InputError(
+            f"{task} would take about {needed / 1e9:.1f} GB of memory, over the limit of "
+            f"{limit / 1e9:.1f} GB{source}; split it{', or use `ugmm replay`' * (mode == 'batch')}"
+        )
+
+
+def _limit() -> tuple[float, str]:
+    """The least of ours, the machine's, the container's and the process's."""
+    limits = [(float(MAX_MEMORY_BYTES), "")]
+    limits.append((os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), " on this machine"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append((int(Path(file).read_text()), " in this container"))
+    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append((own, " that ulimit sets"))
+    return min(limits)
