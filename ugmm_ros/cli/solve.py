@@ -9,6 +9,7 @@ import re
 import time
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from ugmm_ros.cli.flags import add_problem_flags
@@ -81,7 +82,9 @@ def run(args: argparse.Namespace) -> int:
     ]
     if several or args.scheduler:
         make_folder(out)
-        solver(args.command)  # imported once here, not in every process
+        solver(args.command)  # imported once here, not in every process; and so are these
+        for module in ("mcap.writer", "numpy.ma", *["ugmm_ros.report.page"] * (not args.no_report)):
+            import_module(module)
         outcomes = run_tasks(tasks, args.jobs, args.scheduler)
     else:
         with progress_bar(args.command) as progress:

@@ -26,7 +26,7 @@ CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
 T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
 
 _LEVEL = np.eye(3)
-_ALIGNED = math.cos(JUMP_RAD / 2)
+_SMALL = min(JUMP_M, math.sin(JUMP_RAD / 2))  # a change of time and pose that is surely no break
 
 # The columns of a track.
 T, POSITION, QUATERNION, NOISE, TWIST_VARIANCE = 0, slice(1, 4), slice(4, 8), 8, slice(9, 15)
@@ -257,13 +257,15 @@ class OdometryTrack:
     def _unbroken(self, poses: list[list[float]], timeout: float) -> int:
         """How many steps lead from the first pose on with no gap or jump. They come a few at a
         time, for which a loop is quicker than arrays."""
+        if max(map(math.dist, poses, poses[1:])) < _SMALL:
+            return len(poses) - 1
         speed = self._settings.motion.max_speed
         for count, (before, after) in enumerate(pairwise(poses)):
             dt = abs(after[T] - before[T])
             if dt > timeout or math.dist(before[POSITION], after[POSITION]) > JUMP_M + speed * dt:
                 return count
             alignment = abs(sum(map(operator.mul, before[QUATERNION], after[QUATERNION])))
-            if alignment < _ALIGNED and 2 * math.acos(alignment) > JUMP_RAD + MAX_TURN_RAD_S * dt:
+            if 2 * math.acos(min(alignment, 1.0)) > JUMP_RAD + MAX_TURN_RAD_S * dt:
                 return count
         return len(poses) - 1
 
