@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from ugmm_ros import Status
+from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.simulation.paper import paper_problem
 from ugmm_ros.simulation.sensors import OdometryErrors, UwbErrors
 
@@ -57,6 +58,20 @@ def test_travel_beyond_the_memory_does_not_make_the_biases_surer(solve):
     assert_sound(fading.trajectory)
     errors = ugmm.evaluate(fading.trajectory, simulated.truth)
     assert errors.rmse_m < 0.15 and errors.coverage_95 > 0.9
+
+
+def test_what_the_opening_taught_does_not_fade():
+    simulated = flight(1, 25.0)
+    first = Models(simulated.anchors, ugmm.Settings(), None).first_belief()
+    weight, covariance = len(first.mean) - 1, first.covariance.copy()
+    covariance[-1, -1] = 0.1
+    mean = 1.0 * (np.arange(len(first.mean)) == weight)
+    opened = replace(first, mean=mean, covariance=covariance, looks=40.0).within(100.0)
+    covariance = covariance.copy()
+    covariance[-1, -1] = covariance[-2, -2] = 1 / 110
+    faded = replace(opened, covariance=covariance, looks=1000.0).within(100.0)
+    assert faded.looks == 100.0 and faded.mean[weight] == pytest.approx(1.0)
+    assert 1 / faded.covariance.diagonal()[-2:] == pytest.approx([11 + 0.9, 11 + 9])
 
 
 def test_cutting_off_the_end_changes_no_earlier_pose():
@@ -154,6 +169,23 @@ def test_the_papers_methods_beat_dead_reckoning_on_its_problem(method, component
     assert rmse(solution, problem) < ugmm.evaluate(solution.dead_reckoning, problem.truth).rmse_m
     assert solution.noise_model.mixtures.keys() == problem.noise.keys()
     assert {len(m.weights) for m in solution.noise_model.mixtures.values()} == {components}
+
+
+def test_batch_finds_that_the_papers_errors_are_independent_and_beats_its_method():
+    problem = paper_problem(2, 1, odometry_sigma_m=0.05, steps=120, rate=2)
+    ours, literal = (
+        ugmm.solve_batch(problem.recording, problem.anchors, settings.updated(problem.parameters))
+        for settings in (ugmm.Settings(), ugmm.read_settings(CONFIG / "paper.yaml"))
+    )
+    assert not ours.noise_model.delays
+    assert rmse(ours, problem) < rmse(literal, problem)
+
+
+@pytest.mark.parametrize("motion", ["normal", "hover"])
+def test_batch_keeps_the_delays_among_obstacles_and_at_rest(motion):
+    simulated = flight(2, 12.0, motion=motion)
+    solution = ugmm.solve_batch(simulated.recording, simulated.anchors, settings_for(simulated))
+    assert len(solution.noise_model.delays) == 8
 
 
 def test_a_pair_with_few_samples_leans_on_the_others():

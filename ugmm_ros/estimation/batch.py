@@ -14,9 +14,11 @@ from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
-from ugmm_ros.estimation.smoothing.hindsight import Problem, with_hindsight
+from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
 from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, stood_on_floor
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.noise.learner import LEVEL_SIGMAS, NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
@@ -28,6 +30,19 @@ INNER_ITERATIONS = 4
 OUTER_ITERATIONS = 15
 MAX_SAMPLES = 200_000  # more add nothing to a mixture of three
 FORWARD_SHARE = 0.5  # of the time, for the progress bar
+# A track that discounts its measurements lags enough to correlate their residuals up to this.
+APPARENT_CORRELATION = 0.35
+TELLING_LOOKS = 4.0  # the extent of a track that shows it: at rest, any error seems white
+
+
+@dataclass(eq=False)
+class Solving:
+    """A graph, with the states and covariances that its next round learns from."""
+
+    models: Models
+    graph: BatchGraph
+    steps: list[Step]
+    posterior: Posterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,26 +69,27 @@ def solve_batch(
         recording, anchors, settings, noise_model, lambda x: report(FORWARD_SHARE * x), "batch"
     )
     del recording  # which frees it, unless the caller keeps it
-    return smoothed(run, lambda x: report(FORWARD_SHARE + (1 - FORWARD_SHARE) * x))
+    return smoothed(run, report=lambda x: report(FORWARD_SHARE + (1 - FORWARD_SHARE) * x))
 
 
-def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
-    """The batch solution that follows an online pass, whose noise model it goes on learning."""
-    settings, tracker, models = run.settings, run.tracker, run.tracker.models
+def smoothed(
+    run: Replay, models: Models | None = None, report: Progress = lambda _: None
+) -> Solution:
+    """The batch solution that follows an online pass. It goes on learning `models`, which are
+    that pass's own unless others are given."""
+    tracker, models = run.tracker, models or run.tracker.models
+    settings = models.settings
     name, anchors = run.recording.name or "the recording", models.anchors
     if len(run.steps) < 2 or not any(len(step.frame.uwb) for step in run.steps):
         raise EstimationError(f"{name}: it is too short; record more")
     if settings.solver.start_from == "odometry":
         models.forget_noise()
-    graph, problem = whole_graph(run)
     losses: list[float] = []
     try:
         with np.errstate(all="ignore"):
-            start = _first_guess(run, graph, problem)
-            _add_floor(run, graph, start)
-            rounds = _rounds(graph, models.noise, start, run)
-            del start
-            for found in rounds:
+            solving = _independent_if_so(run, first_guess(run, models))
+            _add_floor(run, solving)
+            for found in _rounds(run, solving):
                 losses.append(found.loss)
                 if len(losses) > 1 and not found.loss < losses[-2]:
                     break
@@ -86,7 +102,7 @@ def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
             ) from error
     posterior = best.posterior
     ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
-    trajectory = trajectory_at(ticks, problem.steps, posterior, settings)
+    trajectory = trajectory_at(ticks, solving.steps, posterior, settings)
     _inherit_doubts(trajectory, run)
     has_ranges = tracker.judge.has_ranges
     run.learned |= findings.learned(posterior.belief, tracker.hypothesis.corrections, has_ranges)
@@ -96,13 +112,14 @@ def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
         )
     residuals = [
         reported(anchors, segment.seen, posterior.states[segment.rows], fitted)
-        for segment, fitted in zip(graph.segments, posterior.fitted, strict=True)
+        for segment, fitted in zip(solving.graph.segments, posterior.fitted, strict=True)
     ]
     return run.solution(
         trajectory,
         ticks,
         posterior.belief,
         mode="batch",
+        method=settings.noise.method,
         noise_model=best.noise_model,
         residuals=Residuals.concatenate(residuals),
         rounds=tuple(losses),
@@ -111,37 +128,23 @@ def smoothed(run: Replay, report: Progress = lambda _: None) -> Solution:
     )
 
 
-def whole_graph(run: Replay) -> tuple[BatchGraph, Problem]:
-    """The graph over all keyframes of an online pass."""
-    settings, tracker, models = run.settings, run.tracker, run.tracker.models
-    problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
-    parts = problem.seen, problem.links, problem.priors, models.first_belief(), settings.bias.memory
-    graph = BatchGraph(models.factor, *parts)
-    problem.seen.clear()
-    if models.inertial:
-        graph.noise_groups = models.motion_noise.how.rows
-        graph.noise_factors = models.motion_noise.factors()
-    return graph, problem
-
-
-def _rounds(
-    graph: BatchGraph, noise: NoiseLearner, posterior: Posterior, run: Replay
-) -> Iterator[Round]:
+def _rounds(run: Replay, solving: Solving) -> Iterator[Round]:
     """Outer loop, then inner loop, again and again."""
-    settings = run.settings
+    models, graph, posterior = solving.models, solving.graph, solving.posterior
+    settings, noise = models.settings, models.noise
     # Precise radios have small biases, and a map that is freer than they are bends the track.
-    expected = min(run.tracker.judge.core / (LEVEL_SIGMAS * settings.noise.sigma), 1.0)
+    # Errors that owe nothing to the last moment owe little to the place.
+    spread = min(run.tracker.judge.core / (LEVEL_SIGMAS * settings.noise.sigma), 1.0)
+    expected = spread, spread if settings.noise.correlation_length else spread / 10
     for index in range(settings.solver.max_rounds):
         # Dead reckoning has used no measurement, so there is none to leave out.
         fitted = index > 0 or settings.solver.start_from != "odometry"
         _refit(graph, noise, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
-            graph.noise_factors = np.clip(
-                posterior.noise_factors, *run.tracker.models.motion_noise.how.bounds
-            )
+            graph.noise_factors = np.clip(posterior.noise_factors, *models.motion_noise.how.bounds)
         if settings.noise.learn_level and fitted:
             graph.learn_spreads(posterior, expected)
-        posterior = graph.solve(posterior, INNER_ITERATIONS)
+        solving.posterior = posterior = graph.solve(posterior, INNER_ITERATIONS)
         # A noise level that is free would win by shrinking, unless the states are integrated out.
         loss = posterior.cost + settings.odometry.learn_noise * posterior.log_determinant / 2
         yield Round(posterior, noise.model(posterior.belief.bias_map), graph.noise_factors, loss)
@@ -165,36 +168,60 @@ def _refit(
         pass
 
 
-def _first_guess(run: Replay, graph: BatchGraph, problem: Problem) -> Posterior:
-    """The states and covariances that the first round learns from."""
-    states, tracker, settings = problem.states, run.tracker, run.settings
+def first_guess(run: Replay, models: Models) -> Solving:
+    """The graph over all keyframes of an online pass; solved with wide mixtures, or else by
+    dead reckoning."""
+    tracker, settings, prior = run.tracker, models.settings, models.first_belief()
+    problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
+    parts = problem.seen, problem.links, problem.priors, prior, settings.bias.memory
+    graph, states = BatchGraph(models.factor, *parts, tracker.belief.opening), problem.states
+    problem.seen.clear()
+    if models.inertial:
+        graph.noise_groups = models.motion_noise.how.rows
+        graph.noise_factors = models.motion_noise.factors()
     if settings.solver.start_from == "odometry":
-        point = graph.linearize(
-            states, graph.mean_of(tracker.models.first_belief()), states, with_uwb=False
-        )
-        return graph.laplace(point, ChainFactorization(point.system))
+        point = graph.linearize(states, graph.mean_of(prior), states, with_uwb=False)
+        reckoned = graph.laplace(point, ChainFactorization(point.system))
+        return Solving(models, graph, problem.steps, reckoned)
     mean, level = graph.mean_of(tracker.belief), tracker.judge.level
     posterior = graph.solve(graph.linearize(states, mean, states), INNER_ITERATIONS, level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level)
     if settings.noise.blur:
         graph.blur(posterior, settings.noise.blur)
-    return posterior
+    return Solving(models, graph, problem.steps, posterior)
 
 
-def _add_floor(run: Replay, graph: BatchGraph, guess: Posterior) -> None:
+def _independent_if_so(run: Replay, solving: Solving) -> Solving:
+    """The paper's independent errors, if a track that assumes them leaves white residuals."""
+    noise = solving.models.settings.noise
+    extent = np.linalg.norm(np.ptp(solving.posterior.states.position, axis=0))
+    if not (noise.learn_correlation and 0 < TELLING_LOOKS * noise.correlation_length < extent):
+        return solving
+    apparent, error = solving.graph.correlation(solving.posterior.fitted)
+    if max(apparent - error, 2 * error) > APPARENT_CORRELATION:  # or there is too little to tell
+        return solving
+    models = solving.models.independent()
+    if noise.learn_level:
+        models.noise.restart(run.tracker.judge.core / LEVEL_SIGMAS)
+    other = first_guess(run, models)
+    return other if other.graph.correlation(other.posterior.fitted)[0] < 2 * error else solving
+
+
+def _add_floor(run: Replay, solving: Solving) -> None:
     """Hold the start on the floor, if the robot took off and UWB agrees."""
     run.learned.pop("start_on_floor_height_m", None)
-    if run.settings.solver.start_from == "odometry" or not any(step.climb for step in run.steps):
+    settings, guess = solving.models.settings, solving.posterior
+    if settings.solver.start_from == "odometry" or not any(step.climb for step in run.steps):
         return
     row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
     resting, variance = guess.states[[row]], carried_part(guess.covariances)[row, HEIGHT, HEIGHT]
-    likely = stood_on_floor(resting.position[0, 2], variance, run.settings)
+    likely = stood_on_floor(resting.position[0, 2], variance, settings)
     if (likely and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor:
-        height = run.learned["start_on_floor_height_m"] = run.settings.start.rest_height
+        height = run.learned["start_on_floor_height_m"] = settings.start.rest_height
         resting.position[0, 2] = height
         variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
-        graph.priors.append((row, PosePrior(resting, np.diag(variances))))
+        solving.graph.priors.append((row, PosePrior(resting, np.diag(variances))))
 
 
 def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:

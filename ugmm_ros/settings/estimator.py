@@ -26,6 +26,9 @@ class NoiseSettings(Group):
     correlation_length: float = setting(
         0.5, "Distance over which errors stay alike, in m. 0: all are independent.", 0.0, 100.0
     )
+    learn_correlation: bool = setting(
+        True, "Batch: take the errors as independent where the residuals show that they are."
+    )
     leave_one_out: bool = setting(
         True, "Take a measurement's own pull out of its residual before learning from it."
     )
@@ -54,7 +57,7 @@ class BiasSettings(Group):
         72, "Terms of the bias map, shared among the anchors. More cost CPU.", 0, 512
     )
     memory: float = setting(
-        200.0,
+        150.0,
         "Most travel that counts as evidence on the biases, in correlation lengths. 0: all of it.",
         0.0,
         1e9,

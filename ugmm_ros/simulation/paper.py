@@ -36,19 +36,27 @@ class PaperProblem:
     parameters: dict[str, object]  # what the estimator is told, by dotted name
 
 
-def paper_problem(dimensions: int, seed: int) -> PaperProblem:
-    """A robot on a line, in a plane or in space; each pair (1, 2), (3, 4)... measures each step."""
+def paper_problem(
+    dimensions: int,
+    seed: int,
+    odometry_sigma_m: float = ODOMETRY_SIGMA_M,
+    steps: int = STEPS,
+    rate: float = 1.0,
+) -> PaperProblem:
+    """A robot on a line, in a plane or in space, where the pairs (1, 2), (3, 4)... each measure
+    `rate` times a step."""
     rng = np.random.default_rng([seed, dimensions])
     anchors = Anchors(1 + np.arange(len(_ANCHORS[dimensions])), _ANCHORS[dimensions])
-    t = 1000 + STEP_S * np.arange(STEPS)
-    position, rotation = _path(dimensions)
+    t = 1000 + STEP_S * np.arange(steps)
+    position, rotation = _path(dimensions, steps)
     lever_arm = LEVER_ARM if dimensions == 3 else (0.0, 0.0, 0.0)
     tag = position + rotation.apply(lever_arm)
-    distances = np.linalg.norm(tag[:, None] - anchors.positions, axis=2)
+    rows = (np.arange(round(steps * rate)) / rate).astype(int)
+    distances = np.linalg.norm(tag[rows, None] - anchors.positions, axis=2)
     noise = {(a, a + 1): _two_components(rng) for a in anchors.ids[::2].tolist()}
-    errors = np.stack([mixture.sample(rng, STEPS) for mixture in noise.values()], axis=1)
+    errors = np.stack([mixture.sample(rng, len(rows)) for mixture in noise.values()], axis=1)
     values = distances[:, 1::2] - distances[:, ::2] + errors
-    stamps, id_a = np.repeat(t, len(noise)), np.tile(anchors.ids[::2], STEPS)
+    stamps, id_a = np.repeat(t[rows], len(noise)), np.tile(anchors.ids[::2], len(rows))
     uwb = Uwb(stamps, stamps, id_a, id_a + 1, values.ravel())
     quaternion = rotation.as_quat()
     parameters = {
@@ -61,13 +69,13 @@ def paper_problem(dimensions: int, seed: int) -> PaperProblem:
         "solver.keyframe_period_s": STEP_S / 2,
         "solver.watchdog": False,
     }
-    truth = Trajectory(t, position, quaternion, np.zeros((STEPS, 6, 6)), np.ones(STEPS, np.int64))
-    odometry = _odometry(t, position, rotation, dimensions, rng)
+    truth = Trajectory(t, position, quaternion, np.zeros((steps, 6, 6)), np.ones(steps, np.int64))
+    odometry = _odometry(t, position, rotation, dimensions, odometry_sigma_m, rng)
     return PaperProblem(Recording(uwb, odometry), anchors, truth, noise, parameters)
 
 
-def _path(dimensions: int) -> tuple[Floats, Rotation]:
-    angle = np.linspace(0, 4 * np.pi, STEPS)
+def _path(dimensions: int, steps: int) -> tuple[Floats, Rotation]:
+    angle = 4 * np.pi * np.arange(steps) / (STEPS - 1)
     position = np.stack([2 * np.cos(angle), 2 * np.sin(angle), 1.5 + 0.5 * np.sin(angle / 2)], 1)
     position[:, dimensions:] = 0.0
     euler = np.stack([angle / 2, 0.1 * np.cos(angle), 0.1 * np.sin(angle)], axis=1)
@@ -85,17 +93,22 @@ def _two_components(rng: np.random.Generator) -> Mixture:
 
 
 def _odometry(
-    t: Floats, position: Floats, rotation: Rotation, dimensions: int, rng: np.random.Generator
+    t: Floats,
+    position: Floats,
+    rotation: Rotation,
+    dimensions: int,
+    sigma_m: float,
+    rng: np.random.Generator,
 ) -> Odometry:
     """Dead reckoning from noisy steps. As with any VIO, roll and pitch do not drift."""
     sigmas = np.full(6, 1e-5)
-    sigmas[:dimensions] = ODOMETRY_SIGMA_M
+    sigmas[:dimensions] = sigma_m
     if dimensions == 3:
         sigmas[5] = ODOMETRY_SIGMA_RAD
-    noise = rng.normal(0, sigmas, (STEPS, 6))
+    noise = rng.normal(0, sigmas, (len(t), 6))
     noise[0] = 0.0
     drift = Rotation.from_rotvec(np.cumsum(noise[:, 5])[:, None] * [0, 0, 1])
     steps = drift[:-1].apply(np.diff(position, axis=0)) + noise[1:, :3]
     reckoned = np.cumsum(np.vstack([np.zeros(3), steps]), axis=0)
     odometry = Odometry.from_poses(t, reckoned, (drift * rotation).as_quat())
-    return replace(odometry, twist_variance=np.tile((sigmas / STEP_S) ** 2, (STEPS, 1)))
+    return replace(odometry, twist_variance=np.tile((sigmas / STEP_S) ** 2, (len(t), 1)))

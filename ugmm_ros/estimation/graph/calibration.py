@@ -13,12 +13,16 @@ from ugmm_ros.estimation.graph.state import (
     OWN_SIZE,
     ROTATION,
     SENSOR_TERMS,
+    SHARED,
     TRANSLATION,
     PosePrior,
     States,
 )
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
+
+OPENING_LOOKS = 30.0
+FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,7 @@ class Belief:
     mean: Floats  # of the calibration
     covariance: Floats
     looks: float = 0.0  # the evidence that the calibration rests on, as a sum of `Sightings.looks`
+    opening: Belief | None = None  # of the biases early on, while the start still told of them
 
     @classmethod
     def first(cls, sigmas: Floats, bias_map: BiasMap, inertial: bool) -> Belief:
@@ -128,7 +133,8 @@ class Belief:
         mean, covariance, row = self.mean.copy(), self.covariance.copy(), OWN_SIZE + index
         covariance[row] = covariance[:, row] = 0.0
         mean[index], covariance[row, row] = value / unit, (sigma / unit) ** 2
-        return replace(self, mean=mean, covariance=covariance)
+        opening = self.opening and self.opening.relearning(index, value, sigma)
+        return replace(self, mean=mean, covariance=covariance, opening=opening)
 
     def holding(self, anchors: Ints) -> Belief:
         """Over these anchors. What is known of one that leaves is put by for its return."""
@@ -145,23 +151,38 @@ class Belief:
             [self.mean[: layout.first_weight], known.mean[known.columns(anchors)]]
         )
         layout = replace(layout, bias_map=replace(known, held=anchors, apart=apart))
-        return Belief(self.state, layout, mean, covariance, self.looks)
+        return replace(self, layout=layout, mean=mean, covariance=covariance)
 
-    def faded(self, memory: float) -> Belief:
-        """As if the calibration rested on `memory` looks, with its prior in place of the rest.
+    def natural(self, anchors: Ints | None = None) -> tuple[Floats, Floats]:
+        """The calibration's information matrix, and that times its mean; over some `anchors`."""
+        held = self if anchors is None else self.holding(anchors)
+        information = inverse(held.covariance[SHARED, SHARED])
+        return information, information @ held.mean
 
-        Lap after lap brings the same errors, so they must not count again and again.
+    def within(self, memory: float) -> Belief:
+        """This belief, unless it rests on over `memory` looks; or its opening is due to be kept.
+
+        Lap after lap brings the same errors, so they must not count again and again. What the
+        start taught is not met again, and so does not fade.
         """
-        kept, shared = memory / self.looks, slice(OWN_SIZE, None)
-        information = inverse(self.covariance[shared, shared])
-        faded = inverse(kept * information + (1 - kept) * np.eye(len(information)))
-        mean = faded @ (kept * information @ self.mean)
-        follows = self.covariance[:, shared] @ information
+        if self.opening is None:
+            if not memory or self.looks < min(OPENING_LOOKS, memory):
+                return self
+            opening = Belief.first(self.layout.sigmas, self.bias_map, self.layout.inertial)
+            return replace(self, opening=opening)
+        if self.looks < FADING_STEP * memory:
+            return self
+        kept, (information, pull) = memory / self.looks, self.natural()
+        lasting, lasting_pull = self.opening.natural(self.layout.bias_map.held)
+        faded = inverse(kept * information + (1 - kept) * lasting)
+        mean = faded @ (kept * pull + (1 - kept) * lasting_pull)
+        follows = self.covariance[:, SHARED] @ information
         covariance = (
-            self.covariance + follows @ (faded - self.covariance[shared, shared]) @ follows.T
+            self.covariance + follows @ (faded - self.covariance[SHARED, SHARED]) @ follows.T
         )
         state = self.state.retracted((follows[OWN] @ (mean - self.mean))[None])
-        return Belief(state, self.layout, mean, (covariance + covariance.T) / 2, memory)
+        covariance = (covariance + covariance.T) / 2
+        return replace(self, state=state, mean=mean, covariance=covariance, looks=memory)
 
 
 def _blocks(matrix: Floats, size: int) -> Floats:

@@ -78,6 +78,7 @@ class BatchGraph:
         priors: list[tuple[int, PosePrior]],
         belief: Belief,
         memory: float = 0.0,
+        opening: Belief | None = None,
     ) -> None:
         heard = np.unique(np.concatenate([one.anchor[0] for one in seen]))
         self._prior = belief = belief.holding(heard)
@@ -103,26 +104,29 @@ class BatchGraph:
         # A saved map has its own spreads.
         self._spreads = [] if belief.mean.any() else [weights[:, 0], weights[:, 1:].ravel()]
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
-        # more prior, and does not narrow the calibration's covariance.
+        # more of the `opening`, and does not narrow the calibration's covariance.
         looks = np.bincount(
             *map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True))
         )
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
+        opening = opening if opening and self._excess else belief
+        (early, pull), (first, first_pull) = opening.natural(heard), belief.natural()
+        self._opening = self._excess * (early - first), self._excess * (pull - first_pull)
 
     def mean_of(self, belief: Belief) -> Floats:
         """The calibration of `belief`, laid out as here."""
         return belief.holding(self._prior.layout.bias_map.held).mean
 
-    def learn_spreads(self, posterior: Posterior, expected: float) -> None:
+    def learn_spreads(self, posterior: Posterior, expected: tuple[float, float]) -> None:
         """MacKay's update of how large the anchors' constant biases and their maps are.
 
         Both are at most what the settings say. Without evidence they are `expected` times that.
         """
         variances = posterior.belief.covariance.diagonal()[SHARED]
-        for group in self._spreads:
-            precision = (self._information[group, group] + self._excess) / (1 + self._excess)
+        for group, spread in zip(self._spreads, expected, strict=False):
+            precision = self._information[group, group]
             freedom = (1 - precision * variances[group]).sum() + PRIOR_DEGREES
-            squares = (posterior.mean[group] ** 2).sum() + PRIOR_DEGREES * expected**2
+            squares = (posterior.mean[group] ** 2).sum() + PRIOR_DEGREES * spread**2
             self._information[group, group] = max(freedom / squares, 1.0)
 
     def widen(self, fitted: list[Linearization], level: float) -> None:
@@ -142,6 +146,24 @@ class BatchGraph:
             heard = seen.weight > 0
             total = (heard * variance / (1 + (seen.a >= 0))).sum(axis=1)
             segment.widening[:, 0] += times * total / np.maximum(heard.sum(axis=1), 1)
+
+    def correlation(self, fitted: list[Linearization]) -> tuple[float, float]:
+        """The rank correlation of a pair's error with its next, keyframe by keyframe; and its
+        standard error. The biases and the delays count as error."""
+        parts = []
+        for segment, one in zip(self.segments, fitted, strict=True):
+            heard = segment.seen.weight > 0
+            rows = segment.rows.start + heard.nonzero()[0]
+            parts.append((segment.seen.slot[heard], rows, one.error[heard]))
+        slot, row, error = map(np.concatenate, zip(*parts, strict=True))
+        _, first, cell = np.unique(slot * (row[-1] + 1) + row, True, True)
+        means, products = np.bincount(cell, error) / np.bincount(cell), []
+        for series in np.split(means, np.flatnonzero(np.diff(slot[first])) + 1):
+            ranks = (series.argsort().argsort() + 0.5) / len(series) - 0.5
+            # A series of n that has lost its mean has a correlation of -1 / n by that alone.
+            products.append(12 * ranks[1:] * ranks[:-1] + 1 / len(series))
+        count = max(len(means) - len(products), 1)
+        return float(np.concatenate(products).sum() / count), count**-0.5
 
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, shortening a step that does not lower the cost."""
@@ -179,10 +201,12 @@ class BatchGraph:
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
         system = ChainSystem(len(states), OWN_SIZE, len(mean), self._columns, self._length)
-        pull = self._information @ (mean - self._prior.mean)
-        system.corner += self._information + self._excess * np.eye(len(mean))
-        system.shared_gradient += pull + self._excess * mean
-        cost, fitted = (pull @ (mean - self._prior.mean) + self._excess * mean @ mean) / 2, []
+        information, (early, early_pull) = (1 + self._excess) * self._information, self._opening
+        off, fitted = mean - self._prior.mean, []
+        system.corner += information + early
+        system.shared_gradient += information @ off + early @ mean - early_pull
+        cost = (off @ information @ off + mean @ early @ mean) / 2 - early_pull @ mean
+        cost -= sum(np.log(self._information[group, group]).sum() for group in self._spreads) / 2
         for index, segment in enumerate(self.segments):
             rows, seen = segment.rows, segment.seen
             design = self._prior.layout.design(seen, places[rows], segment.anchors)

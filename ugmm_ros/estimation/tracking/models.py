@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
 from ugmm_ros.estimation.graph.calibration import Belief
@@ -26,6 +28,8 @@ from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.settings import Settings
 
+INDEPENDENT = {"noise.anchor_delays": False, "noise.correlation_length": 0.0, "bias.memory": 0.0}
+
 
 class Models:
     def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
@@ -47,6 +51,13 @@ class Models:
         self.noise = NoiseLearner(self.anchors, self.settings, self._saved)
         self.factor = (DelayFactor if self.settings.noise.anchor_delays else UwbFactor)(self.noise)
         self.sighter = Sighter(self.anchors, self.settings, self.noise)
+
+    def independent(self) -> Models:
+        """A copy for errors that share nothing but their biases, with no mixtures learned yet."""
+        other = copy(self)
+        other.settings = self.settings.updated(INDEPENDENT)
+        other.forget_noise()
+        return other
 
     def first_belief(self) -> Belief:
         """The calibration before this run has taught anything."""

@@ -20,7 +20,6 @@ from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.window import Node, Window
 from ugmm_ros.measurements import Floats
 
-FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
 PATIENCE = 2.0
 SAME_FRAME_SIGMAS = 4.0
@@ -116,8 +115,7 @@ class Track:
             kept = KEPT_KEYFRAMES * len(held) / len(heard)
             self._heard = {a: k for a, k in self._heard.items() if self._keyframes - k <= kept}
             belief = belief.holding(np.array(sorted(self._heard)))
-        if 0 < FADING_STEP * settings.bias.memory < belief.looks:
-            belief = belief.faded(settings.bias.memory)
+        belief = belief.within(settings.bias.memory)
         if self._window is None or belief is not self.belief:
             self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
         return self._window

@@ -204,7 +204,8 @@ class Window:
             node.covariance = covariance + 1e-10 * identity(len(covariance))
         if not math.isfinite(state.position.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
-        node.belief = self._belief = Belief(state, self._belief.layout, mean, joint, looks)
+        layout, opening = self._belief.layout, self._belief.opening
+        node.belief = self._belief = Belief(state, layout, mean, joint, looks, opening)
 
     def _uwb_factor(
         self, variable: _Variable, node: Node, known: Geometry | None = None
