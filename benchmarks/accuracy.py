@@ -1,6 +1,7 @@
 """Position errors on the real flights, the ranging sets, raw logs and simulated rooms."""
 
 import itertools
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ SOLVERS = {"batch": ugmm.solve_batch, "replay": ugmm.replay}
 MODES = [("batch", True), ("batch", False), ("replay", True), ("replay", False)]
 HEADER = ["batch, true start", "batch, no start", "replay, true start", "replay, no start"]
 SETTLED_S = 15.0  # replay with no start is scored from here on
+LONG_S = 900.0
 LIBRSF_CM = {"M3500-heavy-tailed": 23.0, "M3500-multimodal": 22.7, "M3500-skewed": 21.7}
 LIBRSF_CM["labyrinth"] = 7.3
 WITHOUT = {
@@ -129,6 +131,27 @@ def _long(room, motion, seed, memory):
     data = flight.recording, flight.anchors, flight.truth
     settings = ugmm.Settings(lever_arm=flight.lever_arm).updated({"bias.memory": memory})
     return [_score(data, settings, mode) for mode in MODES]
+
+
+def back_and_forth(folder: Path, duration_s=LONG_S):
+    """A real flight, played forwards and backwards in turn: each error recurs in its place."""
+    recording, anchors, truth = load(folder)
+    start, end = recording.odometry.t[0], recording.odometry.t[-1]
+
+    def repeated(rows):
+        rows, laps = rows[(rows.t > start) & (rows.t < end)], []
+        for lap in range(math.ceil(duration_s / (end - start))):
+            back = rows[::-1]
+            one = replace(back, t=start + end - back.t) if lap % 2 else rows
+            if lap % 2 and hasattr(one, "twist"):
+                one = replace(one, twist=-one.twist)
+            laps.append(replace(one, t=one.t + lap * (end - start)))
+        rows = type(rows).concatenate(laps)
+        rows = rows[rows.t < start + duration_s]
+        return replace(rows, received=rows.t) if hasattr(rows, "received") else rows
+
+    uwb, odometry = repeated(recording.uwb), repeated(recording.odometry)
+    return replace(recording, uwb=uwb, odometry=odometry), anchors, repeated(truth)
 
 
 def long_flights():

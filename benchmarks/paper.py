@@ -1,19 +1,25 @@
 """The paper's simulations (its sections V-A and V-B), with the literal method."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from benchmarks.common import PAPER, in_parallel, print_table
+from ugmm_ros.estimation.batch import first_guess, smoothed
 from ugmm_ros.estimation.graph.residuals import range_covariance
 from ugmm_ros.estimation.graph.state import BIAS, States
+from ugmm_ros.estimation.replay import Replay
+from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
+from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.variational import Samples
 from ugmm_ros.simulation.paper import LEVER_ARM, STEPS, paper_problem
 
 SEEDS = 20
 ROUNDS = 30
-METHODS = [{"noise.method": "gauss"}, {"noise.method": "cgmm"}, {}]
+METHODS = ("gauss", "cgmm", "ugmm")
 REPORTED = {1: "41.1% / 34.8%", 2: "41.1% / 34.8%", 3: "32.0% / 19.9%"}
 DELTAS = (1.0, 0.1, 0.5, 1.5, 1.9)
 
@@ -22,17 +28,42 @@ def _divergence(problem, mixtures):
     return np.mean([true.kl_divergence(mixtures[pair]) for pair, true in problem.noise.items()])
 
 
-def _problem(dimensions, seed):
-    problem, scores = paper_problem(dimensions, seed), []
-    settings = ugmm.read_settings(PAPER).updated(
-        {**problem.parameters, "solver.max_rounds": ROUNDS}
-    )
-    for method in METHODS:
-        chosen = settings.updated(method)
-        solution = ugmm.solve_batch(problem.recording, problem.anchors, chosen)
-        rmse = ugmm.evaluate(solution.trajectory, problem.truth).rmse_m
-        scores.append((100 * rmse, _divergence(problem, solution.noise_model.mixtures)))
-    return scores
+def _errors_cm(trajectory, problem):
+    truth = problem.truth
+    true = np.column_stack([np.interp(trajectory.t, truth.t, x) for x in truth.position.T])
+    offset = np.linalg.norm((trajectory.position - true).mean(axis=0))
+    return 100 * ugmm.evaluate(trajectory, truth).rmse_m, 100 * offset
+
+
+def _given_the_mixtures(run, models, problem):
+    """The most likely track under the true noise, reached through wider mixtures."""
+    start, noise = first_guess(run, models), models.noise
+    slots = noise.slots(*problem.anchors.index(np.array(list(problem.noise))).T)
+    true = np.array([(m.weights, m.means, m.sigmas**2) for m in problem.noise.values()])
+    noise.table, found = true[slots.argsort()].transpose(1, 2, 0), start.posterior
+    for widening_m in (0.4, 0.2, 0.1, 0.05, 0.0):
+        found = start.graph.solve(found, 6, widening_m**2)
+    ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
+    trajectory = trajectory_at(ticks, start.steps, found, models.settings)
+    return replace(trajectory, t=trajectory.t - run.stamp_shifts(ticks))
+
+
+def _problem(dimensions, seed, *cell):
+    """For each of `NAMES`: the RMSE in cm, and the constant offset that is part of it.
+
+    The literal methods start from dead reckoning, so the default's online pass serves them too.
+    """
+    problem = paper_problem(dimensions, seed, *cell)
+    default = ugmm.Settings().updated(problem.parameters)
+    literal = ugmm.read_settings(PAPER).updated({**problem.parameters, "solver.max_rounds": ROUNDS})
+    run = Replay(problem.recording, problem.anchors, default, None, None)
+
+    def models(method):
+        return Models(problem.anchors, literal.updated({"noise.method": method}), None)
+
+    tracks = [smoothed(run, each).trajectory for each in (*map(models, METHODS), None)]
+    tracks.append(_given_the_mixtures(run, models("ugmm"), problem))
+    return [_errors_cm(track, problem) for track in tracks]
 
 
 def problems():

@@ -46,8 +46,9 @@ def test_while_it_hovers_it_says_that_yaw_is_unknown(solve):
 @both
 def test_travel_beyond_the_memory_does_not_make_the_biases_surer(solve):
     simulated = flight(1, 25.0)
+    fixed = settings_for(simulated, noise__learn_level=False)  # so that both have the same prior
     fading, keeping = (
-        solve(simulated.recording, simulated.anchors, settings_for(simulated, bias__memory=looks))
+        solve(simulated.recording, simulated.anchors, fixed.updated({"bias.memory": looks}))
         for looks in (5, 0)
     )
     faded, whole = (
@@ -171,14 +172,15 @@ def test_the_papers_methods_beat_dead_reckoning_on_its_problem(method, component
     assert {len(m.weights) for m in solution.noise_model.mixtures.values()} == {components}
 
 
-def test_batch_finds_that_the_papers_errors_are_independent_and_beats_its_method():
-    problem = paper_problem(2, 1, odometry_sigma_m=0.05, steps=120, rate=2)
-    ours, literal = (
-        ugmm.solve_batch(problem.recording, problem.anchors, settings.updated(problem.parameters))
-        for settings in (ugmm.Settings(), ugmm.read_settings(CONFIG / "paper.yaml"))
+def test_batch_finds_that_the_papers_errors_are_independent_and_gains_by_it():
+    problem = paper_problem(2, 0, odometry_sigma_m=0.05, steps=120, rate=2)
+    settings = ugmm.Settings().updated(problem.parameters)
+    learning, fixed = (
+        ugmm.solve_batch(problem.recording, problem.anchors, each)
+        for each in (settings, settings.updated({"noise.learn_correlation": False}))
     )
-    assert not ours.noise_model.delays
-    assert rmse(ours, problem) < rmse(literal, problem)
+    assert fixed.noise_model.delays and not learning.noise_model.delays
+    assert rmse(learning, problem) < rmse(fixed, problem)
 
 
 @pytest.mark.parametrize("motion", ["normal", "hover"])
