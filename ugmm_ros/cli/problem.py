@@ -17,7 +17,7 @@ from ugmm_ros.cli.output import Progress, print_warning
 from ugmm_ros.cli.paths import for_recording
 from ugmm_ros.cli.workers import Failure, attempt
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Anchors, Recording
+from ugmm_ros.measurements import Anchors, Odometry, Recording
 from ugmm_ros.memory import Mode
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.read import read_for, read_truth
@@ -40,10 +40,8 @@ class Problem:
     files: tuple[Path, ...]  # every other input
 
     def read_recording(self, mode: Mode) -> Recording:
-        """Without the odometry's twist, which only a live node passes on."""
         recording = read_for(mode, self.recording, self.settings, self.odometry)
-        no_twist = np.broadcast_to(0.0, recording.odometry.twist.shape)
-        return replace(recording, odometry=replace(recording.odometry, twist=no_twist))
+        return replace(recording, odometry=_lean(recording.odometry))
 
     def read_truth(self) -> Trajectory | None:
         return read_truth(self.truth, self.recording) if self.truth else None
@@ -107,3 +105,13 @@ def _load_problem(shared: argparse.Namespace, recording: Path) -> Problem:
 
 def _one_each(file: str) -> str:
     return f"for a file beside each recording, write '{{dir}}/{Path(file).name}'"
+
+
+def _lean(odometry: Odometry) -> Odometry:
+    """With no twist, which only a live node passes on, and with constant variances held once."""
+    lean = {"twist": np.broadcast_to(0.0, odometry.twist.shape)}
+    for name in ("pose_variance", "twist_variance"):
+        column = getattr(odometry, name)
+        if (column == column[:1]).all():
+            lean[name] = np.broadcast_to(column[:1].copy(), column.shape)
+    return replace(odometry, **lean)

@@ -15,6 +15,7 @@ from ugmm_ros.results import Residuals, Solution, Status, Trajectory
 Pair = tuple[int, int]
 
 FLOOR_LAYER_M = 0.25
+MOST_MAPPED = 400_000  # residuals, of which the rest would only cost time and memory
 FEW_ANCHORS = 24  # on a larger site, the plots show only the part that the robot heard
 
 
@@ -63,6 +64,7 @@ class Run:
         kept = ~self.on_floor & ~np.isin(
             self.status_at(residuals.t), (Status.STARTING, Status.LOST)
         )
+        kept &= np.random.default_rng(0).random(len(kept)) * kept.sum() < MOST_MAPPED
         return map_delays(residuals[kept], radius[kept], self.anchors)
 
     def named(self, code: str = "") -> list[int]:
