@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ugmm_ros.measurements import Floats, Ints, Rows
 
 if TYPE_CHECKING:
@@ -98,6 +100,11 @@ class Residuals(Rows):
     value: Floats
     bias: Floats
     position: Floats
+
+    @classmethod
+    def empty(cls) -> Residuals:
+        nothing, no_ids = np.empty(0), np.empty(0, np.int64)
+        return cls(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
 
 
 @dataclass(frozen=True)

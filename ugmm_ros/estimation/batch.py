@@ -19,7 +19,7 @@ from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
 from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, stood_on_floor
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.measurements import Anchors, Floats, Recording
+from ugmm_ros.measurements import Anchors, Floats, Pile, Recording
 from ugmm_ros.noise.learner import LEVEL_SIGMAS, NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.noise.variational import Samples
@@ -110,10 +110,9 @@ def smoothed(
         run.learned["imu_noise_ratio" if models.inertial else "odometry_noise_ratio"] = float(
             best.noise_factors[TRANSLATION.start]
         )
-    residuals = [
-        reported(anchors, segment.seen, posterior.states[segment.rows], fitted)
-        for segment, fitted in zip(solving.graph.segments, posterior.fitted, strict=True)
-    ]
+    residuals = Pile(Residuals.empty())
+    for segment, fitted in zip(solving.graph.segments, posterior.fitted, strict=True):
+        residuals.add(reported(anchors, segment.seen, posterior.states[segment.rows], fitted))
     return run.solution(
         trajectory,
         ticks,
@@ -121,7 +120,7 @@ def smoothed(
         mode="batch",
         method=settings.noise.method,
         noise_model=best.noise_model,
-        residuals=Residuals.concatenate(residuals),
+        residuals=residuals.take(),
         rounds=tuple(losses),
         best_round=losses.index(best.loss),
         calibration=run.learned,

@@ -66,10 +66,7 @@ class Replay(OnlineEstimator):
         self.ticks: list[Tick] = []
         self.poses: list[Trajectory] = []  # each has the number of its tick for a time
         self._dues: dict[int, Due] = {}
-        nothing, no_ids = np.empty(0), np.empty(0, np.int64)
-        self._residuals = Pile(
-            Residuals(nothing, no_ids, no_ids, nothing, nothing, np.empty((0, 3)))
-        )
+        self._residuals = Pile(Residuals.empty())
         self.events: list[Event] = []
         self._noted: dict[object, Finding] = {}
         self.tracker.retire = self._keep
@@ -79,6 +76,7 @@ class Replay(OnlineEstimator):
         self.learned = self._learned()
         self._passing(self._reviewed)
         self.tracker.finish()
+        self.tracker.retire = lambda step: None  # a cycle would keep the journal in memory
         self.residuals = self._residuals.take()
         self._front.discard_pending("after the last keyframe")
         if not any(map(len, self.poses)):

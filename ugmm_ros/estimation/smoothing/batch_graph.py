@@ -172,7 +172,7 @@ class BatchGraph:
             start.states, start.mean, places, widening, start.fitted, realign=True
         )
         del start
-        solved = ChainFactorization(point.system)
+        solved = point.system.consumed()
         for _ in range(iterations):
             for share in (1.0, 0.4, 0.1):
                 mean = point.mean + share * solved.shared_step
@@ -184,7 +184,7 @@ class BatchGraph:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
             del solved, point  # before the next take as much memory
-            point, solved = trial, ChainFactorization(trial.system)
+            point, solved = trial, trial.system.consumed()
             if moved < CONVERGED_M:
                 break
         return self.laplace(point, solved)

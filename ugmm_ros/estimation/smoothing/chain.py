@@ -30,6 +30,12 @@ class ChainSystem:
         self.gradient = np.zeros((count, size))
         self.shared_gradient = np.zeros(shared)
 
+    def consumed(self) -> ChainFactorization:
+        """The factorization, for which the bulk of the system makes room."""
+        solved = ChainFactorization(self)
+        del self.diagonal, self.below, self.border, self.corner
+        return solved
+
 
 class ChainFactorization:
     """`step` and `shared_step` are the Newton step. Raises LinAlgError unless it is well posed."""
