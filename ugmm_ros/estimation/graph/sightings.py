@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class Sightings(Rows):
     def incidence(self) -> Floats:
         """(n, m, paths): +1 at b, -1 at a."""
         return incidence_of(self.a, self.b, self.anchor.shape[1])
+
+    def compact(self) -> Sightings:
+        """With the levers in single precision, which is all that the motion's path has."""
+        levers: Any = {
+            name: vars(self)[name].astype(np.float32) for name in ("lever", "lever_rate")
+        }
+        return replace(self, **levers)
 
     @classmethod
     def stack(cls, parts: Sequence[Sightings]) -> Sightings:

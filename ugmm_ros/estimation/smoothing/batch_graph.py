@@ -86,7 +86,7 @@ class BatchGraph:
         self.segments = []
         for start in range(0, len(seen), self._length):
             rows = slice(start, min(start + self._length, len(seen)))
-            block = Sightings.stack(seen[rows])
+            block = Sightings.stack(seen[rows]).compact()
             anchors = np.unique(block.anchor[block.novelty > 0])
             columns = belief.layout.columns(heard.searchsorted(anchors))
             self.segments.append(Segment(rows, block, anchors, columns, np.zeros((len(block), 1))))
@@ -259,21 +259,22 @@ class BatchGraph:
         over = np.maximum(squares / usual, 1.0)
         cost = (error**2).sum(axis=1) - usual * (over - 1 - np.log(over))
         weight = np.where(sensed, over[:, None] ** -0.5, 1.0)
-        return weight * error, weight[..., None] * jacobian, cost / 2
+        jacobian *= weight[..., None]
+        return weight * error, jacobian, cost / 2
 
     def _add_links(self, system: ChainSystem, states: States, mean: Floats) -> float:
         error, jacobian, cost = self._linearize_links(states, mean)
         terms, count = slice(2 * OWN_SIZE, None), len(error)
         jacobian[..., terms] *= self._prior.layout.sigmas[_TERMS]
         transposed = jacobian.swapaxes(1, 2)
-        hessian, gradient = transposed @ jacobian, apply(transposed, error)
+        gradient, by_terms = apply(transposed, error), transposed @ jacobian[..., terms]
         after = slice(OWN_SIZE, 2 * OWN_SIZE)
         for rows, own in ((slice(count), OWN), (slice(1, count + 1), after)):
-            system.diagonal[rows] += hessian[:, own, own]
-            system.border[rows, :, _TERMS] += hessian[:, own, terms]
+            system.diagonal[rows] += transposed[:, own] @ jacobian[..., own]
+            system.border[rows, :, _TERMS] += by_terms[:, own]
             system.gradient[rows] += gradient[:, own]
-        system.below[:count] += hessian[:, after, OWN]
-        system.corner[_TERMS, _TERMS] += hessian[:, terms, terms].sum(axis=0)
+        system.below[:count] += transposed[:, after] @ jacobian[..., OWN]
+        system.corner[_TERMS, _TERMS] += by_terms[:, terms].sum(axis=0)
         system.shared_gradient[_TERMS] += gradient[:, terms].sum(axis=0)
         return float(cost.sum() + self._links.sensed.sum(axis=0) @ np.log(self.noise_factors))
 
