@@ -17,6 +17,8 @@ PARTS = {
     "inertial": "accuracy:inertial",
     "logs": "accuracy:logs",
     "paper": "paper:problems",
+    "map": "paper:whole_map",
+    "paired": "paired:main",
     "sweep": "paper:sweep",
     "process": "speed:whole_process",
     "fit": "speed:fit",

@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 import ugmm_ros as ugmm
 from benchmarks import common
 from benchmarks.common import FLIGHTS, LEVER_ARM, PAPER, in_parallel, load, print_table
+from ugmm_ros.estimation.batch import smoothed
+from ugmm_ros.estimation.replay import Replay, as_published
 
 SOLVERS = {"batch": ugmm.solve_batch, "replay": ugmm.replay}
 MODES = [("batch", True), ("batch", False), ("replay", True), ("replay", False)]
@@ -27,6 +29,7 @@ WITHOUT = {
     "the tag's antenna": {"bias.tag_sigma": 0},
     "the floor": {"start.on_floor": False},
     "leave-one-out": {"noise.leave_one_out": False},
+    "blur": {"noise.blur": 0},
     "the outlier component": {"noise.outlier_share": 0},
     "odometry scale": {"odometry.scale_sigma": 0},
     "odometry noise level": {"odometry.learn_noise": False},
@@ -44,10 +47,13 @@ def _solve(data, settings, mode, model=None):
 
 
 def _score(data, settings, mode, model=None):
+    return _judged(_solve(data, settings, mode, model).trajectory, data[2], mode)
+
+
+def _judged(trajectory, truth, mode):
     """RMSE in cm, and the percentage of the time that the 95% ellipsoid holds the truth."""
     start_s = SETTLED_S if mode == ("replay", False) else 0.0
-    trajectory = _solve(data, settings, mode, model).trajectory
-    errors = ugmm.evaluate(trajectory, data[2], start_s=start_s)
+    errors = ugmm.evaluate(trajectory, truth, start_s=start_s)
     return 100 * errors.rmse_m, 100 * errors.coverage_95
 
 
@@ -65,9 +71,7 @@ def _flight(folder: Path, settings, late_s=0.0):
 def flights():
     if common.has_data():
         scores = in_parallel(_flight, [(folder, ugmm.Settings()) for folder in FLIGHTS])
-        rows = [[f.name, *_cells(s)] for f, s in zip(FLIGHTS, scores, strict=True)]
-        rows.append(["mean", *_cells(np.mean(scores, axis=0))])
-        print_table("Flights: RMSE in cm (coverage)", ["flight", *HEADER], rows)
+        _print_with_mean("Flights: RMSE in cm (coverage)", [f.name for f in FLIGHTS], scores)
 
 
 def ablation():
@@ -126,11 +130,27 @@ def rooms():
     print_table("Simulated rooms, 4 flights each", ["room, motion", *HEADER], rows)
 
 
-def _long(room, motion, seed, memory):
-    flight = ugmm.simulate_flight(seed, 900.0, room=room, motion=motion, turning=True)
-    data = flight.recording, flight.anchors, flight.truth
-    settings = ugmm.Settings(lever_arm=flight.lever_arm).updated({"bias.memory": memory})
-    return [_score(data, settings, mode) for mode in MODES]
+def _all_modes(data, lever_arm):
+    """As `_score` in each of `MODES`, but batch goes on from replay's pass."""
+    recording, anchors, truth = data
+    scores = {}
+    for true_start in (True, False):
+        start = [*truth.position[0], *truth.quaternion[0]] * true_start
+        settings = ugmm.Settings(lever_arm=lever_arm).updated({"initial_pose": start})
+        run = Replay(recording, anchors, settings, None, None)
+        for solver, solve in (("replay", as_published), ("batch", smoothed)):
+            mode = solver, true_start
+            scores[mode] = _judged(solve(run).trajectory, truth, mode)
+    return [scores[mode] for mode in MODES]
+
+
+def _long(room, motion, seed):
+    flight = ugmm.simulate_flight(seed, LONG_S, room=room, motion=motion, turning=True)
+    return _all_modes((flight.recording, flight.anchors, flight.truth), flight.lever_arm)
+
+
+def _repeated(folder: Path):
+    return _all_modes(back_and_forth(folder), LEVER_ARM)
 
 
 def back_and_forth(folder: Path, duration_s=LONG_S):
@@ -154,13 +174,19 @@ def back_and_forth(folder: Path, duration_s=LONG_S):
     return replace(recording, uwb=uwb, odometry=odometry), anchors, repeated(truth)
 
 
+def _print_with_mean(title, names, scores):
+    rows = zip([*names, "mean"], [*scores, np.mean(scores, axis=0)], strict=True)
+    print_table(title, ["flight", *HEADER], [[name, *_cells(row)] for name, row in rows])
+
+
 def long_flights():
     cases = list(itertools.product(("arena", "cafeteria", "corridor"), ("fast", "slow")))
-    rows = []
-    for name, memory in (("default", ugmm.Settings().bias.memory), ("without the limit", 0)):
-        scores = in_parallel(_long, [(*case, seed, memory) for seed, case in enumerate(cases)])
-        rows.append([name, *_cells(np.mean(scores, axis=0))])
-    print_table("Six simulated flights of 15 minutes", ["", *HEADER], rows)
+    scores = in_parallel(_long, [(*case, seed) for seed, case in enumerate(cases)])
+    _print_with_mean("Simulated flights of 15 minutes", map(", ".join, cases), scores)
+    if common.has_data():
+        scores = in_parallel(_repeated, [(folder,) for folder in FLIGHTS[::8]])
+        names = [folder.name for folder in FLIGHTS[::8]]
+        _print_with_mean("Real flights, back and forth for 15 minutes", names, scores)
 
 
 def _ranging(folder: Path):

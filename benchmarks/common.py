@@ -6,8 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from scipy import stats
+
 from ugmm_ros import read_anchors, read_recording, read_truth
-from ugmm_ros.measurements import Anchors, Recording
+from ugmm_ros.measurements import Anchors, Floats, Recording
 from ugmm_ros.results import Trajectory
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -33,6 +35,11 @@ def load(folder: Path) -> tuple[Recording, Anchors, Trajectory]:
 def in_parallel(function: Callable[..., Any], jobs: Iterable[Sequence[Any]]) -> list[Any]:
     with ProcessPoolExecutor() as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def half_width(values: Floats) -> Floats:
+    """Of the 95% confidence interval of the mean along the last axis."""
+    return stats.t.ppf(0.975, values.shape[-1] - 1) * stats.sem(values, axis=-1)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,12 +1,13 @@
-"""The paper's simulations (its sections V-A and V-B), with the literal method."""
+"""The paper's simulations (its sections V-A and V-B), with its literal methods and our default."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
-from benchmarks.common import PAPER, in_parallel, print_table
+from benchmarks.common import PAPER, ROOT, half_width, in_parallel, print_table
 from ugmm_ros.estimation.batch import first_guess, smoothed
 from ugmm_ros.estimation.graph.residuals import range_covariance
 from ugmm_ros.estimation.graph.state import BIAS, States
@@ -15,12 +16,17 @@ from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.variational import Samples
+from ugmm_ros.report.drawing import FONT_SIZE, as_png, label, new_figure
 from ugmm_ros.simulation.paper import LEVER_ARM, STEPS, paper_problem
 
 SEEDS = 20
-ROUNDS = 30
+ROUNDS = 20
 METHODS = ("gauss", "cgmm", "ugmm")
-REPORTED = {1: "41.1% / 34.8%", 2: "41.1% / 34.8%", 3: "32.0% / 19.9%"}
+NAMES = ("Gauss.", "C-GMM", "U-GMM", "default", "true mixtures")
+GAUSS, CGMM, UGMM, DEFAULT = range(4)
+COLOURS = ("#e69f00", "#cc79a7", "#009e73", "#0072b2", "#222222")
+REPORTED_GAINS = (41.1, 34.8)  # of U-GMM over Gauss. and over C-GMM in 2-D, in percent
+ODOMETRY_M, LENGTHS, RATES = (0.005, 0.02, 0.05), (50, 200), (0.5, 2)
 DELTAS = (1.0, 0.1, 0.5, 1.5, 1.9)
 
 
@@ -37,14 +43,14 @@ def _errors_cm(trajectory, problem):
 
 def _given_the_mixtures(run, models, problem):
     """The most likely track under the true noise, reached through wider mixtures."""
-    start, noise = first_guess(run, models), models.noise
+    solving, noise = first_guess(run, models), models.noise
     slots = noise.slots(*problem.anchors.index(np.array(list(problem.noise))).T)
     true = np.array([(m.weights, m.means, m.sigmas**2) for m in problem.noise.values()])
-    noise.table, found = true[slots.argsort()].transpose(1, 2, 0), start.posterior
+    noise.table, found = true[slots.argsort()].transpose(1, 2, 0), solving.posterior
     for widening_m in (0.4, 0.2, 0.1, 0.05, 0.0):
-        found = start.graph.solve(found, 6, widening_m**2)
+        found = solving.graph.solve(found, 6, widening_m**2)
     ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
-    trajectory = trajectory_at(ticks, start.steps, found, models.settings)
+    trajectory = trajectory_at(ticks, solving.steps, found, models.settings)
     return replace(trajectory, t=trajectory.t - run.stamp_shifts(ticks))
 
 
@@ -66,16 +72,70 @@ def _problem(dimensions, seed, *cell):
     return [_errors_cm(track, problem) for track in tracks]
 
 
-def problems():
+def _gain(scores, ours, other):
+    """By how much one method's mean RMSE is below another's, in percent; and the half-width of
+    its 95% interval, seed paired with seed."""
+    ours, other = scores[..., ours, 0], scores[..., other, 0]
+    ratio = ours.mean(axis=-1) / other.mean(axis=-1)
+    spread = half_width(ours - ratio[..., None] * other) / other.mean(axis=-1)
+    return 100 * (1 - ratio), 100 * spread
+
+
+def _table(title, header, labels, scores):
+    """`scores` is (cells, seeds, `NAMES`, RMSE and offset)."""
     rows = []
-    for dimensions, reported in REPORTED.items():
-        scores = in_parallel(_problem, [(dimensions, seed) for seed in range(SEEDS)])
-        rmse, divergence = np.mean(scores, axis=0).T
-        reductions = " / ".join(f"{1 - rmse[2] / other:.1%}" for other in rmse[:2])
-        columns = " / ".join(f"{x:.1f}" for x in rmse), " / ".join(f"{x:.2f}" for x in divergence)
-        rows.append([f"{dimensions}-D", *columns, reductions, reported])
-    header = ["problem", "RMSE in cm", "KL in nats", "our reductions", "the paper's"]
-    print_table(f"Gauss. / C-GMM / U-GMM, mean of {SEEDS} seeds", header, rows)
+    for names, cell in zip(labels, scores, strict=True):
+        rmse, offset = cell.mean(axis=0).T
+        pairs = (UGMM, GAUSS), (UGMM, CGMM), (DEFAULT, rmse[:DEFAULT].argmin())
+        gains = ("{:.0f} ± {:.0f}".format(*_gain(cell, *pair)) for pair in pairs)
+        rows.append([*names, *(f"{x:.1f}" for x in rmse), f"{offset[UGMM]:.1f}", *gains])
+    gains = "U-GMM over Gauss.", "over C-GMM", "default over the best literal"
+    title += f": RMSE in cm and gains in percent, mean of {SEEDS} seeds"
+    print_table(title, [*header, *NAMES, "U-GMM's offset", *gains], rows)
+
+
+def _solved(cells):
+    jobs = [(dimensions, seed, *rest) for dimensions, *rest in cells for seed in range(SEEDS)]
+    return np.reshape(in_parallel(_problem, jobs), (len(cells), SEEDS, len(NAMES), 2))
+
+
+def problems():
+    labels = [[f"{dimensions}-D"] for dimensions in (1, 2, 3)]
+    _table("The paper's problems", ["problem"], labels, _solved([(1,), (2,), (3,)]))
+
+
+def whole_map():
+    """The 2-D problem over the numbers that the paper leaves out. Draws docs/paper.png."""
+    cells = list(itertools.product(LENGTHS, RATES, ODOMETRY_M))
+    scores = _solved([(2, sigma, steps, rate) for steps, rate, sigma in cells])
+    labels = [[str(steps), f"{rate:g}", f"{100 * sigma:g}"] for steps, rate, sigma in cells]
+    _table("The map", ["steps", "rate", "odometry"], labels, scores)
+    figure, x = new_figure(5.6), np.arange(len(ODOMETRY_M))
+    grid = figure.subplots(2, len(cells) // len(x), sharex=True, sharey="row").T
+    columns = scores.reshape(len(grid), len(x), *scores.shape[1:])
+    for (top, bottom), column, (steps, rate, _) in zip(
+        grid, columns, cells[:: len(x)], strict=True
+    ):
+        for k, (name, colour) in enumerate(zip(NAMES, COLOURS, strict=True)):
+            rmse = column[:, :, k, 0]
+            style = {"fmt": "o", "ms": 4, "color": colour, "label": name}
+            top.errorbar(x + 0.13 * (k - 2), rmse.mean(axis=1), half_width(rmse), **style)
+        for k, reported in enumerate(REPORTED_GAINS):
+            style = {"fmt": "s", "ms": 4, "color": COLOURS[k], "label": f"over {NAMES[k]}"}
+            bottom.errorbar(x + 0.2 * (k - 0.5), *_gain(column, UGMM, k), **style)
+            bottom.axhline(reported, color=COLOURS[k], ls="--", lw=1, label="the paper's")
+        bottom.axhline(0, color="0.6", lw=0.8)
+        bottom.set_xticks(x, [f"{100 * sigma:g}" for sigma in ODOMETRY_M])
+        top.set_yscale("log")
+        top.set_yticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
+        label(top, title=f"{steps} steps, {rate:g} measurements a step")
+        label(bottom, "odometry noise (cm a step)")
+    for axes, name in zip(grid[0], ("RMSE (cm)", "U-GMM's gain (%)"), strict=True):
+        axes.set_ylabel(name, fontsize=FONT_SIZE)
+    for axes, place in zip(grid[0], ("upper", "lower"), strict=True):
+        style = {"loc": f"outside {place} center", "ncol": 5, "frameon": False}
+        figure.legend(*axes.get_legend_handles_labels(), fontsize=FONT_SIZE, **style)
+    (ROOT / "docs/paper.png").write_bytes(as_png(figure, dots_per_inch=110))
 
 
 def _level(omega, seed):
