@@ -95,11 +95,13 @@ def test_the_delay_factor_has_the_gradient_of_its_cost_at_the_best_delays(rng):
 def test_the_link_factors_jacobians_match_finite_differences(rng, drive):
     increment = Increment(rng.normal(0, 0.3, 3), geometry.yaw_rotation(1), np.full(3, 1e-3), 0.01)
     path, turn = Path(np.arange(2.0), np.zeros((2, 6))), Rotation.from_rotvec([0.1, 0.2, -0.3])
-    delta = Delta(0.7, 1.0, turn.as_matrix(), *rng.normal(size=(3, 3)))
-    inertia = Inertia(delta, np.zeros(3), np.zeros(6), True, path) if drive.holds_body else None
+    delta = Delta(0.7, 1.0, turn.as_matrix(), *rng.normal(size=(4, 3)))
+    inertia = (
+        Inertia(delta, np.zeros(3), np.zeros(6), True, path, True) if drive.holds_body else None
+    )
     stretch = Stretch(np.zeros(3), np.eye(3), increment, False, path)
     frame = Keyframe(1.0, 0.3, Uwb.empty(), stretch, imu=inertia)
-    hypothesis = Hypothesis(Corrections(frozenset({"creep"}), creep=np.ones(3)))
+    hypothesis = Hypothesis(Corrections(frozenset({"creep"}), creep=np.ones(3)), by_thrust=True)
     link = make_link(frame, drive, hypothesis, Settings().updated({"motion.planar": True}))
     before, after = random_state(rng), random_state(rng).retracted(rng.normal(0, 0.1, (1, 9)))
     shared, terms = rng.normal(0, 0.01, SIZE - 9), slice(MOTION.stop - 9)
@@ -189,6 +191,6 @@ def test_the_chain_solver_equals_a_dense_one(rng, n):
 def test_the_covariance_is_in_ros_order_about_the_worlds_axes():
     state = States.at(geometry.yaw_rotation(np.pi / 2), np.zeros(3))
     covariance = np.diag(np.r_[1.0, 2, 3, 4, 5, 6, np.ones(SIZE - 6)])[None]
-    still = Drive.ODOMETRY, np.zeros((1, 3)), np.zeros(1)
+    still = Drive.ODOMETRY, np.zeros((1, 3)), np.zeros(1), np.zeros((1, 3))
     _, carried = carry(state, np.zeros(7), covariance, *still, Settings())
     np.testing.assert_allclose(carried[0], np.diag([5.0, 4, 6, 2, 1, 3]), atol=1e-6)

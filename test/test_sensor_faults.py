@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from faults import FAULTS
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from runs import SOLVERS, assert_sound, flight, rmse, settings_for, statuses, until
 
@@ -143,7 +143,8 @@ def test_a_recording_without_odometry_is_solved(mode):
     solution = solve(
         replace(until(FLIGHT.recording, 15), odometry=ugmm.Odometry.empty()), mode, False
     )
-    assert statuses(solution, FLIGHT, 0, 15) == {Status.UWB_ONLY}
+    assert statuses(solution, FLIGHT, 0, 4) <= {Status.STARTING, Status.UWB_ONLY}
+    assert statuses(solution, FLIGHT, 4, 15) == {Status.UWB_ONLY}
     assert rmse(solution, FLIGHT) < 0.3
 
 
@@ -193,7 +194,13 @@ SCHEDULES = st.lists(
 )
 
 
-@settings(max_examples=30, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=30,
+    deadline=None,
+    derandomize=True,
+    phases=[Phase.generate],  # shrinking takes minutes
+    suppress_health_check=list(HealthCheck),
+)
 @given(SCHEDULES, st.booleans(), st.sampled_from(sorted(SOLVERS)))
 def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
     recording = until(FLIGHT.recording, 26)
@@ -205,6 +212,11 @@ def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
     uwb_drops = sum(n for cause, n in solution.dropped.items() if cause.startswith("uwb"))
     if mode == "batch":
         assert len(solution.residuals) + uwb_drops == len(recording.uwb)
+
+
+def test_a_slip_that_is_over_is_not_taken_for_a_scale():
+    solution = solve(FAULTS["odometry_runs_away"](until(FLIGHT.recording, 26), 7.5, 9.0))
+    assert not warned(solution, "calibrate it") and rmse(solution, FLIGHT, 16) < 0.25
 
 
 def test_without_odometry_the_mixtures_are_still_refitted():

@@ -14,9 +14,10 @@ from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
-from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
+from ugmm_ros.estimation.smoothing.hindsight import rest_at_first, with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
-from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, stood_on_floor
+from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, TakeOff, stood_on_floor
+from ugmm_ros.estimation.tracking.map_spread import with_spread
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Anchors, Floats, Pile, Recording
@@ -173,7 +174,8 @@ def first_guess(run: Replay, models: Models) -> Solving:
     tracker, settings, prior = run.tracker, models.settings, models.first_belief()
     problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
     parts = problem.seen, problem.links, problem.priors, prior, settings.bias.memory
-    graph, states = BatchGraph(models.factor, *parts, tracker.belief.opening), problem.states
+    known = with_spread(tracker.belief, prior.layout.bias_map.spread)
+    graph, states = BatchGraph(models.factor, *parts, known.opening), problem.states
     problem.seen.clear()
     if models.inertial:
         graph.noise_groups = models.motion_noise.how.rows
@@ -182,10 +184,13 @@ def first_guess(run: Replay, models: Models) -> Solving:
         point = graph.linearize(states, graph.mean_of(prior), states, with_uwb=False)
         reckoned = graph.laplace(point, ChainFactorization(point.system))
         return Solving(models, graph, problem.steps, reckoned)
-    mean, level = graph.mean_of(tracker.belief), tracker.judge.level
+    mean, level = graph.mean_of(known), tracker.judge.level
     posterior = graph.solve(graph.linearize(states, mean, states), INNER_ITERATIONS, level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level)
+        if tracker.models.inertial and graph.segments[0].widening[:3].any():  # as on the floor
+            rest_at_first(problem)
+            posterior = graph.solve(posterior, INNER_ITERATIONS, level**2 / 4)
     if settings.noise.blur:
         graph.blur(posterior, settings.noise.blur)
     return Solving(models, graph, problem.steps, posterior)
@@ -211,9 +216,12 @@ def _add_floor(run: Replay, solving: Solving) -> None:
     """Hold the start on the floor, if the robot took off and UWB agrees."""
     run.learned.pop("start_on_floor_height_m", None)
     settings, guess = solving.models.settings, solving.posterior
-    if settings.solver.start_from == "odometry" or not any(step.climb for step in run.steps):
+    took_off = any(step.climb for step in run.steps)
+    if solving.models.inertial:
+        took_off = TakeOff(solving.models.anchors, settings).is_shown_by(guess.states)
+    if settings.solver.start_from == "odometry" or not took_off:
         return
-    row = next(k for k, step in enumerate(run.steps) if step.frame.odometry is not None)
+    row = next(k for k, step in enumerate(run.steps) if step.frame.odometry or step.frame.imu)
     resting, variance = guess.states[[row]], carried_part(guess.covariances)[row, HEIGHT, HEIGHT]
     likely = stood_on_floor(resting.position[0, 2], variance, settings)
     if (likely and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor:

@@ -255,7 +255,10 @@ class OnlineEstimator:
                 t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
             )
             inputs = tracker.judge.is_overruled, has_uwb, front.has_sensor(t), self._findings
-            (status, self._reason), self._idle = status_of(step, *inputs), _WAITING
+            (status, self._reason), self._idle = (
+                status_of(step, tracker.arbiter.is_confirmed, *inputs),
+                _WAITING,
+            )
         if status is not self._status:
             self._status = status
             messages.append(self._reason)
@@ -283,7 +286,9 @@ class OnlineEstimator:
         if step is None or step.node is None:
             return None
         belief, known, planar = step.node.belief, step.hypothesis, self._settings.motion.planar
-        way = offset(step.frame, step.drive, known.corrections, belief.sensors, tick, planar)
+        way = offset(step.frame, step.drive, known, belief.sensors, tick, planar)
+        if step.to_mean is not None:
+            way = way._replace(step=way.step + step.to_mean @ belief.state.rotation[0])
         if way.frame_R_body is not None:
             self._quaternion = quaternion_of(belief.state.rotation[0] @ way.frame_R_body)
         yaw_doubt = 0.0

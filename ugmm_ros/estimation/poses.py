@@ -31,7 +31,7 @@ class Due(NamedTuple):
 def carried(dues: Sequence[Due], settings: Settings) -> tuple[Floats, Floats]:
     """The positions and the covariances of ticks that have one drive."""
     beliefs, covariances, ways, doubts, yaw_doubts, *_ = zip(*dues, strict=True)
-    drives, steps, coast_s, *_ = zip(*ways, strict=True)
+    drives, steps, coast_s, _, falls, _ = zip(*ways, strict=True)
     position, covariance = carry(
         States.concatenate([belief.state for belief in beliefs]),
         np.array([belief.sensors for belief in beliefs]),
@@ -39,6 +39,7 @@ def carried(dues: Sequence[Due], settings: Settings) -> tuple[Floats, Floats]:
         drives[0],
         np.array(steps),
         np.array(coast_s),
+        np.array(falls),
         settings,
     )
     covariance[:, :3, :3] += doubts

@@ -69,6 +69,12 @@ class BiasMap:
             np.tile(np.eye(len(waves)), (len(anchors), 1, 1)),
         )
 
+    @property
+    def spread(self) -> float:
+        """Of the waves together before any data, as `bias.map_sigma` gives it."""
+        mean_squares = 0.5 ** (self.wave_vectors[1:] > 0).sum(axis=1)
+        return float(self.amplitudes[1:] ** 2 @ mean_squares) ** 0.5
+
     def columns(self, rows: Ints) -> Ints:
         """Where in `mean` the tag's weights and those of these anchors are."""
         terms = len(self.amplitudes)

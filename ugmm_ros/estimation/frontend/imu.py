@@ -20,6 +20,7 @@ STEP_S = 0.02  # samples are averaged over this long, then integrated
 TIMEOUT_S = 0.3  # a longer silence loses the attitude
 MOST_RATE, FAST_SAMPLES = 20.0, 25  # so many samples over this, in rad/s, are no robot's turn
 CLIPPED_SHARE = 0.03
+ROTORS, UPRIGHT = 0.008, 0.85  # the least vibration in m/s^2 per root Hz, and share of the force
 G = -float(GRAVITY[2])
 
 
@@ -32,6 +33,7 @@ class Delta(NamedTuple):
     step: Floats
     push: Floats
     rate: Floats  # the newest
+    lateral: Floats  # what the accelerometer's x and y add to `push`
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Inertia:
     vibration: Floats  # noise densities of the gyro's axes and the accelerometer's, as measured
     is_usable: bool  # whether the accelerometer is; the gyro may be even so
     path: Path  # of the body, beyond what the keyframe's velocity, gravity and `force` make of it
+    has_rotors: bool  # whether it shakes, with its force along z, as a multirotor does
 
 
 class Units:
@@ -117,7 +120,7 @@ class ImuTrack:
 
     def cut(self) -> Inertia:
         """End a keyframe at the newest sample."""
-        _, times, turns, steps, _, _ = map(np.array, zip(*self._deltas, strict=True))
+        _, times, turns, steps, *_ = map(np.array, zip(*self._deltas, strict=True))
         last, samples = self._deltas[-1], np.concatenate(self._samples)
         span, back, before = last.t - last.start, last.turn.T, (last.t - times)[:, None]
         force = back @ last.push / span
@@ -129,7 +132,8 @@ class ImuTrack:
             self._clipped_at = last.t
         usable = not clips and vibration[3:].max() < self._acceleration / 2
         path = Path(times, np.hstack([body, arms]))
-        inertia = Inertia(self.delta, force, vibration, bool(usable), path)
+        rotors = vibration[3:5].max() > ROTORS and abs(force[2]) > UPRIGHT * length(force)
+        inertia = Inertia(self.delta, force, vibration, bool(usable), path, bool(rotors))
         self._begin(last.t, last.rate, is_linked=True)
         return inertia
 
@@ -144,7 +148,7 @@ class ImuTrack:
 
     def _begin(self, t: float, rate: Floats, is_linked: bool) -> None:
         self._integrator.resetIntegration()
-        self._deltas = [Delta(t, t, np.eye(3), np.zeros(3), np.zeros(3), rate)]
+        self._deltas = [Delta(t, t, np.eye(3), np.zeros(3), np.zeros(3), rate, np.zeros(3))]
         self._samples, self._is_linked = [], is_linked
 
     def _integrate(self, t: Floats, dt: Floats, samples: Floats) -> None:
@@ -152,14 +156,19 @@ class ImuTrack:
         starts = np.flatnonzero(np.diff((t - t[0]) // STEP_S, prepend=-1))
         seconds = np.add.reduceat(dt, starts)[:, None]
         means = np.add.reduceat(samples * dt[:, None], starts) / seconds
-        rates, integrator, (start, now, *_) = means[:, :3], self._integrator, self._deltas[-1]
+        rates, integrator, last = means[:, :3], self._integrator, self._deltas[-1]
         # GTSAM takes the force to act at the attitude with which its step begins.
         forces = means[:, 3:] + apply(skew(rates), means[:, 3:]) * seconds / 2
-        for rate, force, step in zip(rates, forces, seconds[:, 0].tolist(), strict=True):
+        sideways = means[:, 3:] * [1.0, 1.0, 0.0] * seconds
+        for rate, force, side, step in zip(
+            rates, forces, sideways, seconds[:, 0].tolist(), strict=True
+        ):
             integrator.integrateMeasurement(force, rate, step)
-            now += step
             moved = np.array(integrator.deltaPij()), np.array(integrator.deltaVij())
-            self._deltas.append(Delta(start, now, integrator.deltaRij().matrix(), *moved, rate))
+            turn, lateral = integrator.deltaRij().matrix(), last.lateral + last.turn @ side
+            self._deltas.append(
+                last := Delta(last.start, last.t + step, turn, *moved, rate, lateral)
+            )
         self._deltas[-1] = self._deltas[-1]._replace(t=float(t[-1]))
 
 

@@ -18,6 +18,7 @@ from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
 ANNEALING_M = (0.4, 0.12, 0.0)  # widening of the mixtures while the delays are first found
+LEAST_CURVATURE = 0.2  # of Gauss-Newton's
 PADDING = 1e-9  # the weight of a path that only fills up its array
 
 
@@ -96,4 +97,8 @@ class DelayFactor(UwbFactor):
             hessian = (transposed * terms.curvature[:, None]) @ jacobian
             step = np.linalg.solve(hessian, transposed @ terms.gradient[..., None])
             residual -= (jacobian @ step)[..., 0]
-        return residual, weight, mixture.cost(residual)
+        # Gauss-Newton would count a delay between two components as a sure member of one.
+        terms = mixture.cost(residual)
+        curvature = mixture.second_derivative(residual)[:, m:]
+        terms.curvature[:, m:] = np.maximum(curvature, LEAST_CURVATURE * terms.curvature[:, m:])
+        return residual, weight, terms

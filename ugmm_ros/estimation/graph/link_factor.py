@@ -19,7 +19,7 @@ from ugmm_ros.measurements import Floats, Rows
 
 # The factor's rows are a keyframe's own variables, then these.
 LEVEL, HEIGHT_ROW, ROWS = slice(9, 11), 11, 12
-_EYE = identity(3)
+_EYE, _PLANE = identity(3), np.array([1.0, 1.0, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Links(Rows):
 
         R0' R1 = turn
         R0' (p1 - p0 - from_start v0 - from_end v1) = step
-        R0' (v1 - keep v0 - follow (p1 - p0) - g fall_s) = push
+        R0' (v1 - keep v0 - follow (p1 - p0) - g fall_s) = push - drag (R0' v0)xy
 
     and, as far as `whitening` has it, that keyframe 1 is level and at `height`.
     """
@@ -43,6 +43,7 @@ class Links(Rows):
     keep: Floats
     follow: Floats
     fall_s: Floats
+    drag: Floats
     height: Floats
     sensed: Floats  # (n, ROWS) 1 in the rows whose noise is the source's, and is learned
 
@@ -56,7 +57,8 @@ def predict(link: Links, before: States, terms: Floats) -> States:
     """The keyframe that one link leads to. No source has both `from_end` and `follow`."""
     change, rotation = link.by_terms[0] @ terms, before.rotation[0]
     fall_s, start = link.fall_s[0], before.velocity[0]
-    end = link.keep[0] * start + GRAVITY * fall_s + rotation @ (link.push[0] + change[VELOCITY])
+    push = link.push[0] + change[VELOCITY] - link.drag[0] * _PLANE * (start @ rotation)
+    end = link.keep[0] * start + GRAVITY * fall_s + rotation @ push
     moved = link.from_start[0] * start + link.from_end[0] * end
     moved += rotation @ (link.step[0] + change[TRANSLATION])
     turned = rotation @ link.turn @ exp_rotations(change[None, ROTATION])
@@ -98,6 +100,11 @@ def linearize(links: Links, before: States, after: States, terms: Floats) -> tup
     j0[:, VELOCITY, TRANSLATION] = follow[..., None] * _EYE
     j1[:, VELOCITY, TRANSLATION] = -follow[..., None] * relative
     j0[:, VELOCITY, VELOCITY], j1[:, VELOCITY, VELOCITY] = -keep[..., None] * back, back
+    if links.drag.any():
+        drag, own = links.drag[:, None] * _PLANE, apply(back, before.velocity)
+        error[:, VELOCITY] += drag * own
+        j0[:, VELOCITY, ROTATION] += drag[..., None] * skew(own)
+        j0[:, VELOCITY, VELOCITY] += drag[..., None] * back
 
     error[:, OWN] -= links.by_terms @ terms
     jacobian[:, OWN, 2 * OWN_SIZE :] = -links.by_terms

@@ -37,7 +37,7 @@ class Sightings(Rows):
     delay_slot: Ints
     # (n, ...)
     frame_R_body: Floats
-    inertial: Floats  # 1 where `lever` is an IMU's, which leaves out gravity and the velocity
+    inertial: Floats  # the sign of up, where `lever` is an IMU's: it lacks gravity and the velocity
 
     @property
     def looks(self) -> float:

@@ -154,7 +154,9 @@ class Tag:
         self._inertial = seen.inertial[:, None] if np.count_nonzero(seen.inertial) else None
         self._states, self._lever_rate = states, lever_rate
         self._lever = lever + lever_rate * offset[..., None]
-        self._coast_s = coast_s if self._inertial is None else coast_s + self._inertial * offset
+        self._coast_s = (
+            coast_s if self._inertial is None else coast_s + abs(self._inertial) * offset
+        )
         self._coasts = np.count_nonzero(self._coast_s)
         self.position: Floats = self._lever @ states.rotation.swapaxes(1, 2)
         self.position += states.position[:, None]
@@ -173,5 +175,7 @@ class Tag:
         if self._coasts:
             jacobian[..., VELOCITY] = direction * self._coast_s[..., None]
         if self._inertial is not None:
-            jacobian[..., TIME_OFFSET] += self._inertial * apply(direction, self._states.velocity)
+            jacobian[..., TIME_OFFSET] += abs(self._inertial) * apply(
+                direction, self._states.velocity
+            )
         return jacobian

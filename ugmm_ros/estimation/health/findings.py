@@ -75,7 +75,7 @@ def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> It
         yield Finding("range_calibration", text, Verdict.GOOD)
 
 
-def of_corrections(corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
+def of_corrections(corrections: Corrections, anchors: Anchors, inertial: bool) -> Iterator[Finding]:
     faults = corrections.faults
     if corrections.sign < 0:
         text = (
@@ -84,8 +84,15 @@ def of_corrections(corrections: Corrections, anchors: Anchors) -> Iterator[Findi
         )
         yield Finding("tdoa_sign", text, Verdict.BAD)
     for fault in sorted(faults & set(_AXES)):
-        text = f"the anchors' frame and the odometry's {_AXES[fault]}; make both x, y, z-up"
-        yield Finding("axes_mismatch", text, Verdict.BAD)
+        sensor = "IMU" if inertial else "odometry"
+        text = f"the anchors' frame and the {sensor}'s {_AXES[fault]}; make both x, y, z-up"
+        if inertial and fault == "upside down":  # gravity says whose fault it is: the poses hold
+            text = (
+                "the anchors' z axis points down, and so does that of the poses; make it point up"
+            )
+            yield Finding("axes_mismatch", text)
+        else:
+            yield Finding("axes_mismatch", text, Verdict.BAD)
     if "tilt" in faults:
         tilt = math.degrees(math.acos(min(abs(corrections.turn[2, 2]), 1.0)))
         text = (

@@ -23,6 +23,7 @@ DROPPED = (  # the odometry, and an IMU
         "UWB contradicts the IMU, so it is dropped for a while; check its axes, units and stamps",
     ),
 )
+AMBIGUOUS_S = 20.0  # for which rival tracks are on both sides of the anchors
 OFTEN, MOSTLY = 0.1, 0.5  # of a run
 _MEANINGS = {
     Status.STARTING: "position or yaw was not known yet; move sideways, or give the initial pose",
@@ -44,12 +45,20 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
         tracker.models.anchors,
     )
     found = [
-        *findings.of_corrections(corrections, anchors),
+        *findings.of_corrections(corrections, anchors, tracker.models.inertial),
         *findings.of_calibration(belief, corrections, judge),
         *findings.of_anchors(judge, corrections, anchors),
     ]
-    away = float(np.sqrt(3 * np.linalg.eigvalsh(tracker.arbiter.doubt)[-1]))
-    if away and tracker.arbiter.is_stuck:
+    if corrections.moved and not (tracker.hypothesis.trusted or tracker.arbiter.has_agreed):
+        text = (
+            "even with some anchors put right, UWB has never agreed with the robot's motion, so "
+            "more are wrong; check all ids and positions"
+        )
+        found.append(Finding("poor_fit", text, Verdict.BAD))
+    doubt = tracker.arbiter.doubt * tracker.arbiter.is_stuck
+    if tracker.bank is not None and tracker.bank.two_sided_s > AMBIGUOUS_S:
+        doubt = doubt + tracker.bank.doubt
+    if (away := float(np.sqrt(3 * np.linalg.eigvalsh(doubt)[-1]))) > judge.level:
         text = (
             f"a place {away:.1f} m away fits as well, so the covariance spans both; climb, give "
             "the initial pose, or put anchors both high and low"

@@ -13,17 +13,26 @@ RATE_WINDOW_S = 3.0
 
 
 def status_of(
-    step: Step, overruled: bool, has_uwb: bool, has_sensor: bool, findings: Sequence[Finding]
+    step: Step,
+    confirmed: bool,
+    overruled: bool,
+    has_uwb: bool,
+    has_sensor: bool,
+    findings: Sequence[Finding],
 ) -> tuple[Status, str]:
     """The status of an estimate, and the same in plain words."""
     if findings and findings[0].verdict is Verdict.BAD:
         return Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})"
+    if step.hypothesis.corrections.up < 0:  # a controller would steer the wrong way
+        return Status.LOST, "lost: the input cannot be trusted (axes_mismatch)"
     if has_uwb and overruled:
         return Status.LOST, "lost: UWB contradicts the estimate"
     if step.drive.coasts or not has_sensor:
         sensor = "IMU" if step.node and step.node.belief.layout.inertial else "odometry"
         if not has_uwb:
             return Status.LOST, f"lost: no usable UWB and no sound {sensor}"
+        if not confirmed:
+            return Status.STARTING, "starting: other positions are not ruled out yet"
         cause = (
             f"there is no sound {sensor}" if step.hypothesis.trusted else f"the {sensor} disagrees"
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import GRAVITY, apply, identity, skew
+from ugmm_ros.estimation.geometry import apply, identity, skew
 from ugmm_ros.estimation.graph.state import MOTION, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.links import FORCE_NOISE, SCALE
@@ -22,9 +22,11 @@ def carry(
     drive: Drive,
     step: Floats,
     coast_s: Floats,
+    fall: Floats,
     settings: Settings,
 ) -> tuple[Floats, Floats]:
-    """Positions after the source's `step` and then `coast_s` at the keyframe's velocity.
+    """Positions after the source's `step` and then `coast_s` at the keyframe's velocity, to
+    which gravity adds `fall`.
 
     Also their covariances, as (position, rotation) about the world's axes.
     """
@@ -46,7 +48,5 @@ def carry(
     jacobian[:, :3, VELOCITY] = coast_s[:, None, None] * identity(3)
     carried = jacobian @ covariance[:, CARRIED, CARRIED] @ jacobian.swapaxes(1, 2)
     carried = (carried + carried.swapaxes(1, 2)) / 2 + added[..., None] * identity(6)
-    moved = coast_s[:, None] * states.velocity + turned
-    if drive is Drive.IMU:
-        moved += GRAVITY * coast_s[:, None] ** 2 / 2
+    moved = coast_s[:, None] * (states.velocity + fall / 2) + turned
     return states.position + moved, carried

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 
+from ugmm_ros.estimation.frontend.imu import Delta
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.measurements import Anchors, Floats, Ints
 
@@ -39,7 +42,7 @@ class Corrections:
     sign: float = 1.0  # of TDOA
     moved: dict[int, Floats] = field(default_factory=dict)  # anchors' true places, by row
     clock_s: float = 0.0  # how late UWB is stamped
-    turn: Floats = field(default_factory=lambda: np.eye(3))  # levels the odometry; may mirror it
+    turn: Floats = field(default_factory=lambda: np.eye(3))  # levels the sensor; may mirror it
     scale: float = 1.0
     creep: Floats = field(default_factory=lambda: np.zeros(3))  # a velocity that it leaves out
 
@@ -57,10 +60,20 @@ class Corrections:
         """The climb behind what the odometry read, if its vertical can be believed."""
         return None if self.turn[2, 2] < 1 or self.faults & {"flat", "creep"} else self.scale * read
 
+    @cached_property
+    def body_signs(self) -> Floats:
+        """Of the body's axes: in a mirrored world, it is mirrored too."""
+        return np.array([1.0, np.sign(np.linalg.det(self.turn)), 1.0])
+
+    @property
+    def up(self) -> float:
+        """The sign of the anchors' z axis, as an IMU has it."""
+        return math.copysign(1.0, self.turn[2, 2])
+
     def frame_R_body(self, odom_R_body: Floats) -> Floats:
         if not self.faults:
             return odom_R_body
-        return self.turn @ odom_R_body * [1.0, np.linalg.det(self.turn), 1.0]
+        return self.turn @ odom_R_body * self.body_signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +83,21 @@ class Hypothesis:
     trusted: bool = True  # whether the motion's sensor is used
     placed: bool = False  # whether the position is sure enough for an accelerometer to carry it
     on_floor: bool | None = None  # whether it took off from there; None leaves that to the track
+    by_thrust: bool = False  # whether a multirotor's drag stands in for the accelerometer's x and y
+
+    def force(self, measured: Floats) -> Floats:
+        """An accelerometer's reading, as far as it is believed."""
+        return measured * self.corrections.body_signs * [*[not self.by_thrust] * 2, 1.0]
+
+    def read(self, delta: Delta) -> Delta:
+        """The same for a preintegrated IMU."""
+        if self.by_thrust:
+            step = delta.step - delta.lateral * (delta.t - delta.start) / 2
+            delta = delta._replace(step=step, push=delta.push - delta.lateral)
+        if (signs := self.corrections.body_signs)[1] > 0:
+            return delta
+        turn, moved = delta.turn * np.outer(signs, signs), (delta.step * signs, delta.push * signs)
+        return Delta(delta.start, delta.t, turn, *moved, -delta.rate * signs, delta.lateral * signs)
 
     def drive(self, frame: Keyframe, first: bool) -> Drive:
         """Of the link into `frame`; the `first` of a track needs none."""

@@ -26,6 +26,7 @@ CREEP_SIGMA_M_S = 0.05  # beyond one that was found
 GYRO_BIAS, FORCE_BIAS = slice(0, 3), slice(3, 6)  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
+DRAG = 0.38  # a multirotor's force in the plane of its rotors, per m/s
 STILL_RAD_S = 0.02
 YAW_SEARCH_RAD, TURNING_RAD, BODY_TILT_RAD = 0.05, 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
@@ -51,7 +52,7 @@ def make_link(
 ) -> Links:
     """`strayed` is how far sideways the odometry has come while yaw was unknown."""
     dt = frame.dt
-    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, 6), *[()] * 6, (ROWS,)
+    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, 6), *[()] * 7, (ROWS,)
     link = Links(*[np.zeros((1, *shape)) for shape in shapes])
     link.turn[0] = _EYE
     # The frame's tilt wanders about level.
@@ -66,7 +67,7 @@ def make_link(
     if drive is Drive.TAGS:
         sigmas[ROTATION], sigmas[LEVEL] = TURNING_RAD * math.sqrt(dt), BODY_TILT_RAD / math.sqrt(dt)
     elif drive.holds_body:
-        _inertial(link, sigmas, frame, drive, hypothesis.yaw_known)
+        _inertial(link, sigmas, frame, drive, hypothesis)
     elif frame.imu is not None:  # the attitude is of no use until it is found anew
         sigmas[LEVEL] = np.inf
     if drive is Drive.SEARCH:
@@ -90,23 +91,26 @@ def _coast(link: Links, sigmas: Floats, dt: float, settings: Settings) -> None:
     sigmas[YAW] = 0.005 * math.sqrt(dt)
 
 
-def _inertial(link: Links, sigmas: Floats, frame: Keyframe, drive: Drive, yaw_known: bool) -> None:
+def _inertial(link: Links, sigmas: Floats, frame: Keyframe, drive: Drive, held: Hypothesis) -> None:
     """The preintegrated IMU, to first order in its biases.
 
     The step is taken against the mean of both velocities, which parts its noise from the push's.
     """
     assert frame.imu is not None and frame.imu.delta is not None
-    delta, dt, (gyro, accelerometer) = frame.imu.delta, frame.dt, frame.imu.vibration.reshape(2, 3)
+    delta, dt = held.read(frame.imu.delta), frame.dt
+    gyro, accelerometer = frame.imu.vibration.reshape(2, 3)
     halfway, by_terms = (_EYE + delta.turn) / 2, link.by_terms[0]
     link.turn[0], by_terms[ROTATION, GYRO_BIAS] = delta.turn, -dt * halfway.T
     sigmas[ROTATION], sigmas[LEVEL] = np.hypot(GYRO_NOISE, gyro) * math.sqrt(dt), np.inf
     link.sensed[0, ROTATION] = 1.0
-    if not yaw_known:  # at rest, the graph would take noise for news of it
+    if not held.yaw_known:  # at rest, the graph would take noise for news of it
         sigmas[YAW] += YAW_SEARCH_RAD * math.sqrt(dt)
     if drive is Drive.IMU:
+        if held.by_thrust:
+            accelerometer, link.drag[0] = accelerometer[2], DRAG * dt
         link.step[0], link.push[0] = delta.step - delta.push * dt / 2, delta.push
         link.from_start[0] = link.from_end[0] = dt / 2
-        link.keep[0], link.fall_s[0], link.sensed[0, :OWN_SIZE] = 1.0, dt, 1.0
+        link.keep[0], link.fall_s[0], link.sensed[0, :OWN_SIZE] = 1.0, held.corrections.up * dt, 1.0
         by_terms[VELOCITY, GYRO_BIAS] = skew(delta.push) * dt / 2
         by_terms[VELOCITY, FORCE_BIAS] = -dt * halfway
         sigmas[VELOCITY] = np.hypot(FORCE_NOISE, accelerometer) * math.sqrt(dt)
@@ -143,17 +147,21 @@ def step_variances(frame: Keyframe, corrections: Corrections, settings: Settings
     return variances
 
 
-def at_rest(link: Links, frame: Keyframe) -> bool:
+def at_rest(link: Links, dt: float) -> bool:
     """If the IMU is as still as on the ground, make its link say that the body is."""
-    imu, dt = frame.imu, frame.dt
-    if imu is None or imu.delta is None or np.abs(vee(link.turn)).max() > STILL_RAD_S * dt:
+    if not link.fall_s[0]:
         return False
-    if abs(math.hypot(*imu.force) + GRAVITY[2]) > 2 * FORCE_BIAS_SIGMA:
+    force = math.hypot(*link.push[0])
+    tilted = np.cross(vee(link.turn)[0], link.push[0] / force)  # idling rotors may turn the yaw
+    if (
+        math.hypot(*tilted) > STILL_RAD_S * dt
+        or abs(force / dt + GRAVITY[2]) > 2 * FORCE_BIAS_SIGMA
+    ):
         return False
     moving = slice(TRANSLATION.start, OWN_SIZE)
     for numbers in (link.step, link.push, link.from_start, link.from_end, link.keep, link.fall_s):
         numbers[:] = 0.0
-    link.by_terms[0, moving] = link.sensed[0, moving] = 0.0
+    link.by_terms[0, moving] = link.sensed[0, moving] = link.drag[0] = 0.0
     link.whitening[0, moving, moving] = np.eye(6) / (FORCE_NOISE * math.sqrt(dt))
     link.whitening[0, VELOCITY, VELOCITY] /= 5
     return True

@@ -72,25 +72,27 @@ class Sighter:
             np.where(is_tdoa, corrections.sign, 1.0) * uwb.value,
             weight,
             self.noise.slots(uwb.id_a, uwb.id_b),
-            *self._levers(frame, drive, corrections),
+            *self._levers(frame, drive, hypothesis),
             anchor,
             paths % tags,
             corrections.points(self._anchors, anchor),
             novelty,
             self.noise.slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor,
             corrections.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
-            np.array(float(drive is Drive.IMU)),
+            np.array(corrections.up * (drive is Drive.IMU)),
         )
         return Sightings(*[column[None] for column in columns]), trail
 
     def _levers(
-        self, frame: Keyframe, drive: Drive, corrections: Corrections
+        self, frame: Keyframe, drive: Drive, held: Hypothesis
     ) -> tuple[Floats, Floats, Floats]:
+        corrections = held.corrections
         since = frame.uwb.t - corrections.clock_s - frame.t
         if drive.holds_body and frame.imu is not None:
             body, arm, rate = frame.imu.path.at(frame.t + since, frame.uwb.tag)
-            forced = body + frame.imu.force * since[:, None] ** 2 / 2
-            return arm + forced * (drive is Drive.IMU), rate, since
+            signs = corrections.body_signs
+            forced = body * signs + held.force(frame.imu.force) * since[:, None] ** 2 / 2
+            return arm * signs + forced * (drive is Drive.IMU), rate * signs, since
         if drive is Drive.ODOMETRY and frame.odometry is not None:
             body, arm, rate = frame.odometry.path.at(frame.t + since, frame.uwb.tag)
             lever = corrections.step(body, since) + arm @ corrections.turn.T

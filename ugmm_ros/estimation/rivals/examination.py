@@ -117,6 +117,8 @@ def examine(
         settled = start if search else guesses[0]
         errors = contest.anchor_errors(settled)
         guesses = [start, *explainer.anchor_faults(settled, errors)]
+        if any(step.node and step.node.disturbance for step in steps):
+            guesses += explainer.slips(start)
         thorough = search or best.tail > 1.5 * expected_misfit(
             LEVEL_SIGMAS * settings.noise.sigma, settings
         )

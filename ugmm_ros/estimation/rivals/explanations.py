@@ -38,6 +38,7 @@ WIDE: dict[str, tuple[int | slice, float]] = {
     "clock": (fit.CLOCK, 0.25),
 }
 CREEP_SIGMA = 0.2  # of the speed that a robot with no odometry is taken to have
+SLIP_S = 0.7
 TURNS = {
     "mirror": np.diag([1.0, -1.0, 1.0]),
     "upside down": np.diag([1.0, -1.0, -1.0]),
@@ -59,6 +60,7 @@ class Guess:
     anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
     farther: float = 0.0  # how much the one that moved seems to be
     clock_s: float | None = None  # a value that the arrival times suggest
+    slip: int | None = None  # the stretch between two knots in which the odometry once slipped
 
 
 class Explainer:
@@ -86,6 +88,11 @@ class Explainer:
             yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
             if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
                 yield replace(best, fault="clock", clock_s=clock_s)
+
+    def slips(self, best: Guess) -> Iterator[Guess]:
+        """One that is over needs no correction, but would pass for a scale or a creep."""
+        if self._evidence.path is not None:
+            yield from (replace(best, slip=k) for k in range(2, len(self._evidence.ages) - 1))
 
     def anchor_faults(self, best: Guess, errors: Floats) -> Iterator[Guess]:
         """`errors` says how much too far each anchor reads."""
@@ -185,6 +192,9 @@ class Explainer:
             one.sigmas[0, fit.CREEP] += CREEP_SIGMA * COASTING_M_S * site.free
         elif fault == BROKE:
             one.walk[0, :2] += free[:2]
+        if guess.slip is not None:
+            one.walk[0, guess.slip] += np.minimum(free[guess.slip], (COASTING_M_S * SLIP_S) ** 2)
+            one.penalty[0] += PENALTIES[BROKE]
         if "flat" in known.faults:
             one.walk[0, :, 2] += free[:, 2] / 25
 

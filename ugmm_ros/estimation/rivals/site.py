@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -43,9 +44,10 @@ class Site:
         self._spokes = (points - self.centre) * self.free
         self.radius = max(float(length(self._spokes).max()), 10 * settings.noise.sigma)
         scatter = self._spokes.T @ self._spokes
-        self._normal = np.zeros(3)
+        self.normal = np.zeros(3)
         squares, directions = np.linalg.eigh(scatter[: self.axes, : self.axes])
-        self._normal[: self.axes] = directions[:, 0]
+        self.normal[: self.axes] = directions[:, 0]
+        self.normal *= math.copysign(1.0, self.normal[2])
         self.is_flat = bool(
             squares[0] < FLAT**2 * squares[-1]
         )  # so a mirror image fits nearly as well
@@ -66,12 +68,16 @@ class Site:
     def seeds(self) -> Floats:
         """Places all over the site, on both sides of the plane that fits the anchors."""
         outer = self._spokes[np.argsort(-length(self._spokes), kind="stable")[:SEED_ANCHORS]]
-        outer = outer - np.outer(outer @ self._normal, self._normal)
-        places, side = self.centre + np.vstack([np.zeros(3), 0.8 * outer]), self._normal / 4
+        outer = outer - np.outer(outer @ self.normal, self.normal)
+        places, side = self.centre + np.vstack([np.zeros(3), 0.8 * outer]), self.normal / 4
         return np.concatenate([places + side * self.radius, places - side * self.radius])
 
     def mirrored(self, positions: Floats) -> Floats:
-        return positions - 2 * ((positions - self.centre) @ self._normal)[..., None] * self._normal
+        return positions - 2 * ((positions - self.centre) @ self.normal)[..., None] * self.normal
+
+    def height_of(self, position: Floats) -> float:
+        """How far from the plane that fits the anchors a position is, along `normal`."""
+        return float((position - self.centre) @ self.normal)
 
     def height_beyond(self, position: Floats) -> float:
         """How far above the highest anchor, or below the lowest, a position is."""

@@ -12,7 +12,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import at_rest, make_link, tilt_sigma
-from ugmm_ros.estimation.motion.sighter import Trail
+from ugmm_ros.estimation.motion.sighter import RESTING_M_S, Trail
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
@@ -50,7 +50,7 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
                 states.put([k], predict(links[k], states[[k - 1]], np.zeros(SENSOR_TERMS - 1)))
     for k in range(1, len(steps)):
         if steps[k].rests:
-            at_rest(links[k], steps[k].frame)
+            at_rest(links[k], steps[k].frame.dt)
         relevelled = (
             steps[k].drive is Drive.COAST and k + 1 < len(steps) and steps[k + 1].drive.holds_body
         )
@@ -70,9 +70,20 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
 
 
+def rest_at_first(problem: Problem) -> None:
+    """Begin at rest, and hold the body still for as long as its IMU is."""
+    state, steps = problem.states[[0]], problem.steps
+    state.velocity[:] = 0.0
+    problem.priors.append((0, PosePrior.around(state, 1e3, 1e3, 1e3, RESTING_M_S)))
+    for row in range(1, len(steps)):
+        if not (steps[row].rests or at_rest(problem.links[row - 1 : row], steps[row].frame.dt)):
+            break
+
+
 def _revised(steps: list[Step], trusting: bool) -> list[Step]:
     """Copies with the last corrections. All odometry that was not dropped carries the pose."""
     last, revised = steps[-1].hypothesis.corrections, []
+    thrust = next((s.hypothesis.by_thrust for s in steps[::-1] if s.drive is Drive.IMU), False)
     cache: dict[int, Hypothesis] = {}
     for k, step in enumerate(steps):
         held = step.hypothesis
@@ -81,8 +92,10 @@ def _revised(steps: list[Step], trusting: bool) -> list[Step]:
             faults = last.faults - {"creep"} | own.faults & {"creep"}
             corrections = replace(last, faults=faults, creep=own.creep, moved=own.moved)
             cache[id(held)] = replace(
-                held, corrections=corrections, trusted=held.trusted or trusting
+                held, corrections=corrections, trusted=held.trusted or trusting, by_thrust=thrust
             )
+            if step.drive.holds_body and (own.turn != last.turn).any():
+                cache[id(held)] = replace(cache[id(held)], yaw_known=False)
         hypothesis = cache[id(held)]
         drive = replace(hypothesis, yaw_known=True, placed=True).drive(step.frame, first=not k)
         opened = step.opened or (
@@ -105,8 +118,7 @@ def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
         if steps[k].drive.holds_body:
             if not steps[k - 1].hypothesis.yaw_known or steps[k].opened:
                 led_back = states.rotation[k] @ links[k].turn[0].T
-                turn = yaw_rotation(float(yaw_of(led_back @ states.rotation[k - 1].T)))
-                states.rotation[k - 1] = turn @ states.rotation[k - 1]
+                states.rotation[k - 1] = _attitude(led_back, steps[k - 1], states.rotation[k - 1])
         elif carrying:
             states.rotation[k - 1] = states.rotation[k]
             states.position[k - 1] = states.position[k] - states.rotation[k] @ links[k].step[0]
@@ -118,6 +130,13 @@ def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
             states.rotation[k - 1] = states.rotation[k]
     _bridge(steps, states, heights)
     return states
+
+
+def _attitude(led_back: Floats, step: Step, found: Floats) -> Floats:
+    """The yaw that the gyro leads back to, with the tilt that was `found` online."""
+    if found[2] @ led_back[2] < 0:  # before the frame was known to be upside down
+        found = step.hypothesis.corrections.frame_R_body(found)
+    return yaw_rotation(float(yaw_of(led_back @ found.T))) @ found
 
 
 def _bridge(steps: list[Step], states: States, heights: Floats) -> None:

@@ -36,18 +36,18 @@ def trajectory_at(
             offset(
                 steps[k].frame,
                 steps[j].drive,
-                steps[j].hypothesis.corrections,
+                steps[j].hypothesis,
                 terms,
                 tick,
                 settings.motion.planar,
             )
             for k, j, tick in zip(keyframes.tolist(), after.tolist(), ticks, strict=True)
         ]
-        drives, moved, coast_s = (np.array([way[part] for way in ways]) for part in range(3))
+        drives, moved, coast_s, fall = (np.array([way[k] for way in ways]) for k in (0, 1, 2, 4))
         for drive in set(drives):
             rows = np.flatnonzero(drives == drive)
             known = states[keyframes[rows]], terms, covariances[keyframes[rows]]
-            carried = carry(*known, drive, moved[rows], coast_s[rows], settings)
+            carried = carry(*known, drive, moved[rows], coast_s[rows], fall[rows], settings)
             position[rows] += weight[rows, None] * carried[0]
             covariance[rows] += weight[rows, None, None] * carried[1]
     quaternions = [np.array([0.0, 0.0, 0.0, 1.0])]

@@ -54,7 +54,7 @@ class Arbiter:
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
         self.is_two_sided = False  # whether the side of a flat site is unknown
-        self.side_in_doubt: Site | None = None  # if an IMU can settle it
+        self.flat_site: Site | None = None  # the anchors in earshot, if they lie in a plane
         self._judge, self._inertial = judge, False
         self._has_hint = self._knows_side = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
@@ -78,21 +78,20 @@ class Arbiter:
         return self._judge.level**2 * np.eye(3)
 
     @property
+    def has_agreed(self) -> bool:
+        """Whether the motion's sensor and UWB have ever agreed for long."""
+        return self._proven > LEAST_LOOKS
+
+    @property
     def is_sure(self) -> bool:
         return self.is_confirmed and not self._is_wide
 
-    def needs_bank(self, step: Step) -> bool:
-        """Whether there is a yaw or a side to find that no fit of the odometry will."""
-        ready = step.drive is Drive.IMU or (
-            step.drive.holds_body and len(self._settings.tags.ids) > 1
-        )
-        side = self.side_in_doubt is not None and step.drive is Drive.IMU
-        return ready and (side or not step.hypothesis.yaw_known)
-
-    def settle_side(self) -> None:
-        if self.side_in_doubt is not None:
-            self.is_two_sided = False
-            self._knows_side, self.side_in_doubt, self.doubt = True, None, np.zeros((3, 3))
+    def hands_side_over(self) -> bool:
+        """Whether the side of a flat site is in doubt, and is from now on left to an IMU."""
+        if not (self._inertial and self.flat_site) or self._knows_side:
+            return False
+        self.is_two_sided, self._knows_side, self.doubt = False, True, np.zeros((3, 3))
+        return True
 
     def retries_imu(self, step: Step) -> bool:
         """Nothing short of using it shows whether an IMU is sound again."""
@@ -110,6 +109,7 @@ class Arbiter:
 
     def switched(self) -> None:
         self._looks, self._gap = 0.0, 3 * LEAST_GAP
+        self._knows_side &= not (self._inertial and self.flat_site)
 
     def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
@@ -244,7 +244,9 @@ class Arbiter:
             return None
         first = next(step for step in steps if steps[-1].frame.t - step.frame.t < RESTART_S)
         yaw_known = held.yaw_known and bool(self._proven) and not best.fault
-        hypothesis = Hypothesis(best.corrections, yaw_known, placed=self.is_confirmed)
+        hypothesis = Hypothesis(
+            best.corrections, yaw_known, placed=self.is_confirmed, by_thrust=held.by_thrust
+        )
         return replace(best, start=best.at(steps[-1].frame.t - first.frame.t)), first, hypothesis
 
     def _take_back(self, best: Explanation, first: Step) -> Adoption | None:
@@ -369,6 +371,8 @@ class Arbiter:
     def _span_mirror(self, ranking: Ranking, best: Explanation) -> None:
         """The side of a flat site is known once the other is ruled out, and until the body comes
         so near the anchors' plane that it may have gone through unseen."""
+        if self._inertial and self._knows_side:
+            return
         across = ranking.site.mirrored(best.position) - best.position
         is_near = best.is_at(best.position + across / 2, None, self._blur / 4)
         others = [
@@ -378,9 +382,6 @@ class Arbiter:
         ]
         ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
         self._knows_side = not is_near and (self._knows_side or ruled_out)
-        self.side_in_doubt = (
-            ranking.site if self._inertial and not (self._knows_side or is_near) else None
-        )
         self.is_two_sided = not self._knows_side
         if self.is_two_sided:
             self.doubt = self.doubt + np.outer(across, across) / 3
@@ -401,9 +402,10 @@ class Arbiter:
                 if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
                     self.doubt = self.doubt + np.outer(away, away) / 3
         alive = bool(self.doubt.any())
+        self.flat_site = ranking.site if ranking.site.is_flat else None
         if ranking.site.is_flat:
             self._span_mirror(ranking, best)
-        if ranking.looks < LEAST_LOOKS and not self.is_confirmed:
+        if not self.is_confirmed and (ranking.looks < LEAST_LOOKS or not ranking.site.is_flat):
             # Reflections put a robot that is on the floor far above the anchors.
             self.doubt[2, 2] += 4 * ranking.site.height_beyond(best.position) ** 2
         return alive

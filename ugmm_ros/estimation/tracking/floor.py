@@ -7,6 +7,8 @@ import math
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.state import States
+from ugmm_ros.estimation.motion.sighter import RESTING_M_S
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.settings import Settings
 
@@ -41,6 +43,15 @@ class TakeOff:
         hurried = frame.t - frame.dt - t < REST_S and np.abs(moved).max() > REST_SIGMA_M
         self.is_possible = not hurried and moved[2] > -3 * REST_SIGMA_M
         return float(moved[2]) if self.is_possible and moved[2] > CLIMB_M else None
+
+    def is_shown_by(self, track: States) -> bool:
+        """The same of a whole track that no odometry led."""
+        rise = track.position[:, 2] - track.position[0, 2]
+        before = rise[: np.argmax(rise > CLIMB_M)]
+        rested = math.hypot(*track.velocity[0]) < 2 * RESTING_M_S
+        return bool(
+            self.is_possible and rested and len(before) and before.min() > -3 * REST_SIGMA_M
+        )
 
 
 def stood_on_floor(height_at_rest: float, variance: float, settings: Settings) -> bool:

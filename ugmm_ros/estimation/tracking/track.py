@@ -14,7 +14,9 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link, slacken
+from ugmm_ros.estimation.motion.sighter import RESTING_M_S
 from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
+from ugmm_ros.estimation.tracking.map_spread import at_level
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.window import Node, Window
@@ -37,9 +39,9 @@ class Track:
         self._heard: dict[int, int] = {}
         self._keyframes = 0
 
-    def add(self, blank: Step, level: float, away: float = 0.0) -> Step:
+    def add(self, blank: Step, level: float, away: float = 0.0, teaches: bool = True) -> Step:
         """Solve the keyframe of `blank`. `level` is the noise to expect, and `away` how far off a
-        rival is that has been gaining."""
+        rival is that has been gaining. Of tracks side by side, one `teaches` the motion's noise."""
         models, frame, last = self._models, blank.frame, self.last
         drive = self.hypothesis.drive(frame, first=last is None)
         step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
@@ -51,8 +53,10 @@ class Track:
         if link and away and drive is Drive.IMU and not step.rests:
             slacken(link, frame.dt, away)
         if drive.holds_body and frame.imu is not None and self._needs_level(drive, last):
-            self._level(step, frame.imu.force)
-        window = self._window_for(seen, frame.t if last is None else last.frame.t)
+            self._level(
+                step, self.hypothesis.corrections.up * self.hypothesis.force(frame.imu.force)
+            )
+        window = self._window_for(seen, level, frame.t if last is None else last.frame.t)
         widening = self._guess_variance(link)
         # Without odometry, a pose that shuts UWB out soon runs away.
         expected = math.sqrt(level**2 + widening) * (
@@ -61,7 +65,7 @@ class Track:
         step.node = node = window.add(frame.t, link, seen, widening, expected)
         if node.widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, path_variance(node))
-        if link and last and last.state and self.hypothesis.yaw_known:
+        if link and last and last.state and self.hypothesis.yaw_known and teaches:
             models.motion_noise.add(link, last.state, node)
         step.state, self.belief, self.last = node.state, node.belief, step
         self._follow_odom_frame(step, last)
@@ -102,10 +106,12 @@ class Track:
                 link.whitening[0, HEIGHT_ROW, HEIGHT_ROW], step.used_floor = 1 / sigma, True
         # Reflections garble UWB on the floor, and an accelerometer alone would soon drift off.
         garbled = last.node is not None and last.node.disturbance > 0
-        step.rests = garbled and step.drive is Drive.IMU and at_rest(link, step.frame)
+        speed, variances = self.belief.state.velocity[0], self.belief.covariance.diagonal()
+        may_rest = (speed**2 / (variances[VELOCITY] + RESTING_M_S**2)).sum() < 9
+        step.rests = bool(garbled and may_rest and at_rest(link, step.frame.dt))
         return loosened(link, self._models.motion_noise.factors(self.hypothesis.yaw_known))
 
-    def _window_for(self, seen: Sightings, t: float) -> Window:
+    def _window_for(self, seen: Sightings, level: float, t: float) -> Window:
         """The window, begun anew if its calibration must fade or take in another anchor."""
         belief, settings = self.belief, self._models.settings
         heard, held = seen.anchor[0].tolist(), belief.layout.bias_map.held.tolist()
@@ -115,7 +121,7 @@ class Track:
             kept = KEPT_KEYFRAMES * len(held) / len(heard)
             self._heard = {a: k for a, k in self._heard.items() if self._keyframes - k <= kept}
             belief = belief.holding(np.array(sorted(self._heard)))
-        belief = belief.within(settings.bias.memory)
+        belief = at_level(belief.within(settings.bias.memory), level, settings)
         if self._window is None or belief is not self.belief:
             self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
         return self._window

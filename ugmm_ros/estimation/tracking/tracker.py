@@ -60,7 +60,7 @@ class Tracker:
         self._take_off.is_possible &= not self.resets
         self._hint, self.arbiter = hint, Arbiter(self.judge, self.models.settings)
         self._track: Track | None = None
-        self._bank: Bank | None = None
+        self.bank: Bank | None = None
         self._job: Iterator[None] | None = None
         self.hypothesis = Hypothesis(self.hypothesis.corrections)
         self.faults.pop("initial_pose", None)
@@ -117,7 +117,7 @@ class Tracker:
         """A position covariance that spans the rivals which are still alive."""
         assert self.step is not None
         doubt = self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
-        return doubt if self._bank is None else doubt + self._bank.doubt()
+        return doubt if self.bank is None else doubt + self.bank.doubt
 
     def unsettled_doubt(self) -> Floats:
         """The part of `doubt` that waiting has not resolved, and that holds for the whole run."""
@@ -130,21 +130,25 @@ class Tracker:
         """In the estimate's track, and in its rivals while there are any."""
         if self.arbiter.retries_imu(blank):
             track.hypothesis = replace(track.hypothesis, trusted=True, placed=True)
-        if self._bank is None and track.last and self.arbiter.needs_bank(track.last):
-            self._bank = Bank(track, self.models, self.arbiter.side_in_doubt)
-        if self._bank is None:
+        if self.bank is None and track.last and track.last.drive.holds_body:
+            self.bank = Bank(track, self.models)
+        if self.bank is None:
             self.steps[-1] = track.add(blank, self.judge.level, self.judge.away)
         else:
-            before = self._bank.members[0]
-            leader = self._bank.add(blank, self.judge.level, self.judge.away)
-            count = min(len(leader.steps), len(self.steps)) if self._job is None else 1
-            self.steps[-count:], self._track = leader.steps[-count:], leader.track
-            self.resets += leader is not before
-            if len(self._bank.members) == 1 and leader.track.hypothesis.yaw_known:
-                self._bank = None
-                self.arbiter.settle_side()
+            self._solve_all(self.bank, blank)
         self._took(self.steps[-1])
         return self.steps[-1]
+
+    def _solve_all(self, bank: Bank, blank: Step) -> None:
+        site, before = self.arbiter.flat_site, self.steps[-2]
+        if site is not None and self.arbiter.hands_side_over():
+            bank.mirror(site)
+        leader = bank.add(blank, self.judge.level, self.judge.away, site)
+        count = min(len(leader.steps), len(self.steps)) if self._job is None else 1
+        for old, new in zip(self.steps[-count:], leader.steps[-count:], strict=True):
+            new.credible, new.side_doubt = old.credible, old.side_doubt
+        self.resets += len(leader.steps) > 1 and leader.steps[-2] is not before
+        self.steps[-count:], self._track = leader.steps[-count:], leader.track
 
     def _judge(self, step: Step) -> None:
         """Enter the step's innovations, and hear the rival "UWB alone" if they call for it."""
@@ -154,7 +158,8 @@ class Tracker:
                 rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
             self.judge.weigh(step, rival)
             step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
-        if self.arbiter.is_two_sided and not step.frame.odometry:
+        is_two_sided = self.arbiter.is_two_sided or (self.bank and self.bank.two_sided_s)
+        if is_two_sided and not step.frame.odometry:
             step.side_doubt = self.doubt()
 
     def _took(self, step: Step) -> None:
@@ -203,7 +208,7 @@ class Tracker:
         if decision is Decision.DROP:
             yield from self._drop_sensor()
         elif decision is not None:
-            yield from self._adopt(*decision)
+            yield from self._adopt(*decision, steps[-1])
 
     def _drop_sensor(self) -> Iterator[None]:
         """Go back to before the motion's sensor went wrong, and on from there by UWB alone."""
@@ -217,10 +222,14 @@ class Tracker:
         sound = self.steps[first]
         assert sound.node is not None
         hypothesis = Hypothesis(known, trusted=False)
-        yield from self._replay(Track(self.models, hypothesis, sound.node.belief, sound), first + 1)
+        yield from self._replay(
+            Track(self.models, hypothesis, sound.node.belief, sound), first + 1, []
+        )
 
-    def _adopt(self, best: Explanation, first: Step, hypothesis: Hypothesis) -> Iterator[None]:
-        """Go through the steps from `first` on again, as `best` explains them."""
+    def _adopt(
+        self, best: Explanation, first: Step, hypothesis: Hypothesis, last: Step
+    ) -> Iterator[None]:
+        """Go through the steps from `first` on again, as `best` explains them up to `last`."""
         row = next(k for k, step in enumerate(self.steps) if step.frame is first.frame)
         afresh = self.arbiter.spoils_calibration(best, self.hypothesis)
         belief = self.models.first_belief() if afresh or first.node is None else first.node.belief
@@ -230,20 +239,33 @@ class Tracker:
         if self.arbiter.contradicts_hint(best, self.step):
             text = "UWB contradicts the initial pose, so it was not used; check it"
             self.faults["initial_pose"] = Finding("initial_pose", text)
-        belief = belief_at(best, belief, self.models, self.judge.level, True)
+        known, belief = belief, belief_at(best, belief, self.models, self.judge.level, True)
         if first.drive.holds_body and first.node is not None:  # the fit knows no attitude
             belief = belief.turned(first.node.state.rotation[0], BODY_TILT_RAD / 3, YAW_FOUND_RAD)
-        yield from self._replay(Track(self.models, hypothesis, belief), row)
+        track, steps, level = Track(self.models, hypothesis, belief), [], self.judge.level
+        for blank in [step for step in self.steps[row:] if step.frame.t <= last.frame.t]:
+            yield
+            steps.append(track.add(blank, level))
+        position = track.belief.state.position[0]
+        if steps[-1].drive is Drive.ODOMETRY and not best.is_at(
+            position, None, level**2 * np.eye(3)
+        ):
+            # A slip on the way has led it off, and it has shut UWB out since.
+            track = Track(
+                self.models, hypothesis, belief_at(best, known, self.models, level, False)
+            )
+            steps[-1] = track.add(last, level)
+        yield from self._replay(track, row, steps)
 
-    def _replay(self, track: Track, first: int) -> Iterator[None]:
-        """Let `track` catch up while the present one goes on, then put it in its place."""
-        steps: list[Step] = []
+    def _replay(self, track: Track, first: int, steps: list[Step]) -> Iterator[None]:
+        """Let `track`, which has made `steps` from the `first` on, catch up while the present one
+        goes on. Then put it in its place."""
         while first + len(steps) < len(self.steps):
             yield
             steps.append(track.add(self.steps[first + len(steps)], self.judge.level))
         for step in steps:
             step.credible = self.arbiter.is_sure and not (step.node and step.node.disturbance)
-        self.steps[first:], self._track, self._bank = steps, track, None
+        self.steps[first:], self._track, self.bank = steps, track, None
         self._refitter.rewind(
             steps[0].frame.t if steps else math.inf, [s.node for s in steps if s.node]
         )
