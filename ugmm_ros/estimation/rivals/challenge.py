@@ -17,6 +17,7 @@ from ugmm_ros.measurements import Floats
 ROWS = 64
 LOOKS_PER_S = 2.0  # the most independent sets of errors that a second can bring
 BLOCKED_NATS = 2.0  # against a blocked anchor, at each look
+UNCHECKED = 1 / 3  # what a rival's gain counts for if no anchor is to spare
 SEARCH_RATIO = 3.0  # of the misfit to the noise level, beyond which the whole site is searched
 
 
@@ -54,6 +55,8 @@ def challenge(
     # Of places that fit alike, the one that the estimate itself leads to.
     best = int((losses - (np.arange(len(seeds)) == 0) * looks).argmin())
     gain = (_plea(fitter.sample, here, len(heard), level, looks) - float(losses[best])) / looks
+    if freedom == site.axes:  # then some place fits any errors
+        gain *= UNCHECKED
     # Reflections lead far above or below anchors that stand both high and low.
     beyond = site.height_beyond(found.knots[best, 0]) - site.height_beyond(position)
     heights = float(np.ptp(site.points[:, 2]))
