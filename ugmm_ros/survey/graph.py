@@ -106,7 +106,9 @@ class SurveyGraph:
             (f.uwb.id_a < 0).any() for leg in legs for f in leg.frames
         )
         sigmas[SCALE] = np.hypot(sigmas[SCALE], self._amplitudes[RANGE_SCALE])
-        self._layout = _Layout(sigmas, _with_steps(usual.bias_map), read_at=points.copy())
+        self._layout = _Layout(
+            sigmas, _with_steps(usual.bias_map), spokes=usual.spokes, read_at=points.copy()
+        )
         belief = replace(Belief.first(sigmas, self._layout.bias_map, False), layout=self._layout)
         self._centre = legs[0].start.state.position[0].copy()  # which both metres agree on
         self._own = len(legs) * SENSOR_TERMS

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import inverse
+from ugmm_ros.estimation.geometry import identity, inverse, length
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
     OWN,
@@ -27,12 +27,14 @@ FADING_STEP = 1.1  # the evidence grows by this factor between one fading and th
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The calibration vector: sensor terms, each tag's delay, then the weights of `bias_map` for
-    the tag and the held anchors. Each is scaled by its prior spread, for good conditioning."""
+    """The calibration vector: sensor terms, each tag's delay and the tags' spread, then the weights
+    of `bias_map` for the tag and the held anchors. Each is scaled by its prior spread, for good
+    conditioning."""
 
-    sigmas: Floats  # of the sensor terms and the tags' delays
+    sigmas: Floats  # of the sensor terms and the tags' own
     bias_map: BiasMap  # its `mean` and `apart` keep what is known of anchors that are not held
     inertial: bool = False  # whether the motion's terms are an IMU's
+    spokes: Floats | None = None  # x and y of several tags from their middle; each has a scale
 
     @property
     def first_weight(self) -> int:
@@ -56,9 +58,12 @@ class Layout:
         design[:, :SENSOR_TERMS, :SENSOR_TERMS] = np.diag(self.sigmas[:SENSOR_TERMS])
         bias[seen.a.min(axis=1, initial=0) >= 0, :, RANGE_SCALE] = 0.0  # TDOA has none
         design[:, SENSOR_TERMS:, first:] = bias
-        if first > SENSOR_TERMS:
-            delays = np.diag(self.sigmas[SENSOR_TERMS:])
-            design[:, SENSOR_TERMS:, SENSOR_TERMS:first] = delays[seen.tag]
+        if self.spokes is not None:
+            away = (states.position[:, None] - seen.point) @ world_R_body
+            spread = away[..., :2] / length(away)[..., None] * self.spokes[seen.tag]
+            spread *= seen.lever[..., :2].any(axis=(1, 2), keepdims=True)  # if yaw is known
+            own = np.concatenate([identity(len(self.spokes))[seen.tag], spread], axis=2)
+            design[:, SENSOR_TERMS:, SENSOR_TERMS:first] = own * self.sigmas[SENSOR_TERMS:]
         return design
 
 

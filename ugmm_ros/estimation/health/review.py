@@ -24,6 +24,7 @@ DROPPED = (  # the odometry, and an IMU
     ),
 )
 AMBIGUOUS_S = 20.0  # for which rival tracks are on both sides of the anchors
+MOST_MOVED = 3
 OFTEN, MOSTLY = 0.1, 0.5  # of a run
 _MEANINGS = {
     Status.STARTING: "position or yaw was not known yet; move sideways, or give the initial pose",
@@ -49,11 +50,10 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
         *findings.of_calibration(belief, corrections, judge),
         *findings.of_anchors(judge, corrections, anchors),
     ]
-    if corrections.moved and not (tracker.hypothesis.trusted or tracker.arbiter.has_agreed):
-        text = (
-            "even with some anchors put right, UWB has never agreed with the robot's motion, so "
-            "more are wrong; check all ids and positions"
-        )
+    # With many put right, the site may have turned onto itself: all fits, at a wrong place.
+    never_agreed = not (tracker.hypothesis.trusted or tracker.arbiter.has_agreed)
+    if len(corrections.moved) > (0 if never_agreed else MOST_MOVED):
+        text = "too many anchors are not where the file says; check all ids and positions"
         found.append(Finding("poor_fit", text, Verdict.BAD))
     doubt = tracker.arbiter.doubt * tracker.arbiter.is_stuck
     if tracker.bank is not None and tracker.bank.two_sided_s > AMBIGUOUS_S:

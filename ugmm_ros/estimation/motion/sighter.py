@@ -16,6 +16,7 @@ from ugmm_ros.settings import Settings
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
 IMU_M_S = 1.0  # at least, since an IMU drifts at rest too
+APART_TAGS = 2  # one on each side of the body: more meet the same obstacles
 CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
 
 _AT_REST = np.zeros(3)
@@ -59,6 +60,8 @@ class Sighter:
         paths = np.unique(np.concatenate([a[is_tdoa], b]))
         a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
         novelty, trail = self._novelty(paths, travel(frame, drive, corrections, velocity), trail)
+        if tags > APART_TAGS:
+            novelty *= np.minimum(APART_TAGS / np.bincount(paths // tags)[paths // tags], 1.0)
         weight = np.ones(count)
         if self._settings.correlation_length and not self._settings.anchor_delays:
             # With no delay to take up their common error, a pair's measurements count as one.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,13 +30,18 @@ from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.settings import Settings
 
+ARM_ERROR = 0.3  # of its length across the body: how far off an antenna may seem to be
 INDEPENDENT = {"noise.anchor_delays": False, "noise.correlation_length": 0.0, "bias.memory": 0.0}
 
 
 class Models:
     def __init__(self, anchors: Anchors, settings: Settings, saved: NoiseModel | None) -> None:
         self.anchors, self.settings, self._saved = anchors, settings, saved
-        self._bias_map = BiasMap.unknown(anchors, settings.bias)
+        bias, arms = settings.bias, settings.lever_arms()
+        if len(arms) == 1 and bias.tag_sigma:
+            arm = ARM_ERROR * math.hypot(*arms[0][:2])
+            bias = replace(bias, tag_sigma=min(math.hypot(bias.tag_sigma, arm), 10.0))
+        self._bias_map = BiasMap.unknown(anchors, bias)
         if saved is not None:
             saved.require_anchors(anchors)
             if saved.bias_map and saved.bias_map.amplitudes[0] and settings.bias.offset_sigma:
@@ -62,7 +69,7 @@ class Models:
     def first_belief(self) -> Belief:
         """The calibration before this run has taught anything."""
         odometry, tags = self.settings.odometry, len(self.settings.tags.ids)
-        sigmas = np.zeros(SENSOR_TERMS + tags * (tags > 1))
+        sigmas = np.zeros(SENSOR_TERMS + (tags + 2) * (tags > 1))
         sigmas[[SCALE, YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
         sigmas[CREEP] = CREEP_SIGMA_M_S
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
@@ -71,4 +78,8 @@ class Models:
             sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
             sigmas[SENSOR_TERMS - 1] /= 3  # an IMU tells it poorly, and lag passes for it
         belief = Belief.first(sigmas, self._bias_map, self.inertial)
+        if tags > 1:
+            sigmas[-2:] = ARM_ERROR * bool(self.settings.bias.tag_sigma)
+            arms = np.array(self.settings.lever_arms())[:, :2]
+            belief = replace(belief, layout=replace(belief.layout, spokes=arms - arms.mean(axis=0)))
         return belief.holding(np.arange(len(self.anchors) * (len(self.anchors) <= EARSHOT)))
