@@ -128,7 +128,7 @@ def whole_map():
         bottom.set_xticks(x, [f"{100 * sigma:g}" for sigma in ODOMETRY_M])
         top.set_yscale("log")
         top.set_yticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
-        label(top, title=f"{steps} steps, {rate:g} measurements a step")
+        label(top, title=f"{steps} steps, rate {rate:g}")
         label(bottom, "odometry noise (cm a step)")
     for axes, name in zip(grid[0], ("RMSE (cm)", "U-GMM's gain (%)"), strict=True):
         axes.set_ylabel(name, fontsize=FONT_SIZE)
