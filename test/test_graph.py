@@ -125,7 +125,7 @@ def test_what_is_known_of_an_anchor_is_kept_while_it_is_not_held(rng):
     back = belief.holding(np.array([0, 3])).holding(np.arange(5))
     np.testing.assert_array_equal(back.mean, belief.mean)
     for kept in ([0, 3], [2]):
-        columns = 9 + belief.layout.columns(np.array(kept))[12 * (kept == [2]) :]
+        columns = 9 + belief.layout.columns(np.array(kept))[13 * (kept == [2]) :]
         block = np.ix_(columns, columns)
         np.testing.assert_array_equal(back.covariance[block], belief.covariance[block])
     assert not back.covariance[columns, :9].any()
@@ -192,5 +192,5 @@ def test_the_covariance_is_in_ros_order_about_the_worlds_axes():
     state = States.at(geometry.yaw_rotation(np.pi / 2), np.zeros(3))
     covariance = np.diag(np.r_[1.0, 2, 3, 4, 5, 6, np.ones(SIZE - 6)])[None]
     still = Drive.ODOMETRY, np.zeros((1, 3)), np.zeros(1), np.zeros((1, 3))
-    _, carried = carry(state, np.zeros(7), covariance, *still, Settings())
+    _, carried = carry(state, np.zeros(8), covariance, *still, Settings())
     np.testing.assert_allclose(carried[0], np.diag([5.0, 4, 6, 2, 1, 3]), atol=1e-6)

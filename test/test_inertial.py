@@ -7,8 +7,9 @@ import pytest
 from runs import SOLVERS, assert_sound, flight, misleading_s, rmse, solved_flight, statuses
 from scipy.spatial.transform import Rotation
 
-from ugmm_ros import Status, Verdict, simulate_flight
+from ugmm_ros import Anchors, Status, Verdict, simulate_flight
 from ugmm_ros.simulation.faults import with_fault
+from ugmm_ros.simulation.rooms import ROOMS
 
 RATES = {"odometry_hz": 0.0, "imu_hz": 200.0, "uwb_hz": 120.0}
 FLIGHT = flight(4, 30.0, room="empty", motion="fast", turning=True, **RATES)
@@ -53,6 +54,43 @@ def test_a_faulty_imu_is_named_and_survived(fault, code):
     assert rmse(solution, faulty, 15) < 0.35 and misleading_s(solution, faulty) < 2
 
 
+@pytest.mark.parametrize("size, start_s", [(2.0, 0.0), (-3.0, 2.0)])
+def test_a_multirotor_whose_accelerometer_is_spoiled_flies_by_its_thrust(size, start_s):
+    faulty = with_fault(FLIGHT, "rectified", size, start_s)
+    solution = solved_flight(faulty)
+    assert rmse(solution, faulty, 15) < 0.2 and misleading_s(solution, faulty) == 0
+    assert np.abs(turned_by(solution, faulty)[:, :2]).max() < 0.06
+
+
+def test_a_robot_on_wheels_is_not_taken_for_a_multirotor():
+    wheeled = flight(2, 30.0, room="empty", motion="fast", robot="wheeled", **RATES)
+    solution = solved_flight(wheeled)
+    assert rmse(solution, wheeled, 15) < 0.15 and Status.TRACKING in solution.trajectory.status
+    assert np.abs(turned_by(solution, wheeled)[:, 2]).max() < 0.3
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+def test_anchors_with_z_down_are_named_and_not_flown_on(mode):
+    signs = np.array([1.0, -1.0, -1.0])
+    anchors = Anchors(FLIGHT.anchors.ids, FLIGHT.anchors.positions * signs)
+    truth = replace(FLIGHT.truth, position=FLIGHT.truth.position * signs)
+    turned = replace(FLIGHT, anchors=anchors, truth=truth)
+    solution = solved_flight(turned, mode)
+    assert "axes_mismatch" in {each.code for each in solution.findings}
+    assert rmse(solution, turned, 24) < 0.25
+    assert (solution.trajectory.status[-1] == Status.LOST) == (mode == "replay")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_it_is_not_misled_by_touching_the_plane_of_level_anchors(seed):
+    room = ROOMS["tripods"]
+    level = room.anchors.positions * [1, 1, 0] + [0, 0, room.cruise_height_m + room.reach[2]]
+    room = replace(room, anchors=Anchors(range(len(level)), level))
+    under = simulate_flight(seed, 30.0, room=room, motion="normal", uwb_mode="range", **RATES)
+    solution = solved_flight(under, initial_pose=under.initial_pose)
+    assert misleading_s(solution, under) == 0 and solution.trajectory.covariance[-1, 0, 0] < 0.1
+
+
 def test_beside_odometry_an_imu_is_left_alone():
     both = flight(4, 8.0, room="empty", odometry_hz=50.0, imu_hz=200.0, uwb_hz=120.0)
     without = replace(both, recording=replace(both.recording, imu=both.recording.imu[:0]))
@@ -69,6 +107,13 @@ def test_two_tags_give_yaw_without_motion(odometry_hz, imu_hz):
     solution = solved_flight(hover)
     assert np.abs(turned_by(solution, hover)[:, 2]).mean() < 0.25
     assert solution.trajectory.covariance[-1, 5, 5] < 0.25 and rmse(solution, hover, 6) < 0.2
+
+
+def test_tags_that_are_nearer_together_than_given_do_not_mislead():
+    rates = {"odometry_hz": 50.0, "uwb_hz": 160.0, "uwb_mode": "range", "turning": True}
+    near = simulate_flight(4, 20.0, room="empty", tags=TAGS, **rates)
+    solution = solved_flight(near, tags__lever_arms=[0.0, 0.6, 0.0, 0.0, -0.6, 0.05])
+    assert rmse(solution, near, 8) < 0.1 and solution.calibration["uwb_noise_level_m"] < 0.1
 
 
 def test_another_robots_tag_is_dropped_and_counted():

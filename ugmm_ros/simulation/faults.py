@@ -407,6 +407,16 @@ def vibration(imu: Imu, fault: Fault) -> Imu:
     return replace(imu, force=np.where(fault.during(imu)[:, None], clipped, imu.force))
 
 
+@_fault("an IMU", "imu", size=2.0, start=0.0)
+def rectified(imu: Imu, fault: Fault) -> Imu:
+    """What a damaged propeller does: x and y read off by an amount that wanders about `size`."""
+    elapsed, phases = imu.received - START_STAMP_S, _random(fault).uniform(0, 2 * np.pi, 3)
+    wander = 1 + np.sin(np.outer(elapsed, [0.7, 1.3, 2.3]) + phases).sum(axis=1) / 4
+    return replace(
+        imu, force=imu.force + np.outer(fault.during(imu) * wander, [1, 0.5, 0]) * fault.size
+    )
+
+
 @_fault("an IMU", "imu", start=MIDWAY)
 def imu_stops(imu: Imu, fault: Fault) -> Imu:
     return imu[~fault.during(imu)]

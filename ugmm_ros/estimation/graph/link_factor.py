@@ -37,13 +37,13 @@ class Links(Rows):
     turn: Floats
     step: Floats
     push: Floats
-    by_terms: Floats  # (n, OWN_SIZE, 6) how those three change with the source's terms
+    by_terms: Floats  # (n, OWN_SIZE, terms) how those three change with the source's terms
     from_start: Floats
     from_end: Floats
     keep: Floats
     follow: Floats
     fall_s: Floats
-    drag: Floats
+    drag: Floats  # the source's last term corrects it, as a share
     height: Floats
     sensed: Floats  # (n, ROWS) 1 in the rows whose noise is the source's, and is learned
 
@@ -57,7 +57,11 @@ def predict(link: Links, before: States, terms: Floats) -> States:
     """The keyframe that one link leads to. No source has both `from_end` and `follow`."""
     change, rotation = link.by_terms[0] @ terms, before.rotation[0]
     fall_s, start = link.fall_s[0], before.velocity[0]
-    push = link.push[0] + change[VELOCITY] - link.drag[0] * _PLANE * (start @ rotation)
+    push = (
+        link.push[0]
+        + change[VELOCITY]
+        - link.drag[0] * (1 + terms[-1]) * _PLANE * (start @ rotation)
+    )
     end = link.keep[0] * start + GRAVITY * fall_s + rotation @ push
     moved = link.from_start[0] * start + link.from_end[0] * end
     moved += rotation @ (link.step[0] + change[TRANSLATION])
@@ -100,14 +104,16 @@ def linearize(links: Links, before: States, after: States, terms: Floats) -> tup
     j0[:, VELOCITY, TRANSLATION] = follow[..., None] * _EYE
     j1[:, VELOCITY, TRANSLATION] = -follow[..., None] * relative
     j0[:, VELOCITY, VELOCITY], j1[:, VELOCITY, VELOCITY] = -keep[..., None] * back, back
+    jacobian[:, OWN, 2 * OWN_SIZE :] = -links.by_terms
     if links.drag.any():
         drag, own = links.drag[:, None] * _PLANE, apply(back, before.velocity)
+        jacobian[:, VELOCITY, -1] = drag * own
+        drag *= 1 + terms[-1]
         error[:, VELOCITY] += drag * own
         j0[:, VELOCITY, ROTATION] += drag[..., None] * skew(own)
         j0[:, VELOCITY, VELOCITY] += drag[..., None] * back
 
     error[:, OWN] -= links.by_terms @ terms
-    jacobian[:, OWN, 2 * OWN_SIZE :] = -links.by_terms
     up = after.rotation[:, 2]
     error[:, LEVEL], j1[:, LEVEL, ROTATION] = up[:, :2], skew(up)[:, :2]
     error[:, HEIGHT_ROW], j1[:, HEIGHT_ROW, TRANSLATION] = after.position[:, 2] - links.height, up

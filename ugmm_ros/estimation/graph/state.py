@@ -18,10 +18,10 @@ from ugmm_ros.measurements import Floats, Rows
 ROTATION, TRANSLATION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 POSE, OWN, OWN_SIZE = slice(0, 6), slice(0, 9), 9
 YAW, HEIGHT = 2, 5
-# It goes on with the calibration as it applies there: six terms of the motion source, the time
+# It goes on with the calibration as it applies there: seven terms of the motion source, the time
 # offset, and the bias of each path.
-MOTION, TIME_OFFSET, BIAS = slice(9, 15), 15, slice(16, None)
-SHARED, SENSOR_TERMS = slice(9, None), 7
+MOTION, TIME_OFFSET, BIAS = slice(9, 16), 16, slice(17, None)
+SHARED, SENSOR_TERMS = slice(9, None), 8
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from ugmm_ros.estimation.graph.state import (
     HEIGHT,
     OWN_SIZE,
     ROTATION,
+    SENSOR_TERMS,
     TRANSLATION,
     VELOCITY,
     YAW,
@@ -23,10 +24,10 @@ from ugmm_ros.settings import Settings
 
 SCALE, YAW_DRIFT, CREEP = 0, 1, range(2, 5)  # the odometry's terms
 CREEP_SIGMA_M_S = 0.05  # beyond one that was found
-GYRO_BIAS, FORCE_BIAS = slice(0, 3), slice(3, 6)  # the IMU's
+GYRO_BIAS, FORCE_BIAS, DRAG_ERROR = slice(0, 3), slice(3, 6), 6  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
-DRAG = 0.38  # a multirotor's force in the plane of its rotors, per m/s
+DRAG, DRAG_SIGMA = 0.38, 0.4  # a multirotor's force across its thrust, per m/s; and a share of it
 STILL_RAD_S = 0.02
 YAW_SEARCH_RAD, TURNING_RAD, BODY_TILT_RAD = 0.05, 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
@@ -52,7 +53,7 @@ def make_link(
 ) -> Links:
     """`strayed` is how far sideways the odometry has come while yaw was unknown."""
     dt = frame.dt
-    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, 6), *[()] * 7, (ROWS,)
+    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, SENSOR_TERMS - 1), *[()] * 7, (ROWS,)
     link = Links(*[np.zeros((1, *shape)) for shape in shapes])
     link.turn[0] = _EYE
     # The frame's tilt wanders about level.

@@ -10,10 +10,10 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import wrap, yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.state import OWN, ROTATION, SHARED, TRANSLATION, States
+from ugmm_ros.estimation.graph.state import OWN, ROTATION, SHARED, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, FORCE_BIAS, FORCE_BIAS_SIGMA
-from ugmm_ros.estimation.motion.sighter import RESTING_M_S
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S, RESTING_M_S
 from ugmm_ros.estimation.rivals.examination import DECISIVE, SAME_YAW_RAD
 from ugmm_ros.estimation.rivals.explanations import TURNS
 from ugmm_ros.estimation.rivals.fit import loss
@@ -59,7 +59,7 @@ class Bank:
         self.doubt = np.zeros((3, 3))  # spans the members
         self.two_sided_s = 0.0  # for how long members have been on both sides of the anchors
         self._seeks_yaw, self._tried_thrust = False, track.hypothesis.by_thrust
-        self._tried_frames = False
+        self._frames_due, self._frames_gap_s = -math.inf, TRIAL_S
         self._trial_s, self._split_at = 0.0, -math.inf
 
     def mirror(self, site: Site) -> None:
@@ -111,9 +111,10 @@ class Bank:
         if is_inertial and not self._tried_thrust and last.frame.imu and last.frame.imu.has_rotors:
             self._tried_thrust = True
             self.members += [self._by_thrust(member) for member in self.members]
-        misfits = models.motion_noise.learned[0] > MISFIT and not self._tried_frames
+        misfits = models.motion_noise.learned.max() > MISFIT and last.frame.t > self._frames_due
         if is_inertial and misfits and not self._seeks_yaw:
-            self._tried_frames = self._seeks_yaw = True
+            self._seeks_yaw, self._frames_due = True, last.frame.t + self._frames_gap_s
+            self._frames_gap_s *= 2
             self.members += [m for fault in TURNS for m in self._in_frame(self.members[0], fault)]
         is_due = last.frame.t > self._split_at + SPLIT_PERIOD_S and len(self.members) < SIDES
         if is_inertial and site is not None and is_due:
@@ -131,7 +132,10 @@ class Bank:
         for term, sigma in enumerate(belief.layout.sigmas[: FORCE_BIAS.stop].tolist()):
             belief = belief.relearning(term, 0.0, sigma)
         rotation = TURNS[fault] @ member.state.rotation[0] * [1.0, np.linalg.det(TURNS[fault]), 1.0]
-        return [member.branch(self._models, each, held) for each in _all_yaws(belief, rotation)]
+        belief.covariance[VELOCITY, VELOCITY] += COASTING_M_S**2 / 4 * np.eye(3)  # it is a copy
+        beliefs = _all_yaws(belief.turned(rotation, BODY_TILT_RAD / 3, None), rotation)
+        member = replace(member, evidence=-DECISIVE / 4 * bool(faults & set(TURNS)))
+        return [member.branch(self._models, each, held) for each in beliefs]
 
     def _by_thrust(self, member: Member) -> Member:
         """The member with the other reading, and free of the tilt and biases that its own gave."""

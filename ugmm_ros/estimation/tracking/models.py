@@ -15,6 +15,8 @@ from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
 from ugmm_ros.estimation.motion.links import (
     CREEP,
     CREEP_SIGMA_M_S,
+    DRAG_ERROR,
+    DRAG_SIGMA,
     FORCE_BIAS,
     FORCE_BIAS_SIGMA,
     GYRO_BIAS,
@@ -76,6 +78,7 @@ class Models:
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
         if self.inertial:
             sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
+            sigmas[DRAG_ERROR] = DRAG_SIGMA
             sigmas[SENSOR_TERMS - 1] /= 3  # an IMU tells it poorly, and lag passes for it
         belief = Belief.first(sigmas, self._bias_map, self.inertial)
         if tags > 1:
