@@ -170,6 +170,8 @@ class Arbiter:
             return None
         ranking = self._discounted(ranking)
         best, position = self._winner(ranking, own), node.state.position[0]
+        if (first := ranking.ranked[0]).fault and first.is_admissible:  # it may soon be decisive
+            self._gap = min(self._gap, 4 * LEAST_GAP)
         yaw = float(yaw_of(node.state.rotation[0])) if by_odometry and held.yaw_known else None
         blur = self._blur + node.position_covariance()
         elsewhere = not best.is_at(position, yaw, blur)

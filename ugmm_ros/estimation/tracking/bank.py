@@ -111,11 +111,13 @@ class Bank:
         if is_inertial and not self._tried_thrust and last.frame.imu and last.frame.imu.has_rotors:
             self._tried_thrust = True
             self.members += [self._by_thrust(member) for member in self.members]
-        misfits = models.motion_noise.learned.max() > MISFIT and last.frame.t > self._frames_due
-        if is_inertial and misfits and not self._seeks_yaw:
+        # Among level anchors, a z that points down is only their other side.
+        faults, groups = (list(TURNS), 2) if site is None else (["mirror"], 1)
+        misfits = models.motion_noise.learned[:groups].max() > MISFIT
+        if is_inertial and misfits and last.frame.t > self._frames_due and not self._seeks_yaw:
             self._seeks_yaw, self._frames_due = True, last.frame.t + self._frames_gap_s
             self._frames_gap_s *= 2
-            self.members += [m for fault in TURNS for m in self._in_frame(self.members[0], fault)]
+            self.members += [m for fault in faults for m in self._in_frame(self.members[0], fault)]
         is_due = last.frame.t > self._split_at + SPLIT_PERIOD_S and len(self.members) < SIDES
         if is_inertial and site is not None and is_due:
             leader = self.members[0]
@@ -134,7 +136,9 @@ class Bank:
         rotation = TURNS[fault] @ member.state.rotation[0] * [1.0, np.linalg.det(TURNS[fault]), 1.0]
         belief.covariance[VELOCITY, VELOCITY] += COASTING_M_S**2 / 4 * np.eye(3)  # it is a copy
         beliefs = _all_yaws(belief.turned(rotation, BODY_TILT_RAD / 3, None), rotation)
-        member = replace(member, evidence=-DECISIVE / 4 * bool(faults & set(TURNS)))
+        member = replace(
+            member, evidence=member.evidence - DECISIVE / 4 * bool(faults & set(TURNS))
+        )
         return [member.branch(self._models, each, held) for each in beliefs]
 
     def _by_thrust(self, member: Member) -> Member:
