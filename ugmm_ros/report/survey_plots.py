@@ -57,8 +57,10 @@ def _view(axes: Axes, survey: Survey, columns: list[int]) -> None:
     labelled = (
         np.ones_like(named) if len(ids) <= MAX_LABELS else named & (named.cumsum() <= MAX_LABELS)
     )
-    depth = survey.anchors.positions[:, 3 - sum(columns)]
-    for row in np.flatnonzero(labelled):  # two anchors in line get their ids on opposite sides
-        name, offset = str(ids[row]), (4, 4 if depth[row] > depth.mean() else -11)
+    apart = np.linalg.norm(after[:, None] - after, axis=2) + np.diag(np.full(len(ids), np.inf))
+    for row in np.flatnonzero(labelled):  # each id goes on the side away from the nearest anchor
+        nearest = apart[row].argmin()
+        is_above = (after[row, 1], row) > (after[nearest, 1], nearest)
+        name, offset = str(ids[row]), (4, 4 if is_above else -11)
         axes.annotate(name, after[row], offset, textcoords="offset points", size=drawing.FONT_SIZE)
     axes.autoscale_view()

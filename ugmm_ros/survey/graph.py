@@ -25,11 +25,11 @@ from ugmm_ros.estimation.graph.state import SENSOR_TERMS, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.links import SCALE, make_link
 from ugmm_ros.estimation.motion.sighter import Trail
-from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Point
+from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Point, Posterior, Segment
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.motion_noise import ODOMETRY
-from ugmm_ros.measurements import Anchors, Floats, Ints
+from ugmm_ros.measurements import Anchors, Bools, Floats, Ints
 from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
 from ugmm_ros.noise.learner import DELAY_PRIOR
 from ugmm_ros.noise.variational import Samples
@@ -122,6 +122,7 @@ class SurveyGraph:
         self._calibration.join_scales(np.arange(SCALE, self._own, SENSOR_TERMS), *spreads)
         self._graphs: list[BatchGraph] = []
         self._columns: list[Ints] = []
+        self._garbled: dict[Segment, Bools] = {}  # by keyframe
         looks = np.zeros(count)
         for number, leg in enumerate(legs):
             seen, links = self._factors(leg)
@@ -219,17 +220,18 @@ class SurveyGraph:
     def distrust_garbled(self, fit: Fit, level: float) -> None:
         for graph, part in zip(self._graphs, fit.parts, strict=True):
             graph.widen(part.fitted, level)
+        self._garbled = {s: s.widening > 0 for graph in self._graphs for s in graph.segments}
+
+    def blur(self, fit: Fit) -> None:
+        """Widen the mixtures by the tracks' own uncertainty, as batch does."""
+        for graph, posterior in zip(self._graphs, self._posteriors(fit)[0], strict=True):
+            graph.blur(posterior, self._settings.noise.blur)
 
     def learn(self, fit: Fit) -> None:
         """The outer loop: refit the mixtures, the odometry's noise and the rough file's."""
-        reduced, settings = [_reduced(part) for part in fit.parts], self._settings
-        joint, step = self._joint(fit, reduced, 0.0)
-        self._put(*[self._as_measured(fit.values)] * 2)
+        (posteriors, joint, step), settings = self._posteriors(fit), self._settings
         pairs, delays = [], []
-        for graph, part, solved in zip(
-            self._graphs, fit.parts, self._given(fit, reduced, joint, step), strict=True
-        ):
-            posterior = graph.laplace(part, solved)
+        for graph, part, posterior in zip(self._graphs, fit.parts, posteriors, strict=True):
             if settings.odometry.learn_noise:
                 graph.noise_factors = np.clip(posterior.noise_factors, *ODOMETRY.bounds)
             parts = zip(graph.segments, posterior.covariances, part.fitted, strict=True)
@@ -247,6 +249,14 @@ class SurveyGraph:
         self._calibration.learn_scale(fit.values.vector + step, self.repeats * joint)
         self.prior.learn(fit.values.points, self.covariance(fit))
 
+    def _posteriors(self, fit: Fit) -> tuple[list[Posterior], Floats, Floats]:
+        """Each walk's, given all else; then the joint vector's covariance and Newton step."""
+        reduced = [_reduced(part) for part in fit.parts]
+        joint, step = self._joint(fit, reduced, 0.0)
+        self._put(*[self._as_measured(fit.values)] * 2)
+        walks = zip(self._graphs, fit.parts, self._given(fit, reduced, joint, step), strict=True)
+        return [graph.laplace(part, solved) for graph, part, solved in walks], joint, step
+
     def _with_points(self, fit: Fit) -> Floats:
         """The covariance of the points with the joint vector."""
         joint, _ = self._joint(fit, [_reduced(part) for part in fit.parts], 0.0)
@@ -258,7 +268,7 @@ class SurveyGraph:
             [
                 s.seen.anchor,
                 one.residual[:, s.seen.t.shape[1] :],
-                s.seen.novelty * (s.widening == 0),
+                np.where(self._garbled.get(s, False), 0.0, s.seen.novelty),
             ]
             for graph, part in zip(self._graphs, fit.parts, strict=True)
             for s, one in zip(graph.segments, part.fitted, strict=True)

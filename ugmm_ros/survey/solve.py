@@ -152,6 +152,9 @@ def _refined(start: Start) -> tuple[SurveyGraph, Fit]:
         start.prior.match(fit.values.points)
         graph.learn(fit)
         fit = graph.solve(fit.values, ITERATIONS)
+    if start.settings.noise.blur:
+        graph.blur(fit)
+        fit = graph.solve(fit.values, ITERATIONS)
     start.take(graph, fit.values)
     return graph, fit
 
