@@ -149,10 +149,6 @@ def _long(room, motion, seed):
     return _all_modes((flight.recording, flight.anchors, flight.truth), flight.lever_arm)
 
 
-def _repeated(folder: Path):
-    return _all_modes(back_and_forth(folder), LEVER_ARM)
-
-
 def back_and_forth(folder: Path, duration_s=LONG_S):
     """A real flight, played forwards and backwards in turn: each error recurs in its place."""
     recording, anchors, truth = load(folder)
@@ -184,9 +180,8 @@ def long_flights():
     scores = in_parallel(_long, [(*case, seed) for seed, case in enumerate(cases)])
     _print_with_mean("Simulated flights of 15 minutes", map(", ".join, cases), scores)
     if common.has_data():
-        scores = in_parallel(_repeated, [(folder,) for folder in FLIGHTS[::8]])
-        names = [folder.name for folder in FLIGHTS[::8]]
-        _print_with_mean("Real flights, back and forth for 15 minutes", names, scores)
+        row = [FLIGHTS[0].name, *_cells(_all_modes(back_and_forth(FLIGHTS[0]), LEVER_ARM))]
+        print_table("A real flight, back and forth for 15 minutes", ["flight", *HEADER], [row])
 
 
 def _ranging(folder: Path):
