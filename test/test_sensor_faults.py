@@ -214,6 +214,11 @@ def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
         assert len(solution.residuals) + uwb_drops == len(recording.uwb)
 
 
+def test_a_freeze_before_yaw_is_known_is_recovered_from():
+    frozen = FAULTS["odometry_freezes"](until(FLIGHT.recording, 26), 2.0, 5.33)
+    assert rmse(solve(frozen, true_start=False), FLIGHT, 14) < 0.3
+
+
 def test_a_slip_that_is_over_is_not_taken_for_a_scale():
     solution = solve(FAULTS["odometry_runs_away"](until(FLIGHT.recording, 26), 7.5, 9.0))
     assert not warned(solution, "calibrate it") and rmse(solution, FLIGHT, 16) < 0.25

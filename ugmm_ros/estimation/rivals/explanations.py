@@ -92,6 +92,7 @@ class Explainer:
     def slips(self, best: Guess) -> Iterator[Guess]:
         """One that is over needs no correction, but would pass for a scale or a creep."""
         if self._evidence.path is not None:
+            best = replace(best, height=None)  # the climb from the floor may be what slipped
             yield from (replace(best, slip=k) for k in range(2, len(self._evidence.ages) - 1))
 
     def anchor_faults(self, best: Guess, errors: Floats) -> Iterator[Guess]:

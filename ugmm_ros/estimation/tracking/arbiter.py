@@ -201,7 +201,9 @@ class Arbiter:
         )
         if newest.drive.holds_body and newest.frame.imu is not None:
             return self._restart_imu(ranking, best, own, steps, corrects or elsewhere)
-        if corrects or learns or (elsewhere and self._may_move(ranking, best, own)):
+        # A track that has shut UWB out never comes back, however near it is.
+        stuck = by_odometry and self._judge.is_overruled and node.disturbance and self._fits(best)
+        if corrects or learns or ((elsewhere or stuck) and self._may_move(ranking, best, own)):
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
             return (
                 best,

@@ -246,11 +246,12 @@ class Tracker:
         for blank in [step for step in self.steps[row:] if step.frame.t <= last.frame.t]:
             yield
             steps.append(track.add(blank, level))
-        position = track.belief.state.position[0]
-        if steps[-1].drive is Drive.ODOMETRY and not best.is_at(
-            position, None, level**2 * np.eye(3)
-        ):
+        end = steps[-1].node
+        assert end is not None
+        blur = np.eye(3) * level**2 * (not end.disturbance)
+        if steps[-1].drive is Drive.ODOMETRY and not best.is_at(end.state.position[0], None, blur):
             # A slip on the way has led it off, and it has shut UWB out since.
+            hypothesis = replace(hypothesis, on_floor=False)
             track = Track(
                 self.models, hypothesis, belief_at(best, known, self.models, level, False)
             )
