@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 
-import numpy as np
-
 from ugmm_ros.estimation.graph.residuals import given_biases, learning_samples
 from ugmm_ros.estimation.graph.sightings import Sightings, padded
 from ugmm_ros.estimation.graph.state import States
@@ -18,7 +16,6 @@ from ugmm_ros.noise.variational import Samples
 ITERATIONS = 4  # each refit starts where the last one ended
 MAX_FRESH = 128  # keyframes; a refit comes early rather than be long
 MAX_CHUNKS = 200
-DELAY_SHARE = 0.25  # of the history: a keyframe has few delays, so theirs must reach further back
 
 
 class Refitter:
@@ -71,20 +68,11 @@ class Refitter:
         samples = learning_samples(seen, states, covariance, fitted, self._settings.leave_one_out)
         history, most = self._history, self._settings.history
         history.append((nodes[-1].t, *samples))
-        pairs = _newest([pairs for _, pairs, _ in history], most)
-        delays = [delays for *_, delays in history if delays is not None]
-        kept = max(len(pairs), len(_newest(delays, int(DELAY_SHARE * most))))
-        while len(history) > kept:
+        while sum(len(pairs) for _, pairs, _ in history) - len(history[0][1]) >= most:
             history.popleft()
         yield
+        pairs = Samples.concatenate([pairs for _, pairs, _ in history])[-most:]
+        delays = [delays for *_, delays in history if delays is not None]
         yield from self._models.noise.refit(
-            Samples.concatenate(pairs)[-most:],
-            Samples.concatenate(delays[-kept:]) if delays else None,
-            ITERATIONS,
+            pairs, Samples.concatenate(delays) if delays else None, ITERATIONS
         )
-
-
-def _newest(chunks: list[Samples], count: int) -> list[Samples]:
-    """As few of the last chunks as hold `count` samples."""
-    held = np.cumsum([len(chunk) for chunk in reversed(chunks)])
-    return chunks[-1 - int(np.searchsorted(held, count)) :]
