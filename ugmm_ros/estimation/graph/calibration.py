@@ -105,6 +105,13 @@ class Belief:
         spread = np.sqrt(self.covariance[OWN_SIZE + index, OWN_SIZE + index])
         return float(sigma * self.mean[index]), float(sigma * spread)
 
+    def tag_shifts(self) -> Floats | None:
+        """How far from their lever arms several tags seem to be, in the body's axes."""
+        if (spokes := self.layout.spokes) is None:
+            return None
+        scales = (self.layout.sigmas * self.mean[: self.layout.first_weight])[-2:]
+        return np.column_stack([spokes * scales, np.zeros(len(spokes))])
+
     def at(self, prior: PosePrior) -> Belief:
         """The same calibration, with a pose that has nothing to do with it."""
         covariance = self.covariance.copy()

@@ -51,6 +51,8 @@ def gather(
     newest, parts = frames[-1], []
     origin = newest.odometry.position if newest.odometry and drive is not Drive.COAST else None
     arms = np.array(settings.lever_arms())
+    shifts = steps[-1].node.belief.tag_shifts() if steps[-1].node else None
+    arms += 0.0 if shifts is None else shifts
     for step in heard:
         frame, uwb = step.frame, step.frame.uwb
         body = rate = np.zeros((len(uwb), 3))
@@ -58,6 +60,8 @@ def gather(
         if origin is not None and frame.odometry is not None:
             body, arm, rate = frame.odometry.path.at(uwb.t - corrections.clock_s, uwb.tag)
             body = frame.odometry.position - origin + body
+            if shifts is not None:
+                arm = arm + shifts[uwb.tag] @ frame.odometry.odom_R_body.T
         elif step.drive.holds_body and step.hypothesis.yaw_known and step.state is not None:
             arm = arms[uwb.tag] @ step.state.rotation[0].T
         weight = np.full(len(uwb), 1 / len(uwb))
