@@ -6,8 +6,6 @@ from functools import cache
 import numpy as np
 import pytest
 from faults import FAULTS
-from hypothesis import HealthCheck, Phase, given, settings
-from hypothesis import strategies as st
 from runs import SOLVERS, assert_sound, flight, rmse, settings_for, statuses, until
 
 import ugmm_ros as ugmm
@@ -189,19 +187,26 @@ def test_an_absurd_arrival_time_makes_no_keyframes(mode):
     assert len(solve(recording, mode).trajectory) < 300
 
 
-SCHEDULES = st.lists(
-    st.tuples(st.sampled_from(sorted(FAULTS)), st.floats(0, 9), st.floats(0.05, 5)), max_size=4
-)
+def _drawn(seed):
+    """Up to four faults, with their starts and lengths. Hypothesis would draw other ones whenever
+    a constant in the source changes."""
+    rng = np.random.default_rng(seed)
+    names = rng.choice(sorted(FAULTS), rng.integers(1, 5)).tolist()
+    schedule = [(name, rng.uniform(0, 9), rng.uniform(0.05, 5)) for name in names]
+    return schedule, seed % 4 < 2, sorted(SOLVERS)[seed % 2]
 
 
-@settings(
-    max_examples=30,
-    deadline=None,
-    derandomize=True,
-    phases=[Phase.generate],  # shrinking takes minutes
-    suppress_health_check=list(HealthCheck),
+RUNAWAY_UNHEARD = [
+    ("odometry_bolts", 0.0, 3.0155),
+    ("odometry_runs_away", 7.6239, 3.6019),
+    ("uwb_clock_jumps_ahead", 0.0, 0.4113),
+    ("uwb_blackout", 5.439, 4.9158),
+]
+
+
+@pytest.mark.parametrize(
+    "schedule, true_start, mode", [*map(_drawn, range(30)), (RUNAWAY_UNHEARD, False, "replay")]
 )
-@given(SCHEDULES, st.booleans(), st.sampled_from(sorted(SOLVERS)))
 def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
     recording = until(FLIGHT.recording, 26)
     for fault, start, length in schedule:

@@ -185,8 +185,11 @@ class Arbiter:
         imu_failed = (
             self._inertial and elsewhere and self._judge.is_overruled and self._strike(newest)
         )
+        # A scale that is overruled before it has ever fitted was a runaway.
+        ran_away = "scale" in held.corrections.faults and not self.has_agreed
+        ran_away &= self._judge.is_overruled and best.corrections is held.corrections
         if (imu_failed and self._fits(best)) or (
-            by_odometry and self._has_broken(ranking, best, elsewhere)
+            by_odometry and (ran_away or self._has_broken(ranking, best, elsewhere))
         ):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
             self.doubt = np.zeros((3, 3))

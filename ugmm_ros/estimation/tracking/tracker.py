@@ -214,6 +214,8 @@ class Tracker:
         """Go back to before the motion's sensor went wrong, and on from there by UWB alone."""
         known, self._take_off.is_possible = self.hypothesis.corrections, False
         known = replace(known, faults=known.faults - {"creep"}, creep=np.zeros(3))
+        if not self.arbiter.has_agreed:
+            known = replace(known, faults=known.faults - {"scale"}, scale=1.0)
         first = len(self.steps) - 1
         while first and self.steps[-1].frame.t - self.steps[first].frame.t < ONSET_S:
             if self.steps[first].opened:
