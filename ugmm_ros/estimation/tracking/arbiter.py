@@ -356,7 +356,7 @@ class Arbiter:
         """Whether the odometry has failed, rather than the estimate gone astray."""
         broke = next((each for each in ranking.ranked if each.fault == BROKE), None)
         others = next(each for each in ranking.ranked if each.fault != BROKE and each.is_admissible)
-        needed = LIKELY if self._judge.is_suspect and self._proven > LEAST_LOOKS else DECISIVE
+        needed = LIKELY if self._judge.is_suspect and self.has_agreed else DECISIVE
         if broke is not None and broke.evidence - others.evidence > needed:
             return True
         rival, untried = self._judge.rival, self._has_hint and self._proven < LEAST_LOOKS

@@ -72,22 +72,21 @@ class Bank:
         """Solve the keyframe in every track, and return the leader. `site` is given if flat."""
         if (last := self.members[0].track.last) is not None:
             self._raise_rivals(last, site)
+        dt = blank.frame.dt
         for member in self.members:
-            member.steps.append(
-                step := member.track.add(blank, level, away, member is self.members[0])
-            )
+            member.steps.append(member.track.add(blank, level, away, member is self.members[0]))
             del member.steps[:-KEPT_STEPS]
             if site is not None:
-                height, dt = site.height_of(member.state.position[0]), step.frame.dt
+                height = site.height_of(member.state.position[0])
                 member.evidence -= ABROAD_NATS_PER_S * dt * (height * member.home < 0)
                 member.home += (height - member.home) * min(dt / HOME_S, 1.0)
         if len(self.members) > 1:
-            self._weigh(blank.frame.dt, level)
+            self._weigh(dt, level)
             self._blend()
         if self._seeks_yaw:
             self._settle_yaw()
         sides = {site.height_of(m.state.position[0]) > 0 for m in self.members} if site else ()
-        self.two_sided_s = (self.two_sided_s + blank.frame.dt) * (len(sides) > 1)
+        self.two_sided_s = (self.two_sided_s + dt) * (len(sides) > 1)
         return self.members[0]
 
     def _blend(self) -> None:

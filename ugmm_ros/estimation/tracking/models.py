@@ -76,13 +76,13 @@ class Models:
         sigmas[CREEP] = CREEP_SIGMA_M_S
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
+        sigmas[SENSOR_TERMS + tags :] = ARM_ERROR * bool(self.settings.bias.tag_sigma)
         if self.inertial:
             sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
             sigmas[DRAG_ERROR] = DRAG_SIGMA
             sigmas[SENSOR_TERMS - 1] /= 3  # an IMU tells it poorly, and lag passes for it
         belief = Belief.first(sigmas, self._bias_map, self.inertial)
         if tags > 1:
-            sigmas[-2:] = ARM_ERROR * bool(self.settings.bias.tag_sigma)
             arms = np.array(self.settings.lever_arms())[:, :2]
             belief = replace(belief, layout=replace(belief.layout, spokes=arms - arms.mean(axis=0)))
         return belief.holding(np.arange(len(self.anchors) * (len(self.anchors) <= EARSHOT)))

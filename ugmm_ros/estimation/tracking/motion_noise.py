@@ -29,7 +29,7 @@ class Learning:
 
 ODOMETRY = Learning((0, 0, 0), (1.0,), (0.3, 10.0), 9, 0.08, 0.95)
 # Rotors can make an accelerometer thirty times worse across their plane. Its errors are slow, and
-# would pass for less than they are, so it is never taken for better than at first.
+# would pass for less than they are, so no factor falls below 1.
 IMU = Learning((0, 0, 1), (2.0, 1.0), (1.0, 30.0), 4, 0.05, 1.0)
 UNTURNED = 8.0
 
