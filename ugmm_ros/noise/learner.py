@@ -72,7 +72,8 @@ class NoiseLearner:
     def slots(self, a: Ints, b: Ints) -> Ints:
         """The slot of each pair. A new one starts from what all pairs have in common."""
         pairs = list(zip(a.tolist(), b.tolist(), strict=True))
-        if new := [pair for pair in dict.fromkeys(pairs) if pair not in self._slots]:
+        if None in (slots := list(map(self._slots.get, pairs))):
+            new = [pair for pair in dict.fromkeys(pairs) if pair not in self._slots]
             self._slots |= {pair: slot for slot, pair in enumerate(new, len(self._slots))}
             kinds = np.array([DELAY if i == j else RANGE if i < 0 else TDOA for i, j in new])
             fresh = Belief.concatenate([self._pooled, self._delay_prior])[kinds]
@@ -80,25 +81,18 @@ class NoiseLearner:
             self._kinds = np.concatenate([self._kinds, kinds])
             self._counts = np.concatenate([self._counts, 0 * kinds])
             self.table = np.concatenate([self.table, self._tabulate(fresh)], axis=2)
-        return np.array([self._slots[pair] for pair in pairs], np.int64)
+            return self.slots(a, b)
+        return np.array(slots, np.int64)
 
     def refit(self, pairs: Samples, delays: Samples | None, iterations: int) -> Iterator[None]:
         """Learn from samples grouped by slot. Yields often, so a caller can spread the work."""
         self._refits += 1
         if len(pairs):
-            pairs = self._as_method_sees(pairs)
-            self._refit_pooled(pairs, iterations)
+            self._refit_pooled(self._as_method_sees(pairs), iterations)
             yield
-            counts = np.bincount(pairs.group)
-            slots = np.flatnonzero(counts)
-            pooled = self._pooled[self._kinds[slots]].expectation()
-            worth = POOLED_SAMPLES**2 / (POOLED_SAMPLES + counts[slots, None])
-            prior = self._pair_prior.after_draws(pooled, worth)
-            yield from self._refit_slots(pairs, slots, prior, iterations)
-        if delays is not None and len(delays):
-            slots = np.flatnonzero(np.bincount(delays.group))
-            prior = self._delay_prior[0 * slots]
-            yield from self._refit_slots(self._as_method_sees(delays), slots, prior, iterations)
+        samples = pairs if delays is None else Samples.concatenate([pairs, delays])
+        if len(samples):
+            yield from self._refit_slots(self._as_method_sees(samples), iterations)
         self.table = self._tabulate()
 
     def model(self, bias_map: BiasMap | None) -> NoiseModel:
@@ -159,13 +153,18 @@ class NoiseLearner:
         unheard = np.flatnonzero((self._counts == 0) & (self._kinds != DELAY))
         self._beliefs.put(unheard, self._pooled[self._kinds[unheard]])
 
-    def _refit_slots(
-        self, samples: Samples, slots: Ints, prior: Belief, iterations: int
-    ) -> Iterator[None]:
+    def _refit_slots(self, samples: Samples, iterations: int) -> Iterator[None]:
+        counts = np.bincount(samples.group)
+        slots = np.flatnonzero(counts)
+        is_delay = self._kinds[slots] == DELAY
+        pooled = self._pooled[self._kinds[slots] * ~is_delay].expectation()
+        worth = POOLED_SAMPLES**2 / (POOLED_SAMPLES + counts[slots, None])
+        prior = self._pair_prior.after_draws(pooled, worth)
+        prior.put(is_delay, self._delay_prior)
         for row, slot in enumerate(slots.tolist()):
             if slot in self._saved:
                 prior.put([row], prior[[row]].after_draws(self._saved[slot], SAVED_SAMPLES))
-        group = np.searchsorted(slots, samples.group)
+        group = (np.cumsum(counts > 0) - 1)[samples.group]
         samples = Samples(group, samples.residual, samples.uncertainty, samples.weight)
         belief = fit(samples, prior, self._beliefs[slots], iterations)
         yield
@@ -173,7 +172,7 @@ class NoiseLearner:
             belief = revive(samples, prior, belief, iterations)
             yield
         self._beliefs.put(slots, belief)
-        self._counts[slots] = np.bincount(group, minlength=len(slots))
+        self._counts[slots] = counts[slots]
 
     def _tabulate(self, beliefs: Belief | None = None) -> Floats:
         """Weights, means and variances as (3, components, slots), with the outlier component."""

@@ -69,14 +69,14 @@ def fit(samples: Samples, prior: Belief, start: Belief, iterations: int) -> Beli
 
     belief = start
     for _ in range(iterations):
-        log_rho, tau, psi = _e_step(samples, belief)
+        log_rho, shift, psi = _e_step(samples, belief)
         gamma = np.exp(log_rho - log_rho.max(axis=0))
         gamma *= samples.weight / gamma.sum(axis=0)
         count = total(gamma)
         safe_count = np.maximum(count, 1e-300)
-        mean = total(gamma * tau) / safe_count
-        variance = total(gamma * (tau * tau + psi)) / safe_count - mean**2
-        belief = prior.after(count, mean, np.maximum(variance, 0.0))
+        moved = total(gamma * shift) / safe_count
+        variance = total(gamma * (shift * shift + psi)) / safe_count - moved**2
+        belief = prior.after(count, belief.m + moved, np.maximum(variance, 0.0))
     return belief
 
 
@@ -106,43 +106,43 @@ def revive(samples: Samples, prior: Belief, belief: Belief, iterations: int) -> 
 
 def elbo(samples: Samples, prior: Belief, belief: Belief) -> Floats:
     """Each group's evidence lower bound, with q(E, Z) at its optimum for `belief`."""
-    log_evidence = np.logaddexp.reduce(_e_step(samples, belief)[0], axis=0)
+    log_rho = _e_step(samples, belief)[0]
+    largest = log_rho.max(axis=0)
+    log_evidence = largest + np.log(np.exp(log_rho - largest).sum(axis=0))
     fitted = np.bincount(samples.group, samples.weight * log_evidence, len(prior))
     return fitted - _kl_divergence(belief, prior)
 
 
 def _e_step(samples: Samples, belief: Belief) -> tuple[Floats, Floats, Floats]:
-    """ln varrho_nk, tau_n|k and psi_n|k, each (K, N), in forms that hold at phi = 0.
+    """ln varrho_nk, tau_n|k - m_k and psi_n|k, each (K, N), in forms that hold at phi = 0.
 
     The paper's four expectations in ln varrho add up to ln N(r | m, phi + 1 / (nu w)) and terms
     that do not depend on the sample.
     """
-    constant = (
-        _expected_log_weights(belief)
-        + 0.5 * (digamma(belief.nu / 2) - np.log(belief.nu / 2))
-        - 0.5 * (1 / belief.beta + math.log(2 * math.pi))
-    )
-    constant, m, variance = (
-        x.T.take(samples.group, axis=1) for x in (constant, belief.m, belief.inverse_w / belief.nu)
-    )
+    log_weights, of_nu = _digammas(belief)
+    constant = log_weights + (of_nu - np.log(math.pi * belief.nu) - 1 / belief.beta) / 2
+    of_groups = np.array([constant.T, belief.m.T, (belief.inverse_w / belief.nu).T])
+    constant, m, variance = of_groups.take(samples.group, axis=2)
     offset = samples.residual - m
     widened = variance + samples.uncertainty
     gain = variance / widened
     log_rho = constant - 0.5 * (np.log(widened) + offset * offset / widened)
-    return log_rho, m + gain * offset, gain * samples.uncertainty
+    return log_rho, gain * offset, gain * samples.uncertainty
 
 
-def _expected_log_weights(belief: Belief) -> Floats:
-    return digamma(belief.alpha) - digamma(belief.alpha.sum(axis=-1, keepdims=True))
+def _digammas(belief: Belief) -> tuple[Floats, Floats]:
+    """The expected logarithms of the weights, and psi(nu / 2)."""
+    alpha, count = belief.alpha, belief.alpha.shape[1]
+    found = digamma(np.concatenate([alpha, belief.nu / 2, alpha.sum(axis=1)[:, None]], axis=1))
+    return found[:, :count] - found[:, -1:], found[:, count:-1]
 
 
 def _kl_divergence(q: Belief, p: Belief) -> Floats:
     """KL(q || p) of each group. A one-dimensional Wishart is Gamma(nu / 2, rate 1 / (2 w))."""
-    dirichlet = (
-        (q.alpha - p.alpha) * _expected_log_weights(q) - _log_gamma(q.alpha) + _log_gamma(p.alpha)
-    )
+    log_weights, of_nu = _digammas(q)
+    dirichlet = (q.alpha - p.alpha) * log_weights - _log_gamma(q.alpha) + _log_gamma(p.alpha)
     wishart = (
-        (q.nu - p.nu) / 2 * digamma(q.nu / 2)
+        (q.nu - p.nu) / 2 * of_nu
         - _log_gamma(q.nu / 2)
         + _log_gamma(p.nu / 2)
         + p.nu / 2 * np.log(q.inverse_w / p.inverse_w)
