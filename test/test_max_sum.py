@@ -19,13 +19,20 @@ def slope(function):
     return (np.array(function(R + STEP)) - np.array(function(R - STEP))) / (2 * STEP)
 
 
-def test_rho_is_the_papers_formula(factor):
+def rho(r):
+    """The paper's formula."""
     s = MIXTURE.weights / MIXTURE.sigmas
-    z = (R[:, None] - MIXTURE.means) / MIXTURE.sigmas
-    first = z[np.arange(len(R)), (s * np.exp(-(z**2) / 2)).argmax(axis=1)]
+    z = (r[:, None] - MIXTURE.means) / MIXTURE.sigmas
+    first = z[np.arange(len(r)), (s * np.exp(-(z**2) / 2)).argmax(axis=1)]
     total = (s * np.exp((first[:, None] ** 2 - z**2) / 2)).sum(axis=1)
-    second = np.sqrt(-2 * np.log(total / (3 * s.max() + 10)))
-    np.testing.assert_allclose(factor.rho(R)[0], [first, second])
+    return np.array([first, np.sqrt(-2 * np.log(total / (3 * s.max() + 10)))])
+
+
+def test_the_cost_and_its_normal_equations_are_those_of_the_papers_rho(factor):
+    cost, jacobian = factor.cost(R), slope(rho)
+    assert np.ptp(cost.value - (rho(R) ** 2).sum(axis=0) / 2) < 1e-9
+    np.testing.assert_allclose(cost.gradient, (jacobian * rho(R)).sum(axis=0), atol=1e-6)
+    np.testing.assert_allclose(cost.curvature, (jacobian**2).sum(axis=0), atol=1e-5)
 
 
 def test_the_cost_is_the_negative_log_likelihood(factor):
@@ -33,11 +40,13 @@ def test_the_cost_is_the_negative_log_likelihood(factor):
 
 
 def test_the_jacobians_match_finite_differences(factor):
-    np.testing.assert_allclose(factor.rho(R)[1], slope(lambda r: factor.rho(r)[0]), atol=1e-6)
     cost = factor.cost
     np.testing.assert_allclose(cost(R).gradient, slope(lambda r: cost(r).value), atol=1e-6)
     curvature = slope(lambda r: cost(r).gradient)
-    np.testing.assert_allclose(factor.second_derivative(R), curvature, atol=1e-4)
+    np.testing.assert_allclose(cost(R, -np.inf).curvature, curvature, atol=1e-4)
+    kept = np.maximum(curvature, 0.1 * cost(R).curvature)
+    np.testing.assert_allclose(cost(R, 0.1).curvature, kept, atol=1e-4)
+    assert curvature.min() < 0
 
 
 def test_a_wild_residual_stays_finite(factor):

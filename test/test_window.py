@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ugmm_ros.estimation.tracking.marginal import linked, measured
+from ugmm_ros.estimation.tracking.marginal import linked, measured, projected
 
 
 def test_factor_by_factor_gives_the_marginal_of_the_whole_graph():
@@ -22,7 +22,8 @@ def test_factor_by_factor_gives_the_marginal_of_the_whole_graph():
         tangent[:9, 9 * k : 9 * k + 9], tangent[9:, calibration] = np.eye(9), design
         rows = rng.normal(size=(5, 20))
         whole += tangent.T @ rows.T @ rows @ tangent
-        joint, own = measured(linked(joint, link[:, :15], link[:, 15:]), design, rows.T @ rows)
-    expected = np.linalg.inv(whole)
+        jacobian = np.hstack([rows[:, :9], rows[:, 9:] @ design])
+        joint = measured(linked(joint, link[:, :15], link[:, 15:]), jacobian)
+    expected, own = np.linalg.inv(whole), projected(joint, design)
     np.testing.assert_allclose(joint, expected[-9 - shared :, -9 - shared :], rtol=1e-4, atol=1e-6)
     np.testing.assert_allclose(own, tangent @ expected @ tangent.T, rtol=1e-4, atol=1e-6)

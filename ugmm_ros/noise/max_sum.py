@@ -15,11 +15,12 @@ from ugmm_ros.measurements import Floats
 C = 10.0
 """The paper's c, which keeps the second root away from zero."""
 
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _sum, _largest = np.add.reduce, np.maximum.reduce  # over the components
 
 
 class Cost(NamedTuple):
-    """A negative log-likelihood, its derivative by the residual, and its Gauss-Newton curvature."""
+    """A negative log-likelihood, its derivative by the residual, and the curvature to step by."""
 
     value: Floats
     gradient: Floats
@@ -31,39 +32,31 @@ class MaxSumMixture:
 
     def __init__(self, weights: Floats, means: Floats, variances: Floats) -> None:
         self._means, self._precisions = means, 1 / variances
-        self._roots = np.sqrt(self._precisions)
-        s = weights * self._roots
+        s = weights * np.sqrt(self._precisions)
         self._log_s = np.log(s)
         self._log_zeta = np.log(len(s) * _largest(s) + C)
 
-    def rho(self, r: Floats) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
-        """The paper's two-row residual rho(r), and its derivative by r."""
-        offset, pull, log_terms = self._terms(r)
-        dominant = log_terms.argmax(axis=0) * r.size + np.arange(r.size).reshape(r.shape)
-        terms = np.exp(log_terms - log_terms.take(dominant))
-        total, slope = _sum(terms), self._roots.take(dominant)
-        first = offset.take(dominant) * slope
-        second = np.sqrt(2 * (self._log_zeta - self._log_s.take(dominant) - np.log(total)))
-        return (first, second), (slope, (_sum(terms * pull) / total - first * slope) / second)
+    def cost(self, r: Floats, least: float | None = None, last: slice = slice(None)) -> Cost:
+        """|rho(r)|^2 / 2 for the paper's two-row residual rho, shifted to equal -ln p(r).
 
-    def second_derivative(self, r: Floats) -> Floats:
-        """The true curvature of the cost. It is negative where components vie for a residual."""
-        _, pull, log_terms = self._terms(r)
-        shares = np.exp(log_terms - _largest(log_terms))
-        shares /= _sum(shares)
-        spread = pull - _sum(shares * pull)
-        return _sum(shares * (self._precisions - spread * spread))
-
-    def _terms(self, r: Floats) -> tuple[Floats, Floats, Floats]:
+        Its first row is the dominant component's whitened residual, and its second the root of
+        what the others add. The curvature is Gauss-Newton's on rho, which counts a residual between
+        two components as a sure member of one. Given `least`, it is the true curvature instead,
+        which may be negative there, but at least that share of Gauss-Newton's; `last`
+        limits this to a part of the last axis.
+        """
         offset = r - self._means
         pull = offset * self._precisions
-        return offset, pull, self._log_s - 0.5 * offset * pull
-
-    def cost(self, r: Floats) -> Cost:
-        """|rho|^2 / 2, shifted to equal -ln p(r) so that different mixtures compare."""
-        (first, second), (d_first, d_second) = self.rho(r)
-        return Cost(
-            0.5 * (first * first + second * second + math.log(2 * math.pi)) - self._log_zeta,
-            first * d_first + second * d_second,
-            d_first * d_first + d_second * d_second,
-        )
+        log_terms = self._log_s - 0.5 * offset * pull
+        dominant = log_terms.argmax(axis=0) * r.size + np.arange(r.size).reshape(r.shape)
+        largest = log_terms.take(dominant)
+        terms = np.exp(log_terms - largest)
+        total = _sum(terms)
+        log_total, gradient = np.log(total), _sum(terms * pull) / total
+        second_squared = 2 * (self._log_zeta - self._log_s.take(dominant) - log_total)
+        squares = (pull - gradient) ** 2
+        curvature = self._precisions.take(dominant) + squares.take(dominant) / second_squared
+        if least is not None:
+            true = _sum(terms * (self._precisions - squares)) / total
+            curvature[..., last] = np.maximum(true, least * curvature)[..., last]
+        return Cost(_LOG_ROOT_2PI - largest - log_total, gradient, curvature)

@@ -15,7 +15,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, SENSOR_TERMS, States
 from ugmm_ros.estimation.graph.uwb_factor import Geometry, Linearization, Tag, UwbFactor, measure
 from ugmm_ros.measurements import Floats
-from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
+from ugmm_ros.noise.max_sum import MaxSumMixture
 
 ANNEALING_M = (0.4, 0.12, 0.0)  # widening of the mixtures while the delays are first found
 LEAST_CURVATURE = 0.2  # of Gauss-Newton's
@@ -49,56 +49,40 @@ class DelayFactor(UwbFactor):
     ) -> Linearization:
         incidence, jacobian, error, innovation, lengths, aligned = geometry
         assert lengths is not None
-        warm = None if ranges is None else ranges - lengths
-        residual, weight, terms = self._find_delays(seen, incidence, innovation, widening, warm)
-
-        m, eye, transposed = seen.t.shape[1], identity(lengths.shape[1]), incidence.swapaxes(1, 2)
-        slope, curvature = weight * terms.gradient, weight * terms.curvature
-        measured = transposed @ (curvature[:, :m, None] * incidence)
-        pull = -apply(transposed, slope[:, :m])
-        gain = measured @ np.linalg.inv(measured + curvature[:, m:, None] * eye)
-        transposed = jacobian.swapaxes(1, 2)
+        (n, m, count), slots = incidence.shape, np.concatenate([seen.slot, seen.delay_slot], axis=1)
+        weight = np.concatenate([seen.weight, seen.novelty + PADDING], axis=1)
+        weights, means, variances = self.noise.table.take(slots, axis=2)
+        variances[..., m:] += widening
+        mixture = MaxSumMixture(weights, means, variances)
+        # The rows are the measurements, then the delays. The last column is for their errors.
+        system, residual = np.zeros((n, m + count, 2 * count + 1)), np.zeros((n, m + count))
+        delays, paths = slice(count), slice(count, -1)
+        system[:, :m, delays] = system[:, :m, paths] = -incidence
+        system[:, m:, delays], residual[:, :m] = identity(count), innovation
+        by_delays = system[..., delays]
+        weighted = by_delays.swapaxes(1, 2) * weight[:, None]
+        if ranges is not None:
+            residual += apply(by_delays, ranges - lengths)
+        for extra in ANNEALING_M if ranges is None else (0.0,):  # Gauss-Newton on the delays
+            widened = MaxSumMixture(weights, means, variances + extra**2) if extra else mixture
+            terms = widened.cost(residual)
+            hessian = (weighted * terms.curvature[:, None]) @ by_delays
+            step = np.linalg.solve(hessian, weighted @ terms.gradient[..., None])
+            residual -= (by_delays @ step)[..., 0]
+        terms = mixture.cost(residual, LEAST_CURVATURE, slice(m, None))
+        system[..., -1] = terms.gradient / terms.curvature
+        normal = (system.swapaxes(1, 2) * (weight * terms.curvature)[:, None]) @ system
+        # Cholesky eliminates the delays first. What TDOA cannot see needs a trace of damping.
+        root = np.linalg.cholesky(normal + (1e-11 * normal + 1e-9) * identity(2 * count + 1))
         return Linearization(
             cost=(weight * terms.value).sum(axis=1),
-            gradient=apply(transposed, pull - apply(gain, pull + slope[:, m:])),
-            hessian=transposed @ (gain * curvature[:, None, m:]) @ jacobian,
+            whitened=root[:, -1, paths],
+            root=root[:, paths, paths].swapaxes(1, 2) @ jacobian,
             error=error,
             innovation=innovation,
             residual=residual,
             terms=terms,
             ranges=lengths + residual[:, m:],
             aligned=aligned,
-            delay_hessian=measured,
+            delay_hessian=normal[:, paths, paths].copy(),
         )
-
-    def _find_delays(
-        self,
-        seen: Sightings,
-        incidence: Floats,
-        innovation: Floats,
-        widening: Floats | float,
-        warm: Floats | None,
-    ) -> tuple[Floats, Floats, Cost]:
-        """Gauss-Newton on the delays. Returns residuals, weights and costs, the delays' last."""
-        n, m, count = incidence.shape
-        slots = np.concatenate([seen.slot, seen.delay_slot], axis=1)
-        weight = np.concatenate([seen.weight, seen.novelty + PADDING], axis=1)
-        jacobian, residual = np.empty((n, m + count, count)), np.zeros((n, m + count))
-        jacobian[:, :m], jacobian[:, m:], residual[:, :m] = -incidence, identity(count), innovation
-        transposed = jacobian.swapaxes(1, 2) * weight[:, None]
-        if warm is not None:
-            residual += apply(jacobian, warm)
-        weights, means, variances = self.noise.table.take(slots, axis=2)
-        variances[..., m:] += widening
-        mixture = MaxSumMixture(weights, means, variances)
-        for extra in ANNEALING_M if warm is None else (0.0,):
-            widened = MaxSumMixture(weights, means, variances + extra**2) if extra else mixture
-            terms = widened.cost(residual)
-            hessian = (transposed * terms.curvature[:, None]) @ jacobian
-            step = np.linalg.solve(hessian, transposed @ terms.gradient[..., None])
-            residual -= (jacobian @ step)[..., 0]
-        # Gauss-Newton would count a delay between two components as a sure member of one.
-        terms = mixture.cost(residual)
-        curvature = mixture.second_derivative(residual)[:, m:]
-        terms.curvature[:, m:] = np.maximum(curvature, LEAST_CURVATURE * terms.curvature[:, m:])
-        return residual, weight, terms

@@ -19,6 +19,7 @@ from ugmm_ros.measurements import Floats, Rows
 
 # The factor's rows are a keyframe's own variables, then these.
 LEVEL, HEIGHT_ROW, ROWS = slice(9, 11), 11, 12
+_MOVING = slice(TRANSLATION.start, VELOCITY.stop)
 _EYE, _PLANE = identity(3), np.array([1.0, 1.0, 0.0])
 
 
@@ -55,18 +56,15 @@ def loosened(links: Links, noise_factor: Floats | float) -> Links:
 
 def predict(link: Links, before: States, terms: Floats) -> States:
     """The keyframe that one link leads to. No source has both `from_end` and `follow`."""
-    change, rotation = link.by_terms[0] @ terms, before.rotation[0]
-    fall_s, start = link.fall_s[0], before.velocity[0]
-    push = (
-        link.push[0]
-        + change[VELOCITY]
-        - link.drag[0] * (1 + terms[-1]) * _PLANE * (start @ rotation)
-    )
-    end = link.keep[0] * start + GRAVITY * fall_s + rotation @ push
-    moved = link.from_start[0] * start + link.from_end[0] * end
-    moved += rotation @ (link.step[0] + change[TRANSLATION])
-    turned = rotation @ link.turn @ exp_rotations(change[None, ROTATION])
-    return States(turned, before.position + moved, (end + link.follow[0] * moved)[None])
+    change, rotation, start = link.by_terms[0].dot(terms), before.rotation[0], before.velocity[0]
+    push = link.push[0] + change[VELOCITY]
+    if drag := link.drag.item():
+        push -= drag * (1 + terms[-1]) * _PLANE * start.dot(rotation)
+    end = link.keep * start + link.fall_s * GRAVITY + rotation.dot(push)
+    moved = link.from_start * start + link.from_end * end
+    moved += rotation.dot(link.step[0] + change[TRANSLATION])
+    turned = rotation.dot(link.turn[0]).dot(exp_rotations(change[None, ROTATION])[0])
+    return States(turned[None], before.position + moved, (end + link.follow * moved)[None])
 
 
 def linearize(links: Links, before: States, after: States, terms: Floats) -> tuple[Floats, Floats]:
@@ -78,34 +76,31 @@ def linearize(links: Links, before: States, after: States, terms: Floats) -> tup
     error, jacobian = np.empty((n, ROWS)), np.zeros((n, ROWS, 2 * OWN_SIZE + len(terms)))
     j0, j1 = jacobian[..., :OWN_SIZE], jacobian[..., OWN_SIZE:]
     back = before.rotation.swapaxes(1, 2)
-    relative, moved = back @ after.rotation, after.position - before.position
+    relative = back @ after.rotation
 
     missed = links.turn.swapaxes(1, 2) @ relative
     error[:, ROTATION] = vee(missed)
-    slope = (np.einsum("nii->n", missed)[:, None, None] * _EYE - missed.swapaxes(1, 2)) / 2
+    slope = (missed.trace(0, 1, 2)[:, None, None] * _EYE - missed.swapaxes(1, 2)) / 2
     j1[:, ROTATION, ROTATION] = slope
     j0[:, ROTATION, ROTATION] = -slope @ relative.swapaxes(1, 2)
 
-    start, end, keep, follow, fall_s = (
-        x[:, None]
-        for x in (links.from_start, links.from_end, links.keep, links.follow, links.fall_s)
-    )
-    coasted = start * before.velocity + end * after.velocity
-    step = apply(back, moved - coasted)
-    error[:, TRANSLATION] = step - links.step
-    j0[:, TRANSLATION, ROTATION] = skew(step)
-    j0[:, TRANSLATION, TRANSLATION], j1[:, TRANSLATION, TRANSLATION] = -_EYE, relative
-    j0[:, TRANSLATION, VELOCITY] = -start[..., None] * back
-    j1[:, TRANSLATION, VELOCITY] = -end[..., None] * back
-
-    push = apply(back, after.velocity - keep * before.velocity - follow * moved - fall_s * GRAVITY)
-    error[:, VELOCITY] = push - links.push
-    j0[:, VELOCITY, ROTATION] = skew(push)
-    j0[:, VELOCITY, TRANSLATION] = follow[..., None] * _EYE
-    j1[:, VELOCITY, TRANSLATION] = -follow[..., None] * relative
-    j0[:, VELOCITY, VELOCITY], j1[:, VELOCITY, VELOCITY] = -keep[..., None] * back, back
+    # The step and the push are each a mix of p0, v0, p1 and v1.
+    one, follow = np.ones(n), links.follow
+    mix = np.array(
+        [[-one, -links.from_start, one, -links.from_end], [follow, -links.keep, -follow, one]]
+    ).transpose(2, 0, 1)
+    mixed = np.concatenate([before.position, before.velocity, after.position, after.velocity], 1)
+    mixed = mix @ mixed.reshape(n, 4, 3)
+    mixed[:, 1, 2] -= links.fall_s * GRAVITY[2]
+    mixed = mixed @ before.rotation
+    error[:, _MOVING] = mixed.reshape(n, 6) - np.concatenate([links.step, links.push], axis=1)
+    j0[:, _MOVING, ROTATION] = skew(mixed).reshape(n, 6, 3)
+    axes = np.concatenate([back, back, relative, back], axis=2)
+    axes[..., :3] = _EYE
+    blocks = (mix.repeat(3, axis=2)[:, :, None] * axes[:, None]).reshape(n, 6, 12)
+    j0[:, _MOVING, _MOVING], j1[:, _MOVING, _MOVING] = blocks[..., :6], blocks[..., 6:]
     jacobian[:, OWN, 2 * OWN_SIZE :] = -links.by_terms
-    if links.drag.any():
+    if np.count_nonzero(links.drag):
         drag, own = links.drag[:, None] * _PLANE, apply(back, before.velocity)
         jacobian[:, VELOCITY, -1] = drag * own
         drag *= 1 + terms[-1]

@@ -25,6 +25,7 @@ from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
+LEAST_CURVATURE = 0.1  # of Gauss-Newton's
 DISTURBED_RATIO, DISTURBED_ROWS = 2.0, 12
 LASTING = 10.0  # such errors stay the same for many keyframes
 
@@ -34,8 +35,8 @@ class Linearization:
     """The factors of n keyframes about some states, over each keyframe's whole tangent space."""
 
     cost: Floats  # (n,) negative log-likelihood
-    gradient: Floats
-    hessian: Floats
+    whitened: Floats  # (n, rows) the errors of a least-squares problem that has the same normal
+    root: Floats  # (n, rows, tangent) equations, and their Jacobians
     error: Floats  # (n, m) measured minus distances
     innovation: Floats  # (n, m) minus the biases too
     residual: Floats  # (n, m) minus the delays too; then (n, paths) the delays, if any
@@ -45,12 +46,20 @@ class Linearization:
     aligned: Floats | None = None  # (n, m) the measurements, moved to their paths' mean places
     delay_hessian: Floats | None = None  # (n, paths, paths), from the measurements alone
 
+    @property
+    def gradient(self) -> Floats:
+        return (self.whitened[:, None] @ self.root)[:, 0]
+
+    @property
+    def hessian(self) -> Floats:
+        return self.root.swapaxes(1, 2) @ self.root
+
     def compact(self) -> Linearization:
-        """For keeping: with no Hessian, and what is only read off in single precision."""
+        """For keeping: with no Jacobians, and what is only read off in single precision."""
         rows: list[Any] = [self.error, self.innovation, self.residual, *self.terms]
         error, innovation, residual, *terms = (row.astype(np.float32) for row in rows)
         short = {"error": error, "innovation": innovation, "residual": residual}
-        return replace(self, hessian=np.empty(0), terms=Cost(*terms), **short)
+        return replace(self, whitened=np.empty(0), root=np.empty(0), terms=Cost(*terms), **short)
 
 
 class Geometry(NamedTuple):
@@ -100,30 +109,22 @@ class UwbFactor:
         _, jacobian, error, residual, *_ = geometry
         weights, means, variances = self.noise.table.take(seen.slot, axis=2)
         mixture = MaxSumMixture(weights, means, variances + widening * (1 + (seen.a >= 0)))
-        terms = mixture.cost(residual)
-        # Gauss-Newton would count a residual between two components as a sure member of one.
-        curvature = np.maximum(mixture.second_derivative(residual), 0.1 * terms.curvature)
-        terms = Cost(terms.value, terms.gradient, curvature)
-        transposed = jacobian.swapaxes(1, 2) * seen.weight[:, None]
-        return Linearization(
-            cost=(seen.weight * terms.value).sum(axis=1),
-            gradient=-apply(transposed, terms.gradient),
-            hessian=(transposed * terms.curvature[:, None]) @ jacobian,
-            error=error,
-            innovation=residual,
-            residual=residual,
-            terms=terms,
-        )
+        terms = mixture.cost(residual, LEAST_CURVATURE)
+        scale = np.sqrt(seen.weight * terms.curvature)
+        whitened, root = scale * terms.gradient / terms.curvature, -scale[..., None] * jacobian
+        cost = (seen.weight * terms.value).sum(axis=1)
+        return Linearization(cost, whitened, root, error, residual, residual, terms)
 
 
 def measure(seen: Sightings, tag: Floats) -> tuple[Floats, Floats]:
     """The paper's measurement model d_ij, and its gradient by the tag's position."""
-    keyframe, has_a = np.arange(len(tag))[:, None], seen.a >= 0
-    from_b = tag - seen.point[keyframe, seen.b]
+    points, has_a = seen.point.reshape(-1, 3), seen.a >= 0
+    first = np.arange(len(tag))[:, None] * seen.point.shape[1]
+    from_b = tag - points.take(first + seen.b, axis=0)
     to_b = length(from_b)
     if not np.count_nonzero(has_a):
         return to_b, from_b / to_b[..., None]
-    from_a = tag - seen.point[keyframe, seen.a]
+    from_a = tag - points.take(first + seen.a, axis=0)
     to_a = length(from_a)
     return to_b - to_a * has_a, from_b / to_b[..., None] - from_a * (has_a / to_a)[..., None]
 

@@ -302,11 +302,12 @@ def carried_part(covariances: list[Floats]) -> Floats:
 
 def _add_uwb(system: ChainSystem, segment: Segment, fitted: Linearization, design: Floats) -> float:
     rows, columns = segment.rows, segment.columns
-    by_shared = fitted.hessian[:, :, SHARED] @ design
+    hessian, gradient = fitted.hessian, fitted.gradient
+    by_shared = hessian[:, :, SHARED] @ design
     flat = design.reshape(-1, design.shape[2])
-    system.diagonal[rows] += fitted.hessian[:, OWN, OWN]
+    system.diagonal[rows] += hessian[:, OWN, OWN]
     system.border[rows, :, : len(columns)] += by_shared[:, OWN]
     system.corner[np.ix_(columns, columns)] += flat.T @ by_shared[:, SHARED].reshape(flat.shape)
-    system.gradient[rows] += fitted.gradient[:, OWN]
-    system.shared_gradient[columns] += fitted.gradient[:, SHARED].ravel() @ flat
+    system.gradient[rows] += gradient[:, OWN]
+    system.shared_gradient[columns] += gradient[:, SHARED].ravel() @ flat
     return float(fitted.cost.sum())

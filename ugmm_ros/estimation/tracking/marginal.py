@@ -28,14 +28,18 @@ def linked(joint: Floats, by_before: Floats, by_after: Floats) -> Floats:
     after = joint - cross.T @ taken[:rows]
     after[OWN] = -taken[rows:]
     after[:, OWN], after[OWN, OWN] = after[OWN].T, -gains[rows:, rows:]
-    return after
+    return (after + after.T) / 2
 
 
-def measured(joint: Floats, design: Floats, hessian: Floats | None) -> tuple[Floats, Floats]:
-    """`joint` after a factor on the keyframe's tangent space, and the covariance of that space."""
+def measured(joint: Floats, jacobian: Floats) -> Floats:
+    """`joint` after a factor with this whitened Jacobian."""
+    cross = jacobian @ joint
+    taken = inverse(np.linalg.cholesky(cross @ jacobian.T + identity(len(cross)))) @ cross
+    return joint - taken.T @ taken
+
+
+def projected(joint: Floats, design: Floats) -> Floats:
+    """The covariance of the keyframe's tangent space."""
     cross = np.concatenate([joint[OWN], design @ joint[SHARED]])
     own = np.concatenate([cross[:, OWN], cross[:, SHARED] @ design.T], axis=1)
-    if hessian is not None:
-        left = inverse(identity(len(own)) + own @ hessian)
-        joint, own = joint - cross.T @ (hessian @ left @ cross), left @ own
-    return (joint + joint.T) / 2, (own + own.T) / 2
+    return (own + own.T) / 2 + 1e-10 * identity(len(own))

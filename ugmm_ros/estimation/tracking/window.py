@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, inverse, solve, spread
+from ugmm_ros.estimation.geometry import identity, inverse, spread
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links
@@ -30,7 +30,7 @@ from ugmm_ros.estimation.graph.uwb_factor import (
     UwbFactor,
     disturbance,
 )
-from ugmm_ros.estimation.tracking.marginal import linked, measured
+from ugmm_ros.estimation.tracking.marginal import linked, measured, projected
 from ugmm_ros.measurements import Floats
 
 RELINEARIZE_THRESHOLDS = np.repeat([0.15, 0.06, 1.0], 3)  # in rad, m and m/s
@@ -87,6 +87,7 @@ class _Variable:
         self._place = state.position.tobytes()
         self.node: Node | None = None
         self.link: tuple[Floats, Floats] | None = None  # its Jacobians, as `linked` takes them
+        self.uwb: Floats | None = None  # its Jacobian, as `measured` takes it
         self.joint: Floats | None = None  # None once one of its factors has been linearised anew
 
     def read(self, values: gtsam.Values) -> States:
@@ -170,7 +171,9 @@ class Window:
             if variable and (node := variable.node):
                 node.widening = node.widening if widening is None else widening
                 stale.append(index)
-                graph.add(self._uwb_factor(variable, node))
+                shared = (node.design @ self._belief.mean)[None]
+                geometry = self._factor.geometry(node.seen, variable.state, shared)
+                graph.add(self._uwb_factor(variable, node, geometry))
         if stale:
             self._smoother.update(graph, gtsam.Values(), {}, stale)
             self._read_newest(self._belief.looks)
@@ -185,50 +188,44 @@ class Window:
         return variable
 
     def _read_newest(self, looks: float) -> None:
-        joint, is_stale, covariance = self._before, False, identity(1)
+        joint, is_stale = self._before, False
         for variable in self._variables:
-            node = variable.node
-            if variable.joint is not None and not is_stale:
-                joint = variable.joint
-                continue
-            if variable.link is not None:
-                joint = linked(joint, *variable.link)
-            if node is not None:
-                hessian = node.fitted.hessian[0] if node.fitted else None
-                joint, covariance = measured(joint, node.design, hessian)
-            variable.joint, is_stale = joint, True
+            is_stale |= variable.joint is None
+            if is_stale:
+                joint = joint if variable.link is None else linked(joint, *variable.link)
+                variable.joint = joint if variable.uwb is None else measured(joint, variable.uwb)
+            assert variable.joint is not None
+            joint = variable.joint
+        node, estimate = variable.node, self._smoother.calculateEstimate()
         assert node is not None
-        estimate = self._smoother.calculateEstimate()
         state, mean = _state(estimate.atNavState(variable.key)), estimate.atVector(_CALIBRATION)
-        if is_stale:
-            node.covariance = covariance + 1e-10 * identity(len(covariance))
+        node.covariance = projected(joint, node.design)
         if not math.isfinite(state.position.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
         layout, opening = self._belief.layout, self._belief.opening
         node.belief = self._belief = Belief(state, layout, mean, joint, looks, opening)
 
-    def _uwb_factor(
-        self, variable: _Variable, node: Node, known: Geometry | None = None
-    ) -> gtsam.CustomFactor:
-        """All of a keyframe's terms, as a square root of their normal equations.
-
-        `known` is their geometry where the variable is now.
-        """
+    def _uwb_factor(self, variable: _Variable, node: Node, known: Geometry) -> gtsam.CustomFactor:
+        """All of a keyframe's terms. `known` is their geometry where the variable is now."""
         mean, factor, first = self._belief.mean, self._factor, variable.state
-        size, back = OWN_SIZE + len(node.design), self._origin - mean
+        rows, back = min(known.jacobian.shape[1:]), self._origin - mean
 
         def linearize(state: States) -> _Linearized:
-            geometry = known if state is first else None
-            geometry = geometry or factor.geometry(node.seen, state, (node.design @ mean)[None])
+            geometry = known
+            if state is not first:
+                geometry = factor.geometry(node.seen, state, (node.design @ mean)[None])
             warm = node.fitted.ranges if node.fitted else None
             fitted = factor.weigh(node.seen, geometry, node.widening + node.disturbance, warm)
+            root, error = fitted.root[0], fitted.whitened[0]
+            if len(root) > rows:
+                root, error = np.hsplit(np.linalg.qr(np.c_[root, error], "r")[:rows], [rows])
+            by_calibration = root[:, SHARED] @ node.design
+            variable.uwb = np.concatenate([root[:, OWN], by_calibration], axis=1)
             node.fitted, variable.joint = fitted, None
-            root = np.linalg.cholesky(fitted.hessian[0] + 1e-5 * identity(size))
-            by_calibration = root.T[:, SHARED] @ node.design
-            error = solve(root, fitted.gradient[0]) + by_calibration @ back
-            return error, [by_calibration, _by_value(root.T[:, OWN], state)]
+            error = error.ravel() + by_calibration @ back
+            return error, [by_calibration, _by_value(root[:, OWN], state)]
 
-        return _factor(size, [_CALIBRATION, variable.key], [variable], linearize)
+        return _factor(rows, [_CALIBRATION, variable.key], [variable], linearize)
 
     def _link_factor(
         self, start: _Variable, end: _Variable, link: Links, terms: Floats
