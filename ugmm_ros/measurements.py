@@ -40,6 +40,12 @@ class Rows:
             columns[name] = column[rows]
         return picked
 
+    def with_columns(self: _R, **columns: Any) -> _R:
+        """As `dataclasses.replace`, in a fraction of its time."""
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__dict__, **columns)
+        return changed
+
     def put(self: _R, rows: Any, source: _R) -> None:
         """Overwrite some rows in place."""
         for column, values in zip(vars(self).values(), vars(source).values(), strict=True):
@@ -50,7 +56,8 @@ class Rows:
         """One or more parts, end to end."""
         if len(parts) == 1:
             return parts[0]
-        return cls(*map(np.concatenate, zip(*[vars(p).values() for p in parts], strict=True)))
+        columns = map(np.concatenate, zip(*[vars(part).values() for part in parts], strict=True))
+        return parts[0].with_columns(**dict(zip(vars(parts[0]), columns, strict=True)))
 
 
 class Pile(Generic[_R]):

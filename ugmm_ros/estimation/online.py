@@ -12,7 +12,7 @@ import numpy as np
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
 from ugmm_ros.estimation.frontend.imu import TIMEOUT_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
-from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION
+from ugmm_ros.estimation.frontend.odometry import NOISE, POSITION, QUATERNION, RECEIVED, T, as_rows
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
 from ugmm_ros.estimation.health import findings, review
 from ugmm_ros.estimation.health.status import InputMeter, status_of
@@ -23,7 +23,7 @@ from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.tracker import Tracker
-from ugmm_ros.measurements import Anchors, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import (
     UNKNOWN_ANGLE_VARIANCE,
@@ -77,14 +77,9 @@ class OnlineEstimator:
         self._noise_model: tuple[int, NoiseModel] | None = None
 
     def add_odometry(self, odometry: Odometry) -> None:
-        if not len(odometry):
-            return
-        self._follow_clock(float(odometry.received[-1]))
-        self._odometry_meter.add(odometry.received)
-        was_empty = self._front.track.epoch == 0
-        with np.errstate(all="ignore"):
-            self._front.add_odometry(odometry)
-        self._take_up(False, was_empty and self._front.track.epoch > 0, float(odometry.t[0]))
+        if len(odometry):
+            with np.errstate(all="ignore"):
+                self._add_rows(as_rows(odometry))
 
     def add_uwb(self, uwb: Uwb) -> None:
         if len(uwb):
@@ -187,6 +182,13 @@ class OnlineEstimator:
         self._tracker.reset(hint)
         self._start = None
 
+    def _add_rows(self, rows: Floats) -> None:
+        self._follow_clock(rows.item(-1, RECEIVED))
+        self._odometry_meter.add(rows[:, RECEIVED])
+        was_empty, stamp = self._front.track.epoch == 0, rows.item(0, T)
+        self._front.add_odometry(rows)
+        self._take_up(False, was_empty and self._front.track.epoch > 0, stamp)
+
     def _take_up(self, inertial: bool, begins: bool, stamp: float) -> None:
         """The start pose belongs to the first message of the motion's sensor, also when a bag
         loops. `begins` says whether this is the first that is sound."""
@@ -278,7 +280,7 @@ class OnlineEstimator:
         if t <= self._published + 1e-4 or self._front.is_silent(now):
             return None
         self._published = t
-        row = track.rows[-1].copy() if len(track.rows) else None
+        row = track.rows[-1, :NOISE].copy() if len(track.rows) else None
         tick = Tick(t, front.timeline.leader.shift, row, front.imu.delta)
         return self._estimate(self._due(step, tick), tick)
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 
 from ugmm_ros.errors import EstimationError, InputError
 from ugmm_ros.estimation.frontend.keyframes import COAST_PERIOD_S, MAX_SILENCE_S
-from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, T
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, T, as_rows
 from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.residuals import reported
@@ -38,7 +38,7 @@ from ugmm_ros.results import (
 from ugmm_ros.settings import Settings
 
 TICK_S = 0.08
-CARRIED_AT_ONCE = 128
+TICKS_AT_ONCE = 128
 Progress = Callable[[float], None]
 
 
@@ -79,7 +79,7 @@ class Replay(OnlineEstimator):
         self.tracker.retire = lambda step: None  # a cycle would keep the journal in memory
         self.residuals = self._residuals.take()
         self._front.discard_pending("after the last keyframe")
-        if not any(map(len, self.poses)):
+        if not self.poses:
             causes = [each.text for each in self._noted.values()]
             causes = causes or ["check the anchor ids and positions"]
             dropped = "".join(f", {n} {cause}" for cause, n in self._dropped.most_common(2))
@@ -130,11 +130,16 @@ class Replay(OnlineEstimator):
                 self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
         return found
 
+    def _due(self, step: Step | None, tick: Tick) -> Due | None:
+        if self._only == "batch" and self.poses:  # it is enough for batch that there are some
+            return None
+        return super()._due(step, tick)
+
     def _estimate(self, due: Due | None, tick: Tick) -> None:
         if due is not None:
             self._dues[len(self.ticks)] = due
         self.ticks.append(tick)
-        if len(self._dues) >= CARRIED_AT_ONCE:
+        if len(self._dues) >= TICKS_AT_ONCE:
             self._carry()
 
     def _carry(self) -> None:
@@ -146,7 +151,7 @@ class Replay(OnlineEstimator):
             quaternion = np.array([due.quaternion for due in dues])
             status = np.array([due.status for due in dues])
             poses = Trajectory(np.array(rows), position, quaternion, covariance, status)
-            self.poses.append(poses[is_finite])
+            self.poses += [poses[is_finite]] if is_finite.any() else []
         self._dues.clear()
 
     @staticmethod
@@ -159,29 +164,29 @@ class Replay(OnlineEstimator):
         return np.full(len(t), values[counts.argmax()])
 
     def _play(self, recording: Recording, progress: Progress | None) -> None:
-        motion: tuple[str, Any, Any] = ("odometry", recording.odometry, self.add_odometry)
-        if not len(recording.odometry):
-            motion = ("imu", recording.imu, self.add_imu)
-        name, sensor, add = motion
-        sensor, uwb = (replace(x, received=_steady(x.received)) for x in (sensor, recording.uwb))
+        name = "odometry" if len(recording.odometry) else "imu"
+        sensor, uwb = (
+            x.with_columns(received=_steady(x.received))
+            for x in (getattr(recording, name), recording.uwb)
+        )
         times = self._tick_times(np.sort(np.concatenate([sensor.received, uwb.received])))
-        sensor_ends = np.searchsorted(sensor.received, times, side="right").tolist()
-        uwb_ends = np.searchsorted(uwb.received, times, side="right").tolist()
-        sensor_start = uwb_start = 0
-        for index, now in enumerate(times.tolist()):
-            sensor_end, uwb_end = sensor_ends[index], uwb_ends[index]
-            if sensor_end > sensor_start:
-                add(sensor[sensor_start:sensor_end])
-            if uwb_end > uwb_start:
-                self.add_uwb(uwb[uwb_start:uwb_end])
-            sensor_start, uwb_start = sensor_end, uwb_end
+        add: Any = self._add_rows if name == "odometry" else self.add_imu
+        motions = _arrivals(sensor, times, as_rows if name == "odometry" else lambda rows: rows)
+        beats = zip(times.tolist(), motions, _arrivals(uwb, times, lambda rows: rows), strict=True)
+        for index, (now, moved, heard) in enumerate(beats):
+            if moved is not None:
+                with np.errstate(all="ignore"):
+                    add(moved)
+            if heard is not None:
+                self.add_uwb(heard)
             self.update(now)
             if self._events:
                 self.events += self.take_events()
             if progress is not None and index % 50 == 0:
                 progress(index / len(times))
-        self._dropped["uwb after the last keyframe"] += len(uwb) - uwb_start
-        self._dropped[f"{name} after the last pose"] += len(sensor) - sensor_start
+        end = times.max(initial=-np.inf)
+        self._dropped["uwb after the last keyframe"] += int((uwb.received > end).sum())
+        self._dropped[f"{name} after the last pose"] += int((sensor.received > end).sum())
 
     def _check_size(self, recording: Recording) -> None:
         uwb, period, mode = recording.uwb, self.settings.solver.keyframe_period_s, self._only
@@ -247,6 +252,15 @@ def as_published(run: Replay) -> Solution:
         best_round=None,
         calibration=run.learned,
     )
+
+
+def _arrivals(stream: Any, times: Floats, prepared: Callable[[Any], Any]) -> Iterator[Any]:
+    """For each time, the messages since the one before or else None; `prepared` many at once."""
+    ends = [0, *np.searchsorted(stream.received, times, side="right").tolist()]
+    for tick in range(0, len(times), TICKS_AT_ONCE):
+        some = ends[tick : tick + TICKS_AT_ONCE + 1]
+        block, first = prepared(stream[some[0] : some[-1]]), some[0]
+        yield from (block[a - first : b - first] if b > a else None for a, b in pairwise(some))
 
 
 def _steady(received: Floats) -> Floats:

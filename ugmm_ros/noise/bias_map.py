@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -69,7 +71,7 @@ class BiasMap:
             np.tile(np.eye(len(waves)), (len(anchors), 1, 1)),
         )
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """Of the waves together before any data, as `bias.map_sigma` gives it."""
         mean_squares = 0.5 ** (self.wave_vectors[1:] > 0).sum(axis=1)
@@ -100,6 +102,12 @@ class BiasMap:
         design[..., TAG_TERMS:] = own.reshape(design[..., TAG_TERMS:].shape)
         return design
 
+    def all_apart(self) -> BiasMap:
+        """With no anchor held, so each has its covariance on its own."""
+        apart, tag, rest = self.apart.copy(), slice(TAG_TERMS), slice(TAG_TERMS, None)
+        apart[self.held] = diagonal_blocks(self.covariance[rest, rest], len(self.amplitudes))
+        return replace(self, held=self.held[:0], covariance=self.covariance[tag, tag], apart=apart)
+
     def aged(self) -> BiasMap:
         """This map as the next flight should trust it."""
         covariance, apart = (
@@ -109,8 +117,14 @@ class BiasMap:
         return replace(self, covariance=covariance, apart=apart)
 
 
+def diagonal_blocks(matrix: Floats, size: int) -> Floats:
+    """A writable view of the blocks on a matrix's diagonal."""
+    count = len(matrix) // size
+    return np.einsum("aiaj->aij", matrix.reshape(count, size, count, size))
+
+
 def _axes(yaw: float) -> Floats:
-    c, s = np.cos(yaw), np.sin(yaw)
+    c, s = math.cos(yaw), math.sin(yaw)
     return np.array([[c, -s, 0.0], [s, c, 0.0], [0.0, 0.0, 1.0]])
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S, Timeline
 from ugmm_ros.estimation.frontend.imu import STEP_S, TIMEOUT_S, ImuTrack, Inertia
-from ugmm_ros.estimation.frontend.odometry import OdometryTrack, Stretch, T
+from ugmm_ros.estimation.frontend.odometry import RECEIVED, OdometryTrack, Stretch, T
 from ugmm_ros.estimation.frontend.uwb_screen import UwbScreen
-from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Floats, Imu, Uwb
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
@@ -53,23 +54,23 @@ class FrontEnd:
         self._last = -math.inf
         self._epoch = 0
         self._heard = 0.0
-        self._odometry_stamp = np.zeros(1)
+        self._odometry_stamp = 0.0
 
-    def add_odometry(self, odometry: Odometry) -> None:
+    def add_odometry(self, rows: Floats) -> None:
+        """`rows` are messages `as_rows`, and are overwritten."""
         # A driver that repeats one stamp for ever must not stop the timeline.
-        stamps = np.concatenate([self._odometry_stamp, odometry.t])
-        repeated = (stamps[1:] == stamps[:-1]) & (odometry.t != 0)
-        self._odometry_stamp = stamps[-1:]
-        if repeated.any():
-            self._dropped["odometry duplicate"] += int(repeated.sum())
-            odometry = odometry[~repeated]
-            if not len(odometry):
+        stamps = [self._odometry_stamp, *rows[:, T].tolist()]
+        self._odometry_stamp = stamps[-1]
+        if len(set(stamps)) < len(stamps):
+            fresh = [stamp != before or not stamp for before, stamp in pairwise(stamps)]
+            self._dropped.update(["odometry duplicate"] * fresh.count(False))
+            if not len(rows := rows[fresh]):
                 return
         clock = self.timeline.odometry
-        jumps, t = clock.jumps, self.timeline.place(clock, odometry.t, odometry.received)
+        jumps, rows[:, T] = clock.jumps, self.timeline.place(clock, rows[:, T], rows[:, RECEIVED])
         if clock.jumps != jumps:
             self.track.end_epoch()
-        self.track.add(t, odometry)
+        self.track.add(rows)
 
     def add_imu(self, imu: Imu) -> None:
         if not self.track.epoch:
@@ -77,7 +78,7 @@ class FrontEnd:
 
     def add_uwb(self, uwb: Uwb) -> None:
         t = self.timeline.place(self.timeline.uwb, uwb.t, uwb.received)
-        self._pending.append(replace(uwb, t=t))
+        self._pending.append(uwb.with_columns(t=t))
         self._heard = self.timeline.now(float(uwb.received[-1]))
 
     @property
@@ -141,11 +142,12 @@ class FrontEnd:
         oldest = max(self._last, t - self.track.timeout - self._period) - MAX_LATE_S
         self._last = t
         pending = Uwb.concatenate(self._pending or [Uwb.empty()])
-        ahead, stale = pending.t > t + 1e-6, pending.t < oldest
-        self._pending = [pending[ahead]] if ahead.any() else []
-        if stale.any():
-            self._dropped["uwb too late"] += int(stale.sum())
-        due = pending[np.isfinite(pending.t) & ~ahead & ~stale]
+        due, self._pending = pending, []
+        if np.count_nonzero(is_due := (pending.t >= oldest) & (pending.t <= t + 1e-6)) < len(due):
+            ahead, due = pending[pending.t > t + 1e-6], pending[is_due]
+            self._pending = [ahead] if len(ahead) else []
+            if stale := np.count_nonzero(pending.t < oldest):
+                self._dropped["uwb too late"] += int(stale)
         uwb = self.screen.screen(due, None if odometry is None else odometry.position)
         tags_turn = self._tags_turn and self.newest == -math.inf
         return Keyframe(t, dt, uwb, odometry, self.timeline.arrival_offset_s, tags_turn=tags_turn)

@@ -29,7 +29,30 @@ _LEVEL = np.eye(3)
 _SMALL = min(JUMP_M, math.sin(JUMP_RAD / 2))  # a change of time and pose that is surely no break
 
 # The columns of a track.
-T, POSITION, QUATERNION, NOISE, TWIST_VARIANCE = 0, slice(1, 4), slice(4, 8), 8, slice(9, 15)
+T, POSITION, QUATERNION, NOISE, RECEIVED = 0, slice(1, 4), slice(4, 8), 8, 9
+TWIST, TWIST_VARIANCE = slice(10, 16), slice(16, 22)
+
+
+def as_rows(odometry: Odometry) -> Floats:
+    """Messages in a track's columns, each on its own: so many can go at once.
+
+    The noise factor is infinite where the sensor has no confidence, and NaN for no valid pose.
+    """
+    rows = np.empty((len(odometry), TWIST_VARIANCE.stop))
+    rows[:, T], rows[:, RECEIVED], rows[:, NOISE] = odometry.t, odometry.received, 1.0
+    rows[:, POSITION], rows[:, TWIST] = odometry.position, odometry.twist
+    rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, 1e6)
+    code = odometry.pose_variance[:, 0]
+    with np.errstate(all="ignore"):
+        norm = np.hypot.reduce(odometry.quaternion, axis=1)
+        rows[:, QUATERNION] = odometry.quaternion / norm[:, None]
+        if np.count_nonzero(code < 0.05) < len(rows):
+            is_t265 = np.abs(100 * odometry.pose_variance[:, 5] / code - 1) < 1e-3
+            for variance, noise in T265_NOISE.items():
+                rows[is_t265 & (np.abs(code / variance - 1) < 1e-3), NOISE] = noise
+    is_near = np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M
+    rows[~(is_near & (norm > 0.5) & (norm < 2)), NOISE] = np.nan
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +112,6 @@ class OdometryTrack:
         self.epoch = 0
         self.restarted = False  # whether this epoch began at the sensor's origin
         self.period = 1.0
-        self._twist: tuple[Floats, Floats] = np.zeros(6), np.zeros(6)
         self.jump_times: list[float] = []
         self.jumps = 0
         self.track_R_odom: Floats = np.eye(3)
@@ -104,13 +126,13 @@ class OdometryTrack:
         """The longest silence that is still only lateness."""
         return max(0.4, 2.5 * self.period)
 
-    def add(self, t: Floats, odometry: Odometry) -> None:
-        """Take messages at timeline times `t`, NaN for those already dropped."""
-        rows = self._screen(t, odometry)
-        if not len(rows):
-            return
+    def add(self, rows: Floats) -> None:
+        """Take messages at timeline times, NaN for those already dropped."""
+        if not math.isfinite(rows[:, T].dot(rows[:, NOISE])):
+            rows = self._screen(rows)
+            if not len(rows):
+                return
         self._outage = ""
-        self._twist = odometry.twist[-1].copy(), odometry.twist_variance[-1].copy()
         times = [self.newest, *rows[:, T].tolist()]
         if any(map(operator.ge, times, times[1:])):
             rows = self._put_in_order(rows)
@@ -121,9 +143,9 @@ class OdometryTrack:
 
     def newest_twist(self) -> tuple[Floats, Floats]:
         """The sensor's own twist and its variance, made finite."""
-        twist, variance = self._twist
+        twist, variance = self.rows[-1, TWIST].copy(), self.rows[-1, TWIST_VARIANCE]
         if abs(twist).max() < 1e3 and (twist.any() or variance.any()):
-            return twist, np.fmax(np.fmin(variance, 1e6), 1e-6)
+            return twist, np.fmax(variance, 1e-6)
         return np.zeros(6), np.full(6, 1e6)
 
     def pose_at(self, t: float) -> tuple[Floats, Floats] | None:
@@ -193,28 +215,12 @@ class OdometryTrack:
             axes = yaw_rotation(float(yaw_of(matrix_of(rows[0, QUATERNION]))))
         return Increment(step, axes, variances[:3], math.sqrt(variances[3]))
 
-    def _screen(self, t: Floats, odometry: Odometry) -> Floats:
-        rows = np.empty((len(t), TWIST_VARIANCE.stop))
-        rows[:, T], rows[:, POSITION], rows[:, NOISE] = t, odometry.position, 1.0
-        rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, 1e6)
-        norm = np.hypot.reduce(odometry.quaternion, axis=1)
-        rows[:, QUATERNION] = odometry.quaternion / norm[:, None]
-        code = odometry.pose_variance[:, 0]
-        if np.count_nonzero(code < 0.05) < len(t):
-            is_t265 = np.abs(100 * odometry.pose_variance[:, 5] / code - 1) < 1e-3
-            for variance, noise in T265_NOISE.items():
-                rows[is_t265 & (np.abs(code / variance - 1) < 1e-3), NOISE] = noise
-        is_plain = np.abs(rows[:, : NOISE + 1]) < 100 * MAX_COORDINATE_M
-        if np.count_nonzero(is_plain) == is_plain.size and all(0.5 < x < 2 for x in norm.tolist()):
-            return rows
-        valid = (np.abs(odometry.position).max(axis=1) < 100 * MAX_COORDINATE_M) & (norm > 0.5)
-        valid &= norm < 2
-        keep = valid & np.isfinite(t + rows[:, NOISE])
-        placed = np.isfinite(t)
-        for cause, bad in (("not a valid pose", ~valid), ("without confidence", valid & ~keep)):
-            self._drop(cause, (placed & bad).sum())
-            self._outage = cause if (placed & bad).any() else self._outage
-        return rows[keep]
+    def _screen(self, rows: Floats) -> Floats:
+        placed, noise = np.isfinite(rows[:, T]), rows[:, NOISE]
+        for cause, is_bad in (("not a valid pose", np.isnan), ("without confidence", np.isinf)):
+            self._drop(cause, count := (placed & is_bad(noise)).sum())
+            self._outage = cause if count else self._outage
+        return rows[placed & np.isfinite(noise)]
 
     def _drop(self, cause: str, count: SupportsInt) -> None:
         if count:

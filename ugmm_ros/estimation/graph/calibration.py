@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ugmm_ros.estimation.graph.state import (
     States,
 )
 from ugmm_ros.measurements import Floats, Ints
-from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
+from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap, diagonal_blocks
 
 OPENING_LOOKS = 30.0
 FADING_STEP = 1.1  # the evidence grows by this factor between one fading and the next
@@ -40,6 +41,11 @@ class Layout:
     def first_weight(self) -> int:
         return len(self.sigmas)
 
+    @cached_property
+    def units(self) -> list[float]:
+        """Of all terms but the anchors' weights."""
+        return [*self.sigmas.tolist(), *self.bias_map.tag_amplitudes.tolist()]
+
     def columns(self, places: Ints) -> Ints:
         """Where all but the anchors' weights are, and the weights of these of the held anchors."""
         weights = self.first_weight + self.bias_map.columns(places)
@@ -55,7 +61,9 @@ class Layout:
         places = anchors.searchsorted(seen.anchor)
         bias = self.bias_map.design(states.position, world_R_body, seen.point, places, len(anchors))
         design = np.zeros((len(states), SENSOR_TERMS + bias.shape[1], first + bias.shape[2]))
-        design[:, :SENSOR_TERMS, :SENSOR_TERMS] = np.diag(self.sigmas[:SENSOR_TERMS])
+        design[:, :SENSOR_TERMS, :SENSOR_TERMS] = (
+            identity(SENSOR_TERMS) * self.sigmas[:SENSOR_TERMS]
+        )
         bias[seen.a.min(axis=1, initial=0) >= 0, :, RANGE_SCALE] = 0.0  # TDOA has none
         design[:, SENSOR_TERMS:, first:] = bias
         if self.spokes is not None:
@@ -88,7 +96,7 @@ class Belief:
             States.at(np.eye(3), np.zeros(3)), Layout(sigmas, bias_map, inertial), mean, covariance
         )
 
-    @property
+    @cached_property
     def sensors(self) -> Floats:
         return self.layout.sigmas[:SENSOR_TERMS] * self.mean[:SENSOR_TERMS]
 
@@ -101,9 +109,8 @@ class Belief:
 
     def term(self, index: int) -> tuple[float, float]:
         """The value and the sigma of one of the sensors' or the tag's terms."""
-        sigma = np.r_[self.layout.sigmas, self.layout.bias_map.tag_amplitudes][index]
-        spread = np.sqrt(self.covariance[OWN_SIZE + index, OWN_SIZE + index])
-        return float(sigma * self.mean[index]), float(sigma * spread)
+        unit, row = self.layout.units[index], OWN_SIZE + index
+        return unit * self.mean.item(index), unit * abs(self.covariance.item(row, row)) ** 0.5
 
     def tag_shifts(self) -> Floats | None:
         """How far from their lever arms several tags seem to be, in the body's axes."""
@@ -139,7 +146,7 @@ class Belief:
 
     def relearning(self, index: int, value: float, sigma: float) -> Belief:
         """With one of the sensors' or the tag's terms begun anew, if it is learned at all."""
-        unit = np.r_[self.layout.sigmas, self.layout.bias_map.tag_amplitudes][index]
+        unit = self.layout.units[index]
         if not unit:
             return self
         mean, covariance, row = self.mean.copy(), self.covariance.copy(), OWN_SIZE + index
@@ -152,11 +159,10 @@ class Belief:
         """Over these anchors. What is known of one that leaves is put by for its return."""
         known, layout = self.bias_map, self.layout
         terms, first = len(known.amplitudes), OWN_SIZE + layout.first_weight + TAG_TERMS
-        apart = known.apart.copy()
-        apart[known.held] = _blocks(self.covariance[first:, first:], terms)
+        apart = known.all_apart().apart
         covariance = np.zeros((first + terms * len(anchors),) * 2)
-        _blocks(covariance[first:, first:], terms)[:] = apart[anchors]
-        _, before, after = np.intersect1d(known.held, anchors, True, return_indices=True)
+        diagonal_blocks(covariance[first:, first:], terms)[:] = apart[anchors]
+        before, after = np.nonzero(known.held[:, None] == anchors)
         old, new = (np.r_[OWN, OWN_SIZE + layout.columns(places)] for places in (before, after))
         covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
         mean = np.concatenate(
@@ -195,9 +201,3 @@ class Belief:
         state = self.state.retracted((follows[OWN] @ (mean - self.mean))[None])
         covariance = (covariance + covariance.T) / 2
         return replace(self, state=state, mean=mean, covariance=covariance, looks=memory)
-
-
-def _blocks(matrix: Floats, size: int) -> Floats:
-    """A writable view of the blocks on a matrix's diagonal."""
-    count = len(matrix) // size
-    return np.einsum("aiaj->aij", matrix.reshape(count, size, count, size))

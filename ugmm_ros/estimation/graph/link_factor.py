@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Links(Rows):
 
 def loosened(links: Links, noise_factor: Floats | float) -> Links:
     """`links` with the source's noise multiplied by a factor, or by one for each row."""
-    return replace(links, whitening=links.whitening / (noise_factor**links.sensed)[..., None])
+    return links.with_columns(whitening=links.whitening / (noise_factor**links.sensed)[..., None])
 
 
 def predict(link: Links, before: States, terms: Floats) -> States:

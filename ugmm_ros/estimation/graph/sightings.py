@@ -42,8 +42,7 @@ class Sightings(Rows):
     @property
     def looks(self) -> float:
         """How many independent sets of errors these keyframes have met."""
-        heard = np.maximum(np.count_nonzero(self.novelty, axis=1), 1)
-        return float((self.novelty.sum(axis=1) / heard).sum())
+        return sum(sum(row) / max(len(row) - row.count(0.0), 1) for row in self.novelty.tolist())
 
     def incidence(self) -> Floats:
         """(n, m, paths): +1 at b, -1 at a."""

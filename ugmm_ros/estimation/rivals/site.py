@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import length, solve, spread
+from ugmm_ros.estimation.geometry import identity, length, solve, spread
 from ugmm_ros.estimation.graph.sightings import incidence_of
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.rivals.fit import FIXED, TERMS, Candidates, Sample
@@ -20,9 +19,9 @@ FLAT = 0.12  # the anchors' thickness over their length
 
 def localized(sample: Sample) -> tuple[Sample, Ints]:
     """The sample with its anchors numbered from 0, and which they are."""
-    heard = np.unique(np.concatenate([sample.a[sample.a >= 0], sample.b]))
+    heard = np.flatnonzero(np.bincount(np.concatenate([sample.a[sample.a >= 0], sample.b])))
     a = np.where(sample.a < 0, -1, heard.searchsorted(sample.a))
-    return replace(sample, a=a, b=heard.searchsorted(sample.b)), heard
+    return sample.with_columns(a=a, b=heard.searchsorted(sample.b)), heard
 
 
 def anchor_errors(sample: Sample, residual: Floats, count: int) -> Floats:
@@ -32,8 +31,10 @@ def anchor_errors(sample: Sample, residual: Floats, count: int) -> Floats:
     for _ in range(3):
         left = residual - incidence @ errors
         weighted = incidence.T / (1 + (left / (2 * spread(left) + 1e-6)) ** 2)
-        errors = solve(weighted @ incidence + 0.01 * np.eye(count), weighted @ residual)
-    return errors - np.median(errors) * (sample.a >= 0).all()
+        errors = solve(weighted @ incidence + 0.01 * identity(count), weighted @ residual)
+    return (
+        errors - np.sort(errors)[[(count - 1) // 2, count // 2]].sum() / 2 * (sample.a >= 0).all()
+    )
 
 
 class Site:
@@ -91,16 +92,16 @@ class Site:
         n, count = knots.shape[:2]
         return Candidates(
             knots.copy(),
-            np.tile(self.centre, (n, 1)),
-            np.tile(self.reach, (n, 1)),
+            self.centre[None].repeat(n, 0),
+            self.reach[None].repeat(n, 0),
             np.zeros((n, len(self.points))),
-            np.tile(np.eye(3), (n, 1, 1)),
+            identity(3)[None].repeat(n, 0),
             np.zeros((n, TERMS)),
             np.zeros((n, TERMS)),
             np.full((n, TERMS), FIXED),
             np.full((n, count - 1, 3), FIXED**2),
             np.ones(n),
-            np.tile(self.points, (n, 1, 1)),
+            self.points[None].repeat(n, 0),
             np.zeros(n, np.int64),
             np.zeros(n),
         )

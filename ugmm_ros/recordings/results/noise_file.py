@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +68,7 @@ def _mixture_entry(mixture: Mixture) -> dict[str, list[float]]:
 
 def _bias_map_entry(bias_map: BiasMap) -> dict[str, Any]:
     if len(bias_map.covariance) > MOST_JOINED:
-        bias_map = _all_apart(bias_map)
+        bias_map = bias_map.all_apart()  # which is all that the online estimator takes up
     return {
         "yaw": bias_map.yaw,
         "origin": bias_map.origin.tolist(),
@@ -81,16 +80,6 @@ def _bias_map_entry(bias_map: BiasMap) -> dict[str, Any]:
         "covariance_root": _packed(bias_map.covariance),
         "apart_roots": _packed(np.delete(bias_map.apart, bias_map.held, axis=0)),
     }
-
-
-def _all_apart(bias_map: BiasMap) -> BiasMap:
-    """Each anchor's covariance on its own, which is all that the online estimator takes up."""
-    apart, tag, count = bias_map.apart.copy(), slice(TAG_TERMS), len(bias_map.held)
-    of_anchors = bias_map.covariance[TAG_TERMS:, TAG_TERMS:]
-    apart[bias_map.held] = np.einsum("aiaj->aij", of_anchors.reshape(2 * (count, apart.shape[1])))
-    return replace(
-        bias_map, held=bias_map.held[:0], covariance=bias_map.covariance[tag, tag], apart=apart
-    )
 
 
 def _packed(covariances: Floats) -> str:
