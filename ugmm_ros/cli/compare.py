@@ -18,10 +18,10 @@ from statistics import fmean
 import numpy as np
 
 from ugmm_ros.cli.flags import add_problem_flags
-from ugmm_ros.cli.output import centimetres, format_table, print_error
+from ugmm_ros.cli.output import Failure, centimetres, format_table, print_error
 from ugmm_ros.cli.paths import distinct_names
 from ugmm_ros.cli.problem import Problem, load_problems, solver
-from ugmm_ros.cli.workers import Failure, run_tasks
+from ugmm_ros.cli.workers import run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.measurements import Recording

@@ -7,10 +7,13 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
 
 from ugmm_ros.errors import UgmmError
 
 Progress = Callable[[float], None]
+_T = TypeVar("_T")
 
 
 def print_error(message: str) -> None:
@@ -32,6 +35,20 @@ def describe_error(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; use fewer --jobs or a shorter recording"
     return f"unexpected {type(error).__name__}: {error}; set UGMM_DEBUG=1 to see where"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands for the result of a task that gave none."""
+
+    message: str
+
+
+def attempt(task: Callable[[], _T]) -> _T | Failure:
+    try:
+        return task()
+    except Exception as error:
+        return Failure(describe_error(error))
 
 
 def format_table(rows: Sequence[Sequence[str]], left: int = 1) -> str:

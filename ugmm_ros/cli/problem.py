@@ -13,9 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from ugmm_ros.cli.flags import settings_from_flags
-from ugmm_ros.cli.output import Progress, print_warning
+from ugmm_ros.cli.output import Failure, Progress, attempt, print_warning
 from ugmm_ros.cli.paths import for_recording
-from ugmm_ros.cli.workers import Failure, attempt
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Anchors, Odometry, Recording
 from ugmm_ros.memory import Mode

@@ -14,7 +14,9 @@ from pathlib import Path
 
 from ugmm_ros.cli.flags import add_problem_flags
 from ugmm_ros.cli.output import (
+    Failure,
     Progress,
+    attempt,
     centimetres,
     format_table,
     percent,
@@ -24,7 +26,6 @@ from ugmm_ros.cli.output import (
 )
 from ugmm_ros.cli.paths import distinct_names
 from ugmm_ros.cli.problem import Problem, load_problems, solver
-from ugmm_ros.cli.workers import Failure, attempt, run_tasks
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.memory import Mode
@@ -81,9 +82,11 @@ def run(args: argparse.Namespace) -> int:
         for problem, folder in zip(problems, folders, strict=True)
     ]
     if several or args.scheduler:
+        from ugmm_ros.cli.workers import run_tasks  # one recording is spared its imports
+
         make_folder(out)
         solver(args.command)  # imported once here, not in every process; and so are these
-        for module in ("mcap.writer", "numpy.ma", *["ugmm_ros.report.page"] * (not args.no_report)):
+        for module in ("mcap.writer", *["ugmm_ros.report.page"] * (not args.no_report)):
             import_module(module)
         outcomes = run_tasks(tasks, args.jobs, args.scheduler)
     else:

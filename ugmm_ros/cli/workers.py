@@ -10,11 +10,10 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
-from ugmm_ros.cli.output import describe_error, print_warning, progress_bar
+from ugmm_ros.cli.output import Failure, attempt, print_warning, progress_bar
 from ugmm_ros.errors import InputError
 
 _T = TypeVar("_T")
@@ -22,20 +21,6 @@ _Finished = Generator[tuple[int, Any], None, None]  # index and result of each t
 
 CONNECT_TIMEOUT_S = 10
 STOP_TIMEOUT_S = 2
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Stands for the result of a task that gave none."""
-
-    message: str
-
-
-def attempt(task: Callable[[], _T]) -> _T | Failure:
-    try:
-        return task()
-    except Exception as error:
-        return Failure(describe_error(error))
 
 
 def run_tasks(

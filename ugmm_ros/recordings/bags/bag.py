@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Floats, Ints
+from ugmm_ros.measurements import Floats
 from ugmm_ros.recordings.bags.bag_files import (
     METADATA,
     ZSTD_MAGIC,
@@ -189,13 +189,18 @@ def _topic(connection: Any) -> Topic:
 
 
 def _batched(messages: Messages) -> Iterator[Batch]:
+    return _joined((topic, [raw], [log_time]) for topic, log_time, raw in messages)
+
+
+def _joined(parts: Iterator[tuple[Topic, list[bytes], list[int]]]) -> Iterator[Batch]:
+    """Single messages, and many chunks, are too small to be worth a decoder's call."""
     pending: dict[Topic, tuple[list[bytes], list[int]]] = defaultdict(lambda: ([], []))
     size = 0
-    for topic, log_time, raw in messages:
-        raws, log_times = pending[topic]
-        raws.append(raw)
-        log_times.append(log_time)
-        size += len(raw)
+    for topic, raws, log_times in parts:
+        all_raws, all_times = pending[topic]
+        all_raws += raws
+        all_times += log_times
+        size += sum(map(len, raws))
         if size > _BATCH_BYTES:
             yield from (_batch(topic, *lists) for topic, lists in pending.items())
             pending.clear()
@@ -203,22 +208,7 @@ def _batched(messages: Messages) -> Iterator[Batch]:
     yield from (_batch(topic, *lists) for topic, lists in pending.items())
 
 
-def _joined(parts: Iterator[tuple[Topic, list[bytes], Ints]]) -> Iterator[Batch]:
-    """Many chunks are too small to be worth a decoder's call."""
-    pending: dict[Topic, tuple[list[bytes], list[Ints]]] = defaultdict(lambda: ([], []))
-    size = 0
-    for topic, raws, log_times in parts:
-        pending[topic][0].extend(raws)
-        pending[topic][1].append(log_times)
-        size += sum(map(len, raws))
-        if size > _BATCH_BYTES:
-            yield from (_batch(key, raw, np.concatenate(t)) for key, (raw, t) in pending.items())
-            pending.clear()
-            size = 0
-    yield from (_batch(key, raw, np.concatenate(t)) for key, (raw, t) in pending.items())
-
-
-def _batch(topic: Topic, raws: list[bytes], log_times: list[int] | Ints) -> Batch:
+def _batch(topic: Topic, raws: list[bytes], log_times: list[int]) -> Batch:
     """Log times are rounded as stamps are, so that equal times stay equal."""
     seconds, nanoseconds = np.divmod(np.array(log_times), 10**9)
     return topic, raws, seconds + 1e-9 * nanoseconds

@@ -19,14 +19,14 @@ from ugmm_ros.limits import MAX_LOG_BYTES
 from ugmm_ros.measurements import Ints
 from ugmm_ros.recordings.bags.salvage import (
     DamagedFileError,
+    McapChannels,
     Topic,
     decompress,
     mcap_records,
     mcap_string,
-    ros2_name,
 )
 
-_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK_INDEX, _STATISTICS = 2, 3, 4, 5, 8, 11
+_FOOTER, _MESSAGE, _CHUNK_INDEX, _STATISTICS = 2, 5, 8, 11
 _FOOTER_BYTES = 37  # with the magic that ends the file
 _MESSAGE_HEAD = np.dtype("u1, <u8, <u2, <u4, <u8, <u8")  # opcode, size, channel, number, times
 
@@ -36,7 +36,7 @@ class McapIndex:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._topics: dict[int, Topic] = {}
+        self._topics = McapChannels()
         self._chunks: list[tuple[int, int, dict[int, int]]] = []
         self.counts: Counter[Topic] = Counter()
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
@@ -44,24 +44,21 @@ class McapIndex:
             if opcode != _FOOTER or not summary:
                 raise DamagedFileError
             records = [(opcode, body) for opcode, body, _ in mcap_records(data, summary)]
-        types = {}
+        counts: dict[int, int] = {}
         for opcode, body in sorted(records, key=lambda record: record[0]):
-            if opcode == _SCHEMA:
-                types[body[:2]] = ros2_name(mcap_string(body, 2)[0])
-            elif opcode == _CHANNEL:
-                name, end = mcap_string(body, 4)
-                topic = Topic(name, types.get(body[2:4], ""), mcap_string(body, end)[0])
-                self._topics[int.from_bytes(body[:2], "little")] = topic
-                self.counts[topic] += 0
-            elif opcode == _CHUNK_INDEX:
+            self._topics.enter(opcode, body)
+            if opcode == _CHUNK_INDEX:
                 start, size = struct.unpack_from("<2Q", body, 16)
                 self._chunks.append((start, size, _by_channel(body, 32)))
             elif opcode == _STATISTICS:
-                for channel, count in _by_channel(body, 42).items():
-                    self.counts[self._topics[channel]] += count
+                counts = _by_channel(body, 42)
+        for channel, topic in self._topics.items():
+            self.counts[topic] += counts.pop(channel, 0)
+        if counts:
+            raise DamagedFileError
         self._chunks.sort(key=lambda chunk: chunk[0])
 
-    def batches(self, topics: Collection[Topic]) -> Iterator[tuple[Topic, list[bytes], Ints]]:
+    def batches(self, topics: Collection[Topic]) -> Iterator[tuple[Topic, list[bytes], list[int]]]:
         """Each chunk's messages on each of these topics, and their log times in nanoseconds."""
         for start, size, indices in self._chunks:
             wanted = {c: at for c, at in indices.items() if self._topics[c] in topics}
@@ -91,7 +88,7 @@ def _by_channel(body: bytes, at: int) -> dict[int, int]:
     return dict(struct.iter_unpack("<HQ", body[at + 4 : at + 4 + size]))
 
 
-def _messages(content: bytes, offsets: Ints, channel: int) -> tuple[list[bytes], Ints]:
+def _messages(content: bytes, offsets: Ints, channel: int) -> tuple[list[bytes], list[int]]:
     size = _MESSAGE_HEAD.itemsize
     windows: np.ndarray = np.ndarray((len(content) - size + 1,), f"V{size}", content, strides=(1,))
     heads = windows[offsets].view(_MESSAGE_HEAD)
@@ -100,4 +97,4 @@ def _messages(content: bytes, offsets: Ints, channel: int) -> tuple[list[bytes],
     if not (is_sound & (starts <= ends)).all():
         raise DamagedFileError
     raw = [content[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-    return raw, heads["f4"]
+    return raw, heads["f4"].tolist()

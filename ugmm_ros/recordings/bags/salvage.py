@@ -60,12 +60,12 @@ def decompress(data: bytes, compression: str) -> bytes:
     """As much of a chunk as can be had."""
     if compression in ("", "none"):
         return data
-    content = bytearray()
+    blocks, size = [], 0
     for block in decompressed_blocks(io.BytesIO(data), compression):
-        content += block
-        if len(content) > MAX_LOG_BYTES:
+        blocks.append(block)
+        if (size := size + len(block)) > MAX_LOG_BYTES:
             break
-    return bytes(content)
+    return b"".join(blocks)
 
 
 @contextmanager
@@ -87,28 +87,35 @@ def ros2_name(type_name: str) -> str:
     return type_name.replace("/", "/msg/") if type_name.count("/") == 1 else type_name
 
 
+class McapChannels(dict[int, Topic]):
+    """The topics of an mcap file by channel, as far as its records have been entered."""
+
+    def __init__(self) -> None:
+        self._types: dict[bytes, str] = {}
+
+    def enter(self, opcode: int, body: bytes) -> None:
+        schema, channel = 3, 4
+        if opcode == schema:
+            self._types[body[:2]] = ros2_name(mcap_string(body, 2)[0])
+        elif opcode == channel:
+            name, end = mcap_string(body, 4)
+            topic = Topic(name, self._types.get(body[2:4], ""), mcap_string(body, end)[0])
+            self[int.from_bytes(body[:2], "little")] = topic
+
+
 def scan_mcap(path: Path) -> Messages:
     """See mcap.dev/spec. Unlike the `mcap` library, this reads into a chunk that is cut off."""
-    schema, channel, message = 3, 4, 5
-    types: dict[int, str] = {}
-    topics: dict[int, Topic] = {}
+    message, topics, orphans = 5, McapChannels(), False
     with _mapped(path) as data:
-        orphans = False
         for opcode, body in _mcap_unchunked(data):
-            if opcode == message:
-                number, _, log_time = struct.unpack_from("<HIQ", body)
-                if number in topics:
-                    yield topics[number], log_time, body[22:]
-                else:
-                    orphans = True
-            elif opcode == schema:
-                types[struct.unpack_from("<H", body)[0]] = ros2_name(mcap_string(body, 2)[0])
-            elif opcode == channel:
-                number, schema_number = struct.unpack_from("<HH", body)
-                name, end = mcap_string(body, 4)
-                topics[number] = Topic(
-                    name, types.get(schema_number, ""), mcap_string(body, end)[0]
-                )
+            if opcode != message:
+                topics.enter(opcode, body)
+                continue
+            number, _, log_time = struct.unpack_from("<HIQ", body)
+            if number in topics:
+                yield topics[number], log_time, body[22:]
+            else:
+                orphans = True
         if orphans:
             raise DamagedFileError
 
