@@ -16,9 +16,10 @@ Mode: TypeAlias = Literal["read", "replay", "batch"]
 # In bytes, from the peaks of simulated flights; the part `scaling` of the benchmarks measures them.
 BASE = 130e6
 PER_MOTION_MESSAGE = {"odometry": 220, "imu": 70}
-PER_UWB_VALUE = {"read": 80, "replay": 130, "batch": 300}
-PER_KEYFRAME = {"read": 0, "replay": 6e3, "batch": 40e3}
+PER_UWB_VALUE = {"read": 80, "replay": 130, "batch": 270}
+PER_KEYFRAME = {"read": 0, "replay": 6e3, "batch": 37e3}
 PER_SHARED_PAIR = 100  # batch solves for all anchors' biases together, in a dozen dense matrices
+WITH_SECOND_GRAPH = 1.2  # batch keeps its first while it tries independent errors, as any run may
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -32,7 +33,7 @@ def check_size(
     solving += PER_SHARED_PAIR * shared**2
     needed = BASE + solving + streams
     if mode == "batch":  # it lets the streams go before it takes the most
-        needed = BASE + max(solving, streams + uwb * PER_UWB_VALUE["replay"])
+        needed = BASE + max(WITH_SECOND_GRAPH * solving, streams + uwb * PER_UWB_VALUE["replay"])
     limit, source = _limit()
     if needed > limit:
         task = "reading it" if mode == "read" else mode

@@ -109,9 +109,11 @@ class BatchGraph:
             *map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True))
         )
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
-        opening = opening if opening and self._excess else belief
-        (early, pull), (first, first_pull) = opening.natural(heard), belief.natural()
-        self._opening = self._excess * (early - first), self._excess * (pull - first_pull)
+        early, pull = np.zeros(self._information.shape), np.zeros(len(belief.mean))
+        if opening and self._excess:
+            early, pull = opening.natural(heard)
+            early, pull = early - self._information, pull - self._information @ belief.mean
+        self._opening = self._excess * early, self._excess * pull
 
     def mean_of(self, belief: Belief) -> Floats:
         """The calibration of `belief`, laid out as here."""
@@ -180,10 +182,11 @@ class BatchGraph:
                 trial = self.linearize(states, mean, places, widening, point.fitted)
                 if trial.cost < point.cost:
                     break
+                del trial  # before the next takes as much memory
             else:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
-            del solved, point  # before the next take as much memory
+            del solved, point
             point, solved = trial, trial.system.consumed()
             if moved < CONVERGED_M:
                 break
