@@ -104,18 +104,8 @@ class OnlineEstimator:
 
         Returns the newest pose, or None if there is none that has not been returned before.
         """
-        self._follow_clock(now)
-        t = self._front.timeline.now(now)
-        if math.isnan(t):
-            return None
         with np.errstate(all="ignore"):
-            # Other work waits for an update with no keyframe, unless every update has one.
-            was_busy, self._busy = self._busy, self._add_keyframes(t)
-            if was_busy or not self._busy:
-                due, self._worked = min(STAGES_PER_S * (t - self._worked), MOST_STAGES), t
-                self._tracker.work(max(round(due), 1))
-            self._review(t)
-            return self._tick(t)
+            return self._update(now)
 
     def quick_pose(self, now: float) -> Estimate | None:
         """The newest pose with no solving first, if all is steady. Call `update` straight after.
@@ -181,6 +171,19 @@ class OnlineEstimator:
             hint = replace(hint, then=then)
         self._tracker.reset(hint)
         self._start = None
+
+    def _update(self, now: float) -> Estimate | None:
+        self._follow_clock(now)
+        t = self._front.timeline.now(now)
+        if math.isnan(t):
+            return None
+        # Other work waits for an update with no keyframe, unless every update has one.
+        was_busy, self._busy = self._busy, self._add_keyframes(t)
+        if was_busy or not self._busy:
+            due, self._worked = min(STAGES_PER_S * (t - self._worked), MOST_STAGES), t
+            self._tracker.work(max(round(due), 1))
+        self._review(t)
+        return self._tick(t)
 
     def _add_rows(self, rows: Floats) -> None:
         self._follow_clock(rows.item(-1, RECEIVED))

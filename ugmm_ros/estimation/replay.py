@@ -71,8 +71,9 @@ class Replay(OnlineEstimator):
         self._noted: dict[object, Finding] = {}
         self.tracker.retire = self._keep
         self._check_size(recording)
-        self._play(recording, progress)
-        self._carry()
+        with np.errstate(all="ignore"):
+            self._play(recording, progress)
+            self._carry()
         self.learned = self._learned()
         self._passing(self._reviewed)
         self.tracker.finish()
@@ -145,9 +146,8 @@ class Replay(OnlineEstimator):
     def _carry(self) -> None:
         for _, alike in groupby(self._dues.items(), lambda entry: entry[1].way.drive):
             rows, dues = zip(*alike, strict=True)
-            with np.errstate(all="ignore"):
-                position, covariance = carried(dues, self.settings)
-                is_finite = np.isfinite(position.sum(axis=1) + covariance.sum(axis=(1, 2)))
+            position, covariance = carried(dues, self.settings)
+            is_finite = np.isfinite(position.sum(axis=1) + covariance.sum(axis=(1, 2)))
             quaternion = np.array([due.quaternion for due in dues])
             status = np.array([due.status for due in dues])
             poses = Trajectory(np.array(rows), position, quaternion, covariance, status)
@@ -175,11 +175,10 @@ class Replay(OnlineEstimator):
         beats = zip(times.tolist(), motions, _arrivals(uwb, times, lambda rows: rows), strict=True)
         for index, (now, moved, heard) in enumerate(beats):
             if moved is not None:
-                with np.errstate(all="ignore"):
-                    add(moved)
+                add(moved)
             if heard is not None:
                 self.add_uwb(heard)
-            self.update(now)
+            self._update(now)
             if self._events:
                 self.events += self.take_events()
             if progress is not None and index % 50 == 0:

@@ -41,7 +41,7 @@ def check_limits(recording: Recording) -> None:
 
 def tag_warnings(uwb: Uwb, settings: Settings) -> tuple[str, ...]:
     """Where the tags that were heard are not those of the settings. If none is, that is refused."""
-    heard, given = np.unique(uwb.tag).tolist(), settings.tags.ids
+    heard, given = sorted(set(uwb.tag.tolist())), settings.tags.ids
     named = [tag for tag in heard if tag > NO_TAG]
     warnings = []
     if given and NO_TAG not in heard and not set(given) & set(heard):

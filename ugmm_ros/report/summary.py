@@ -72,7 +72,7 @@ def _objection(run: Run) -> str:
 
 
 def _accuracy(run: Run) -> Iterator[str]:
-    radius = length_text(np.median(run.radius_m))
+    radius = length_text(np.sort(run.radius_m)[len(run.radius_m) // 2])
     yield f"By its own estimate, a typical position is within {radius} (95%)."
     if run.errors is not None:
         coverage = run.errors.coverage_95

@@ -24,7 +24,7 @@ class Refitter:
     def __init__(self, models: Models) -> None:
         self._models, self._settings = models, models.settings.noise
         self._fresh: list[Node] = []
-        self._rows = 0
+        self._rows = self._fresh_rows = 0
         self._history: deque[tuple[float, Samples, Samples | None]] = deque(maxlen=MAX_CHUNKS)
         self._due = self._settings.refit_period_s
         self._stages: Iterator[None] | None = None
@@ -32,20 +32,21 @@ class Refitter:
     def add(self, node: Node, level: float) -> None:
         if node.fitted is not None:
             self._fresh.append(node)
+            self._fresh_rows += node.seen.t.size
         # A few new samples cannot move a long history, so a slow sensor refits less often.
-        rows = sum(node.seen.t.size for node in self._fresh) if node.t >= self._due else 0
+        rows = self._fresh_rows if node.t >= self._due else 0
         if self._stages is None and (rows > self._rows / 20 or len(self._fresh) >= MAX_FRESH):
             if self._settings.learn_level:
                 self._models.noise.expect(level / LEVEL_SIGMAS)
             self._due = node.t + self._settings.refit_period_s
             self._rows = min(self._rows + rows, self._settings.history)
-            self._stages, self._fresh = self._refit(self._fresh), []
+            self._stages, self._fresh, self._fresh_rows = self._refit(self._fresh), [], 0
 
     def rewind(self, t: float, nodes: list[Node]) -> None:
         """Put `nodes` in place of what was learned from `t` on."""
         self._fresh = [node for node in self._fresh if node.t < t]
         self._fresh += [node for node in nodes if node.fitted is not None]
-        self._stages = None
+        self._stages, self._fresh_rows = None, sum(node.seen.t.size for node in self._fresh)
         while self._history and self._history[-1][0] >= t:
             self._history.pop()
 
