@@ -176,17 +176,11 @@ class BatchGraph:
         del start
         solved = point.system.consumed()
         for _ in range(iterations):
-            for share in (1.0, 0.4, 0.1):
-                mean = point.mean + share * solved.shared_step
-                states = point.states.retracted(share * solved.step)
-                trial = self.linearize(states, mean, places, widening, point.fitted)
-                if trial.cost < point.cost:
-                    break
-                del trial  # before the next takes as much memory
-            else:
+            trial = self._descended(point, solved, places, widening)
+            if trial is None:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
-            del solved, point
+            del solved, point  # before the next take as much memory
             point, solved = trial, trial.system.consumed()
             if moved < CONVERGED_M:
                 break
@@ -248,6 +242,19 @@ class BatchGraph:
         factors = self._fitting_noise(point, carried_part(covariances), with_next)
         totals = point.cost, solved.log_determinant
         return Posterior(point.states, belief, covariances, point.fitted, *totals, factors)
+
+    def _descended(
+        self, point: Point, solved: ChainFactorization, places: States, widening: float
+    ) -> Point | None:
+        """After the step, or the first part of it that lowers the cost."""
+        for share in (1.0, 0.4, 0.1):
+            mean = point.mean + share * solved.shared_step
+            states = point.states.retracted(share * solved.step)
+            trial = self.linearize(states, mean, places, widening, point.fitted)
+            if trial.cost < point.cost:
+                return trial
+            del trial  # or two would be in memory at once
+        return None
 
     def _linearize_links(self, states: States, mean: Floats) -> tuple[Floats, Floats, Floats]:
         """Residuals and Jacobians, both weighted for the heavy tails; and each link's cost."""
