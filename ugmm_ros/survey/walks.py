@@ -97,9 +97,10 @@ class _Cutter(Replay):
         OnlineEstimator.__init__(self, Anchors(ids, far_apart), settings)
         self.recording, self.frames = recording, list[Keyframe]()
         self.outages: dict[Finding, None] = {}
-        self._play(recording, None)
+        with np.errstate(all="ignore"):
+            self._play(recording, None)
 
-    def update(self, now: float) -> None:
+    def _update(self, now: float) -> None:
         t = self._front.timeline.now(now)
         while not math.isnan(t) and (frame := self._front.next_keyframe(t, False)):
             self.frames.append(replace(frame, tags_turn=False))
