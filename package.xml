@@ -30,8 +30,7 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- GTSAM's Python wheel and mcap have no rosdep key. They and rosbags come from pip: see
-       docs/setup.md. -->
+  <!-- GTSAM's Python wheel has no rosdep key. It and rosbags come from pip: see docs/setup.md. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>

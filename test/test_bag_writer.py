@@ -1,14 +1,20 @@
+import io
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from bag_samples import store
+from mcap.reader import NonSeekingReader, make_reader
+from mcap.records import MessageIndex
+from mcap.stream_reader import StreamReader
+from mcap.writer import Writer
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import get_types_from_msg
 
 from ugmm_ros.measurements import NO_ANCHOR
 from ugmm_ros.recordings.bags.bag_writer import write_recording
+from ugmm_ros.recordings.bags.mcap_writer import write_mcap
 from ugmm_ros.recordings.messages.definitions import definition
 from ugmm_ros.recordings.read import read_recording, read_truth
 from ugmm_ros.simulation.flight import simulate_flight
@@ -26,6 +32,40 @@ def test_a_written_recording_reads_back(tmp_path):
         for name, column in vars(theirs).items():
             np.testing.assert_array_equal(getattr(ours, name), column)
     np.testing.assert_array_equal(read_truth(tmp_path / "a.mcap").position, flight.truth.position)
+
+
+def test_the_mcap_library_reads_ours_as_it_reads_its_own():
+    types = {"/a": "std_msgs/msg/String", "/b": "nav_msgs/msg/Path", "/c": "std_msgs/msg/String"}
+    rng = np.random.default_rng(0)
+    messages = [(10**9 + 7 * k, 1 + k % 3, rng.bytes(rng.integers(5000))) for k in range(1000)]
+    ours, theirs = io.BytesIO(), io.BytesIO()
+    write_mcap(ours, types, messages)
+    writer = Writer(theirs)
+    writer.start("ros2")
+    schemas = {
+        name: writer.register_schema(name, "ros2msg", definition(name).encode())
+        for name in dict.fromkeys(types.values())
+    }
+    for topic, name in types.items():
+        writer.register_channel(topic, "cdr", schemas[name], {"offered_qos_profiles": ""})
+    for log_time, channel, data in messages:
+        writer.add_message(channel, log_time, data, log_time)
+    writer.finish()
+
+    def read(file):
+        indexed = make_reader(io.BytesIO(file.getvalue()), validate_crcs=True)
+        streamed = NonSeekingReader(io.BytesIO(file.getvalue()), validate_crcs=True)
+        records = StreamReader(io.BytesIO(file.getvalue())).records
+        return (
+            indexed.get_summary().statistics,
+            [(c.chunk_length, c.message_index_length) for c in indexed.get_summary().chunk_indexes],
+            list(indexed.iter_messages(["/b"])),
+            list(streamed.iter_messages()),
+            [record for record in records if isinstance(record, MessageIndex)],
+        )
+
+    assert read(ours) == read(theirs)
+    assert read(ours)[0].chunk_count == 3
 
 
 def test_another_reader_gets_the_imu_and_the_tagged_ranges(tmp_path):

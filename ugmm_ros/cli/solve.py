@@ -85,9 +85,9 @@ def run(args: argparse.Namespace) -> int:
         from ugmm_ros.cli.workers import run_tasks  # one recording is spared its imports
 
         make_folder(out)
-        solver(args.command)  # imported once here, not in every process; and so are these
-        for module in ("mcap.writer", *["ugmm_ros.report.page"] * (not args.no_report)):
-            import_module(module)
+        solver(args.command)  # imported once here, not in every process; and so is this
+        if not args.no_report:
+            import_module("ugmm_ros.report.page")
         outcomes = run_tasks(tasks, args.jobs, args.scheduler)
     else:
         with progress_bar(args.command) as progress:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Floats, Imu, Odometry, Recording, Uwb
 from ugmm_ros.recordings.atomic import replacing
+from ugmm_ros.recordings.bags.mcap_writer import write_mcap
 from ugmm_ros.recordings.messages.decoders import ODOMETRY_TYPE
-from ugmm_ros.recordings.messages.definitions import definition
 from ugmm_ros.recordings.messages.wire import serialize
 from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.results import Solution, Status, Trajectory
@@ -81,27 +81,15 @@ def write_solution(path: PathLike, solution: Solution, world_frame: str) -> None
 
 
 def _write(path: PathLike, streams: Mapping[str, _Stream]) -> None:
-    from mcap.writer import Writer
-
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        writer = Writer(file)
-        writer.start(profile="ros2")
-        schemas: dict[str, int] = {}
-        timelines = []
-        for topic, (type_name, times, messages) in streams.items():
-            if not len(times):
-                continue
-            if type_name not in schemas:
-                text = definition(type_name).encode()
-                schemas[type_name] = writer.register_schema(type_name, "ros2msg", text)
-            channel = writer.register_channel(
-                topic, "cdr", schemas[type_name], {"offered_qos_profiles": ""}
-            )
+    types: dict[str, str] = {}
+    timelines = []
+    for topic, (type_name, times, messages) in streams.items():
+        if len(times):
+            types[topic] = type_name
             log_times = (_stamps(np.maximum(times, 0)) @ np.array([10**9, 1])).tolist()
-            timelines.append(zip(log_times, [channel] * len(times), messages, strict=True))
-        for log_time, channel, message in heapq.merge(*timelines, key=itemgetter(0)):
-            writer.add_message(channel, log_time, message, log_time)
-        writer.finish()
+            timelines.append(zip(log_times, [len(types)] * len(times), messages, strict=True))
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        write_mcap(file, types, heapq.merge(*timelines, key=itemgetter(0)))
 
 
 def _stamps(t: Floats) -> NDArray[np.int32]:
