@@ -256,14 +256,10 @@ class OnlineEstimator:
             messages += [finding.text for finding in new if finding.verdict > Verdict.GOOD]
         status, self._reason = self._idle
         if step is not None:
-            has_uwb = (
-                t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval < UWB_TIMEOUT_S
-            )
+            silence = t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval
+            has_uwb, self._idle = silence < UWB_TIMEOUT_S, _WAITING
             inputs = tracker.judge.is_overruled, has_uwb, front.has_sensor(t), self._findings
-            (status, self._reason), self._idle = (
-                status_of(step, tracker.arbiter.is_confirmed, *inputs),
-                _WAITING,
-            )
+            status, self._reason = status_of(step, tracker.arbiter.is_confirmed, *inputs)
         if status is not self._status:
             self._status = status
             messages.append(self._reason)

@@ -206,9 +206,7 @@ class Replay(OnlineEstimator):
     def _tick_times(self, arrivals: Floats) -> Floats:
         """A steady beat, but for long silences. It ends before the last message, so that cutting
         a recording short changes no pose."""
-        starts = np.r_[0, np.flatnonzero(np.diff(arrivals) > MAX_SILENCE_S + 1) + 1][
-            : len(arrivals)
-        ]
+        starts = np.flatnonzero(np.diff(arrivals, prepend=-np.inf) > MAX_SILENCE_S + 1)
         ends = np.r_[arrivals[starts[1:] - 1] + MAX_SILENCE_S + 1, arrivals[-1:]]
         if (ends - arrivals[starts]).sum() > MAX_DURATION_S:
             raise InputError(
@@ -275,11 +273,7 @@ def _steady(received: Floats) -> Floats:
 
 def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | None:
     """The odometry, laid onto the estimate where that first knows its yaw."""
-    rows = [
-        i
-        for i, tick in enumerate(ticks)
-        if tick.odometry is not None and tick.odometry[T] == tick.t
-    ]
+    rows = [k for k, (t, _, row, _) in enumerate(ticks) if row is not None and row[T] == t]
     if not rows:
         return None
     odometry, estimate = np.array([ticks[row].odometry for row in rows]), trajectory[rows]

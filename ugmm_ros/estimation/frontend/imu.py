@@ -81,10 +81,8 @@ class ImuTrack:
     def __init__(self, settings: Settings, dropped: Counter[str]) -> None:
         self.newest = self._clipped_at = -math.inf
         self._dropped, self._units = dropped, Units()
-        self._arms, self._acceleration = (
-            np.array(settings.lever_arms()).T,
-            settings.motion.acceleration,
-        )
+        self._arms = np.array(settings.lever_arms()).T
+        self._acceleration = settings.motion.acceleration
         parameters = gtsam.PreintegrationParams.MakeSharedU(G)
         self._integrator = gtsam.PreintegratedImuMeasurements(parameters)
         self._deltas: list[Delta] = []  # since the last keyframe, which is the first of them
@@ -166,9 +164,8 @@ class ImuTrack:
             integrator.integrateMeasurement(force, rate, step)
             moved = np.array(integrator.deltaPij()), np.array(integrator.deltaVij())
             turn, lateral = integrator.deltaRij().matrix(), last.lateral + last.turn @ side
-            self._deltas.append(
-                last := Delta(last.start, last.t + step, turn, *moved, rate, lateral)
-            )
+            last = Delta(last.start, last.t + step, turn, *moved, rate, lateral)
+            self._deltas.append(last)
         self._deltas[-1] = self._deltas[-1]._replace(t=float(t[-1]))
 
 

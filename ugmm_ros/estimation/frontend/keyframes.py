@@ -141,8 +141,8 @@ class FrontEnd:
         dt = t - self._last if math.isfinite(self._last) else self._period
         oldest = max(self._last, t - self.track.timeout - self._period) - MAX_LATE_S
         self._last = t
-        pending = Uwb.concatenate(self._pending or [Uwb.empty()])
-        due, self._pending = pending, []
+        due = pending = Uwb.concatenate(self._pending or [Uwb.empty()])
+        self._pending = []
         if np.count_nonzero(is_due := (pending.t >= oldest) & (pending.t <= t + 1e-6)) < len(due):
             ahead, due = pending[pending.t > t + 1e-6], pending[is_due]
             self._pending = [ahead] if len(ahead) else []

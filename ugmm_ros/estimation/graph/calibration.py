@@ -92,9 +92,8 @@ class Belief:
         mean = np.r_[0 * sigmas, bias_map.mean[bias_map.columns(bias_map.held)]]
         covariance, weights = np.eye(OWN_SIZE + len(mean)), OWN_SIZE + len(sigmas)
         covariance[weights:, weights:] = bias_map.covariance
-        return cls(
-            States.at(np.eye(3), np.zeros(3)), Layout(sigmas, bias_map, inertial), mean, covariance
-        )
+        origin = States.at(np.eye(3), np.zeros(3))
+        return cls(origin, Layout(sigmas, bias_map, inertial), mean, covariance)
 
     @cached_property
     def sensors(self) -> Floats:
@@ -130,14 +129,10 @@ class Belief:
         """With another attitude, which has nothing to do with the rest. A sigma of None is kept."""
         state, size = replace(self.state, rotation=rotation[None]), len(self.covariance)
         change, up = np.eye(size), rotation[2]
-        change[ROTATION], change[TRANSLATION, TRANSLATION] = (
-            0.0,
-            rotation.T @ self.state.rotation[0],
-        )
-        covariance, before = (
-            change @ self.covariance @ change.T,
-            self.covariance[ROTATION, ROTATION],
-        )
+        change[ROTATION] = 0.0
+        change[TRANSLATION, TRANSLATION] = rotation.T @ self.state.rotation[0]
+        covariance = change @ self.covariance @ change.T
+        before = self.covariance[ROTATION, ROTATION]
         of_yaw = float(up @ before @ up)
         tilt = tilt or np.sqrt(abs(np.trace(before) - of_yaw) / 2) + 1e-3
         prior = PosePrior.around(state, 1.0, yaw or np.sqrt(of_yaw), tilt)
@@ -165,9 +160,7 @@ class Belief:
         before, after = np.nonzero(known.held[:, None] == anchors)
         old, new = (np.r_[OWN, OWN_SIZE + layout.columns(places)] for places in (before, after))
         covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
-        mean = np.concatenate(
-            [self.mean[: layout.first_weight], known.mean[known.columns(anchors)]]
-        )
+        mean = np.r_[self.mean[: layout.first_weight], known.mean[known.columns(anchors)]]
         layout = replace(layout, bias_map=replace(known, held=anchors, apart=apart))
         return replace(self, layout=layout, mean=mean, covariance=covariance)
 
@@ -195,9 +188,8 @@ class Belief:
         faded = inverse(kept * information + (1 - kept) * lasting)
         mean = faded @ (kept * pull + (1 - kept) * lasting_pull)
         follows = self.covariance[:, SHARED] @ information
-        covariance = (
-            self.covariance + follows @ (faded - self.covariance[SHARED, SHARED]) @ follows.T
-        )
+        added = faded - self.covariance[SHARED, SHARED]
+        covariance = self.covariance + follows @ added @ follows.T
         state = self.state.retracted((follows[OWN] @ (mean - self.mean))[None])
         covariance = (covariance + covariance.T) / 2
         return replace(self, state=state, mean=mean, covariance=covariance, looks=memory)

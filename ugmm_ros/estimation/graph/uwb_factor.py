@@ -99,9 +99,8 @@ class UwbFactor:
         jacobian = tag.jacobian(direction, shared.shape[1])
         jacobian[..., BIAS] = incidence = seen.incidence()
         error = seen.value - predicted
-        return Geometry(
-            incidence, jacobian, error, error - apply(incidence, shared[:, SENSOR_TERMS:])
-        )
+        innovation = error - apply(incidence, shared[:, SENSOR_TERMS:])
+        return Geometry(incidence, jacobian, error, innovation)
 
     def weigh(
         self, seen: Sightings, geometry: Geometry, widening: Floats | float, ranges: Floats | None
@@ -155,9 +154,9 @@ class Tag:
         self._inertial = seen.inertial[:, None] if np.count_nonzero(seen.inertial) else None
         self._states, self._lever_rate = states, lever_rate
         self._lever = lever + lever_rate * offset[..., None]
-        self._coast_s = (
-            coast_s if self._inertial is None else coast_s + abs(self._inertial) * offset
-        )
+        self._coast_s = coast_s
+        if self._inertial is not None:
+            self._coast_s = coast_s + abs(self._inertial) * offset
         self._coasts = np.count_nonzero(self._coast_s)
         self.position: Floats = self._lever @ states.rotation.swapaxes(1, 2)
         self.position += states.position[:, None]
@@ -176,7 +175,6 @@ class Tag:
         if self._coasts:
             jacobian[..., VELOCITY] = direction * self._coast_s[..., None]
         if self._inertial is not None:
-            jacobian[..., TIME_OFFSET] += abs(self._inertial) * apply(
-                direction, self._states.velocity
-            )
+            speed = apply(direction, self._states.velocity)
+            jacobian[..., TIME_OFFSET] += abs(self._inertial) * speed
         return jacobian

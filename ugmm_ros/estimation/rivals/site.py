@@ -49,9 +49,7 @@ class Site:
         squares, directions = np.linalg.eigh(scatter[: self.axes, : self.axes])
         self.normal[: self.axes] = directions[:, 0]
         self.normal *= math.copysign(1.0, self.normal[2])
-        self.is_flat = bool(
-            squares[0] < FLAT**2 * squares[-1]
-        )  # so a mirror image fits nearly as well
+        self.is_flat = bool(squares[0] < FLAT**2 * squares[-1])  # a mirror image fits as well
         self.reach = np.where(self.free, 1.5 * self.radius, PLANAR_SIGMA_M)
         if settings.motion.planar:
             self.centre[2] = planar_height(settings)
@@ -83,9 +81,8 @@ class Site:
     def height_beyond(self, position: Floats) -> float:
         """How far above the highest anchor, or below the lowest, a position is."""
         heights = self.points[:, 2]
-        return float(
-            self.free[2] * max(position[2] - heights.max(), heights.min() - position[2], 0)
-        )
+        beyond = max(position[2] - heights.max(), heights.min() - position[2], 0)
+        return float(self.free[2] * beyond)
 
     def candidates(self, knots: Floats) -> Candidates:
         """With these knots (n, knots, 3), and no term free."""

@@ -12,7 +12,7 @@ from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links, loosened
 from ugmm_ros.estimation.graph.residuals import path_covariance, uncertainty
-from ugmm_ros.estimation.graph.sightings import Sightings
+from ugmm_ros.estimation.graph.sightings import Sightings, padded
 from ugmm_ros.estimation.graph.state import (
     MOTION,
     OWN,
@@ -80,7 +80,7 @@ class BatchGraph:
         memory: float = 0.0,
         opening: Belief | None = None,
     ) -> None:
-        heard = np.unique(np.concatenate([one.anchor[0] for one in seen]))
+        heard = np.unique(of_paths := np.concatenate([one.anchor[0] for one in seen]))
         self._prior = belief = belief.holding(heard)
         self._length = max(32, round(math.sqrt(len(seen))))
         self.segments = []
@@ -90,11 +90,7 @@ class BatchGraph:
             anchors = np.unique(block.anchor[block.novelty > 0])
             columns = belief.layout.columns(heard.searchsorted(anchors))
             self.segments.append(Segment(rows, block, anchors, columns, np.zeros((len(block), 1))))
-        self._columns = np.zeros(
-            (len(self.segments), max(len(s.columns) for s in self.segments)), int
-        )
-        for row, segment in zip(self._columns, self.segments, strict=True):
-            row[: len(segment.columns)] = segment.columns
+        self._columns = padded([segment.columns[None] for segment in self.segments])
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
         self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
@@ -105,9 +101,7 @@ class BatchGraph:
         self._spreads = [] if belief.mean.any() else [weights[:, 0], weights[:, 1:].ravel()]
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more of the `opening`, and does not narrow the calibration's covariance.
-        looks = np.bincount(
-            *map(np.concatenate, zip(*[(s.anchor[0], s.novelty[0]) for s in seen], strict=True))
-        )
+        looks = np.bincount(of_paths, np.concatenate([one.novelty[0] for one in seen]))
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
         early, pull = np.zeros(self._information.shape), np.zeros(len(belief.mean))
         if opening and self._excess:
@@ -210,12 +204,10 @@ class BatchGraph:
             ranges = warm[index].ranges if warm else None
             aligned = warm[index].aligned if warm and not realign else None
             shared, widened = design @ mean[segment.columns], widening + segment.widening
-            fitted.append(
-                self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned)
-            )
+            one = self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned)
             if with_uwb:
-                cost += _add_uwb(system, segment, fitted[-1], design)
-            fitted[-1] = fitted[-1].compact()
+                cost += _add_uwb(system, segment, one, design)
+            fitted.append(one.compact())
         cost += self._add_links(system, states, mean)
         for row, prior in self.priors:
             error, information = states[[row]].minus(prior.state)[0], prior.information

@@ -28,19 +28,12 @@ def trajectory_at(
     share = (t - times[before]) / np.maximum(times[after] - times[before], 1e-9) * (after > before)
     states, covariances = posterior.states, carried_part(posterior.covariances)
     position, covariance = np.zeros((len(t), 3)), np.zeros((len(t), 6, 6))
-    terms = posterior.belief.sensors
+    terms, planar = posterior.belief.sensors, settings.motion.planar
     # An IMU is integrated onwards only, and leaves no gap at the next keyframe worth blending.
     share *= [tick.imu is None for tick in ticks]
     for keyframes, weight in ((after, share), (before, 1 - share)):
         ways = [
-            offset(
-                steps[k].frame,
-                steps[j].drive,
-                steps[j].hypothesis,
-                terms,
-                tick,
-                settings.motion.planar,
-            )
+            offset(steps[k].frame, steps[j].drive, steps[j].hypothesis, terms, tick, planar)
             for k, j, tick in zip(keyframes.tolist(), after.tolist(), ticks, strict=True)
         ]
         drives, moved, coast_s, fall = (np.array([way[k] for way in ways]) for k in (0, 1, 2, 4))
@@ -55,9 +48,8 @@ def trajectory_at(
         held = way.frame_R_body is None
         quaternions.append(quaternions[-1] if held else quaternion_of(rotation @ way.frame_R_body))
     no_yaw = _yaw_was_never_found(steps)[after] | (covariance[:, 5, 5] > (3 * YAW_FOUND_RAD) ** 2)
-    covariance[no_yaw, 5, 5] += UNKNOWN_ANGLE_VARIANCE * (
-        covariance[no_yaw, 5, 5] < UNKNOWN_ANGLE_VARIANCE
-    )
+    too_sure = no_yaw & (covariance[:, 5, 5] < UNKNOWN_ANGLE_VARIANCE)
+    covariance[too_sure, 5, 5] += UNKNOWN_ANGLE_VARIANCE
     heard = times[[len(step.frame.uwb) > 0 for step in steps]]
     status = _status(t, heard, np.array([drive.coasts for drive in drives]), no_yaw)
     return Trajectory(t, position, np.array(quaternions[1:]), covariance, status)

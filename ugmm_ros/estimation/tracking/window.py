@@ -181,20 +181,17 @@ class Window:
     def _insert(self, t: float, state: States) -> _Variable:
         variable = _Variable(self._variables[-1].key + 1 if self._variables else _FIRST, t, state)
         value = gtsam.NavState(gtsam.Rot3(state.rotation[0]), state.position[0], state.velocity[0])
-        self._values.insert(
-            j=variable.key, nav_state=value
-        )  # by name, its overload is found sooner
+        self._values.insert(j=variable.key, nav_state=value)  # by name, it is found sooner
         self._variables.append(variable)
         return variable
 
     def _read_newest(self, looks: float) -> None:
         joint, is_stale = self._before, False
         for variable in self._variables:
-            is_stale |= variable.joint is None
-            if is_stale:
+            if variable.joint is None or is_stale:
                 joint = joint if variable.link is None else linked(joint, *variable.link)
-                variable.joint = joint if variable.uwb is None else measured(joint, variable.uwb)
-            assert variable.joint is not None
+                joint = joint if variable.uwb is None else measured(joint, variable.uwb)
+                variable.joint, is_stale = joint, True
             joint = variable.joint
         node, estimate = variable.node, self._smoother.calculateEstimate()
         assert node is not None
