@@ -22,8 +22,9 @@ from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
-SCALE, YAW_DRIFT, CREEP = 0, 1, range(2, 5)  # the odometry's terms
+SCALE, YAW_DRIFT, CREEP, TILT = 0, 1, range(2, 5), range(5, 7)  # the odometry's terms
 CREEP_SIGMA_M_S = 0.05  # beyond one that was found
+DORMANT = 0.02  # the share of that spread which is left until then
 GYRO_BIAS, FORCE_BIAS, DRAG_ERROR = slice(0, 3), slice(3, 6), 6  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
@@ -126,7 +127,8 @@ def _odometry(
     increment, dt = frame.odometry.increment, frame.dt
     link.step[0] = link.by_terms[0, TRANSLATION, SCALE] = corrections.step(increment.step, dt)
     link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
-    link.by_terms[0, TRANSLATION, CREEP] = dt * _EYE * ("creep" in corrections.faults)
+    link.by_terms[0, TRANSLATION, CREEP] = dt * _EYE * (1 if "creep" in corrections.faults else DORMANT)
+    link.by_terms[0, TRANSLATION, TILT] = skew(link.step[0])[:2]
     link.sensed[0, TRANSLATION] = 1.0
     sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings) + 1e-6)
     sigmas[VELOCITY] = 0.2 * settings.motion.acceleration * math.sqrt(dt)

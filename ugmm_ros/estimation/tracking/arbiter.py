@@ -12,6 +12,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import wrap, yaw_of
 from ugmm_ros.estimation.health.judge import GOOD_FIT, Judge
+from ugmm_ros.estimation.health.suspicion import Suspicion, suspect
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S
 from ugmm_ros.estimation.rivals import fit
@@ -53,6 +54,7 @@ class Arbiter:
         self._settings = settings
         self.is_confirmed = False
         self.doubt = np.zeros((3, 3))
+        self.suspicion = Suspicion()
         self.is_two_sided = False  # whether the side of a flat site is unknown
         self.flat_site: Site | None = None  # the anchors in earshot, if they lie in a plane
         self._judge, self._inertial = judge, False
@@ -108,8 +110,16 @@ class Arbiter:
         self.doubt = np.zeros((3, 3))
 
     def switched(self) -> None:
-        self._looks, self._gap = 0.0, 3 * LEAST_GAP
+        self._looks, self._gap, self.suspicion = 0.0, 3 * LEAST_GAP, Suspicion()
         self._knows_side &= not (self._inertial and self.flat_site)
+
+    def follow(self, step: Step) -> None:
+        """Weigh the faults that the newest step's graph can tell of."""
+        self.suspicion = Suspicion()
+        if step.drive is Drive.ODOMETRY and step.node and self._settings.solver.watchdog:
+            has_failed = self._dropped_at > -math.inf
+            self.suspicion = suspect(step.node.belief, step.hypothesis.corrections, has_failed)
+            step.to_mean = self.suspicion.shift
 
     def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
@@ -133,6 +143,7 @@ class Arbiter:
             return False
         troubled = searching or self._judge.is_suspect or self._is_wide
         troubled |= self._judge.suspects_anchor or not self.is_confirmed
+        troubled |= max(self.suspicion.nats.values(), default=0.0) > LIKELY
         eager = step.drive is Drive.SEARCH or (step.drive is Drive.GYRO and not self.is_confirmed)
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
         return self._judge.is_overruled or self._looks >= gap
@@ -318,8 +329,16 @@ class Arbiter:
             odds = math.inf
         sudden = self._judge.is_suspect or self._dropped_at > -math.inf
         lasting = {*TURNS, "sign", "swap", *[fault for fault in WIDE if sudden]}
+        plain = max(each.evidence for each in ranking.ranked if not each.fault)
+
+        def evidence(each: Explanation) -> float:
+            """The graph knows the noise better than the fit, so it may tell a fault sooner."""
+            told = plain + self.suspicion.nats.get(each.fault, -math.inf)
+            is_backed = told > plain + LIKELY and each.evidence > plain - DECISIVE
+            return max(each.evidence, told) if is_backed else each.evidence
+
         ranked = [
-            replace(each, evidence=each.evidence - (odds if each.fault in lasting else 0.0))
+            replace(each, evidence=evidence(each) - (odds if each.fault in lasting else 0.0))
             for each in ranking.ranked
             if each.fault in ("", BROKE) or self._fits(each)
         ]

@@ -22,6 +22,8 @@ from ugmm_ros.estimation.motion.links import (
     GYRO_BIAS,
     GYRO_BIAS_SIGMA,
     SCALE,
+    TILT,
+    TILT_SIGMA_RAD,
     YAW_DRIFT,
 )
 from ugmm_ros.estimation.motion.sighter import Sighter
@@ -73,7 +75,7 @@ class Models:
         odometry, tags = self.settings.odometry, len(self.settings.tags.ids)
         sigmas = np.zeros(SENSOR_TERMS + (tags + 2) * (tags > 1))
         sigmas[[SCALE, YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
-        sigmas[CREEP] = CREEP_SIGMA_M_S
+        sigmas[CREEP], sigmas[TILT] = CREEP_SIGMA_M_S, TILT_SIGMA_RAD / 3
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
         sigmas[SENSOR_TERMS + tags :] = ARM_ERROR * bool(self.settings.bias.tag_sigma)

@@ -9,7 +9,7 @@ import numpy as np
 from ugmm_ros.estimation.geometry import yaw_rotation
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS, TRANSLATION, PosePrior, States
-from ugmm_ros.estimation.motion.links import CREEP, PLANAR_SIGMA_M, SCALE, tilt_sigma
+from ugmm_ros.estimation.motion.links import CREEP, PLANAR_SIGMA_M, SCALE, TILT, tilt_sigma
 from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.examination import Explanation
 from ugmm_ros.estimation.tracking.models import Models
@@ -38,7 +38,7 @@ def belief_at(
         if best.fault == fault:
             sigma = math.hypot(LOOSER * best.sigmas[own], known.layout.sigmas[term])
             belief = belief.relearning(term, 0.0, sigma)
-    for term in CREEP if best.fault == "creep" else ():
+    for term in (*CREEP, *TILT) * (not known.layout.inertial):  # they are tested from here on
         belief = belief.relearning(term, 0.0, known.layout.sigmas[term])
     if not known.looks and np.array_equal(known.mean, 0 * known.mean):
         for term, own in ((RANGE_OFFSET, fit.RANGE_OFFSET), (RANGE_SCALE, fit.RANGE_SCALE)):

@@ -117,6 +117,7 @@ class Tracker:
         """A position covariance that spans the rivals which are still alive."""
         assert self.step is not None
         doubt = self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
+        doubt += self.arbiter.suspicion.doubt
         return doubt if self.bank is None else doubt + self.bank.doubt
 
     def unsettled_doubt(self) -> Floats:
@@ -158,6 +159,7 @@ class Tracker:
                 rival = challenge(steps, self.models, self.judge.expected, self.judge.rival)
             self.judge.weigh(step, rival)
             step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
+        self.arbiter.follow(step)
         is_two_sided = self.arbiter.is_two_sided or (self.bank and self.bank.two_sided_s)
         if is_two_sided and not step.frame.odometry:
             step.side_doubt = self.doubt()
