@@ -9,7 +9,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.state import SENSOR_TERMS
+from ugmm_ros.estimation.graph.state import OWN_SIZE, SENSOR_TERMS
 from ugmm_ros.estimation.health.judge import Judge
 from ugmm_ros.estimation.motion.hypothesis import Corrections
 from ugmm_ros.estimation.motion.links import FORCE_BIAS, GYRO_BIAS, SCALE, YAW_DRIFT
@@ -66,7 +66,12 @@ def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> It
     (offset, of_offset), (scale, of_scale) = (
         belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE)
     )
-    is_offset = abs(offset) > max(SIGMAS * of_offset, RANGE_OFFSET_LEVELS * level)
+    # Where ranges vary little, neither is known as well as what they come to together.
+    together = _range_error(belief, judge.range_m)
+    is_offset = any(
+        abs(error) > max(SIGMAS * sigma, RANGE_OFFSET_LEVELS * level)
+        for error, sigma in ((offset, of_offset), together)
+    )
     if has_ranges and (is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR)):
         text = (
             f"ranges have a scale error of {scale:+.1%} and an offset of {offset:+.2f} m; "
@@ -121,7 +126,7 @@ def of_corrections(corrections: Corrections, anchors: Anchors, inertial: bool) -
 
 
 def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
-    looks, delayed, total = judge.anchors
+    looks, delayed, total = judge.anchors.delays
     shares, known = delayed / np.maximum(looks, 1.0), looks > BLOCKED_LOOKS
     usual = np.sort(np.r_[0.0, shares[known]])[(known.sum() + 2) // 3]  # of wild noise, say
     blocked = np.flatnonzero(known & (shares > BLOCKED_SHARE + usual))
@@ -153,6 +158,15 @@ def of_survey(anchors: Anchors, settings: Settings) -> list[Finding]:
     return [
         Finding("anchors_in_line", text, Verdict.CARE if settings.initial_pose else Verdict.BAD)
     ]
+
+
+def _range_error(belief: Belief, range_m: float) -> tuple[float, float]:
+    """How much too long a range of this length reads, and the sigma of that."""
+    terms = np.array([RANGE_OFFSET, RANGE_SCALE])
+    units = belief.layout.bias_map.tag_amplitudes[terms] * [1.0, range_m]
+    rows = belief.layout.first_weight + terms
+    variance = units @ belief.covariance[np.ix_(OWN_SIZE + rows, OWN_SIZE + rows)] @ units
+    return float(units @ belief.mean[rows]), math.sqrt(variance)
 
 
 def _long(error: float) -> str:

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ugmm_ros.estimation.geometry import core_spread, spread
+from ugmm_ros.estimation.health.anchor_record import AnchorRecord
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
+from ugmm_ros.estimation.rivals.examination import expected_misfit
 from ugmm_ros.estimation.rivals.sampling import LOOK_M, looks_at
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.track import path_variance
@@ -25,8 +27,6 @@ SUSPECT, OVERRULED = 2.0, 10.0  # nats that the rival has gathered
 MOST_DEBT = 60.0
 FORGETTING_S = 5.0
 GOOD_FIT = 1.3  # times the noise level
-DELAYED_SIGMAS = 2.5
-ANCHOR_LOOKS, LATELY_LOOKS = 400.0, 10.0  # the memories of an anchor's record
 
 
 def moment(steps: Sequence[Step]) -> list[Step]:
@@ -55,11 +55,11 @@ class Judge:
         self.level = self.core = LEVEL_SIGMAS * settings.noise.sigma
         self.ratio = 1.0  # of the newest innovations
         self.noise = 0.0  # the variance beyond `level` that no position explains
-        self.score, self.has_ranges = 0.0, False
+        self.score = 0.0
+        self.range_m = 0.0  # a typical two-way range, if there are any
         self.rival: Rival | None = None
         self.away = 0.0  # how far off it is, if it has been gaining
-        self.anchors = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
-        self.suspects_anchor, self._lately_off = False, np.zeros(anchors)
+        self.anchors = AnchorRecord(anchors)
         self._settings = settings
         self._looks = self._spread = self._core_share = self._predicted = self._debt = (
             self._agreed
@@ -70,6 +70,10 @@ class Judge:
     def expected(self) -> float:
         """The spread of the newest innovations, as the noise and the covariance predict it."""
         return math.sqrt(self.level**2 + self._predicted)
+
+    @property
+    def has_ranges(self) -> bool:
+        return self.range_m > 0
 
     @property
     def is_suspect(self) -> bool:
@@ -83,13 +87,15 @@ class Judge:
         """The estimate is a new one."""
         self.score = self.away = self._debt = self._agreed = 0.0
         self.rival = None
+        self.anchors.forget_places()
 
     def observe(self, steps: Sequence[Step]) -> bool:
         """Normalise a moment's innovations. Returns whether they call for a rival."""
         nodes = [step.node for step in steps if step.node]
         innovations = np.concatenate([node.innovation for node in nodes])
         node, sides = nodes[-1], 1 + (nodes[-1].seen.a.min() >= 0)
-        self.has_ranges |= sides == 1
+        if sides == 1:
+            self.range_m += (node.seen.value.item(0) - self.range_m) / (30 if self.range_m else 1)
         self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
         self._core_share = min(float(core_spread(innovations)) / (self._spread + 1e-9), 1.0)
         self.ratio = self._spread / self.expected
@@ -117,8 +123,8 @@ class Judge:
         misfit *= self.level / min(self.expected, GOOD_FIT * self.level)
         self.level = _towards(self.level, misfit, looks / (self._looks + 2))
         self.core = _towards(self.core, misfit * self._core_share, looks / (self._looks + 2))
-        if not (self.noise or self.is_suspect):
-            self._enter_anchors(step)
+        if step.node and step.node.fitted and not (self.noise or self.is_suspect):
+            self.anchors.enter(step.node, self.level, expected_misfit(self.level, settings))
 
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
@@ -159,23 +165,6 @@ class Judge:
         self.away = math.dist(rival.position, step.state.position[0]) * min(
             self.score / SUSPECT, 1.0
         )
-
-    def _enter_anchors(self, step: Step) -> None:
-        node = step.node
-        if node is None or node.fitted is None:
-            return
-        seen, m = node.seen, node.seen.t.shape[1]
-        delay = node.fitted.residual[0, m:]
-        if not len(delay):  # no delays are solved for, so a path has its pairs' mean
-            incidence = seen.incidence()[0]
-            delay = node.fitted.innovation[0] @ incidence / np.abs(incidence).sum(axis=0)
-        rows, looks = seen.anchor[0], seen.novelty[0]
-        off = np.abs(delay) > DELAYED_SIGMAS * self.level
-        self._lately_off[rows] += (off - self._lately_off[rows]) * looks / LATELY_LOOKS
-        self.suspects_anchor = bool(self._lately_off[rows].max() > 0.5)
-        delayed = looks * (delay > DELAYED_SIGMAS * self.level)
-        self.anchors[:, rows] *= np.exp(-looks / ANCHOR_LOOKS)
-        np.add.at(self.anchors.T, rows, np.stack([looks, delayed, delayed * delay], axis=1))
 
 
 def _towards(level: float, seen: float, rate: float) -> float:

@@ -18,7 +18,7 @@ from ugmm_ros.estimation.rivals.site import Site, anchor_errors
 from ugmm_ros.estimation.tracking.floor import height_after
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.measurements import Floats
+from ugmm_ros.measurements import Bools, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.settings import Settings
@@ -78,9 +78,12 @@ class Ranking:
 
 
 def examine(
-    steps: Sequence[Step], drive: Drive, models: Models, level: float, search: bool
+    steps: Sequence[Step], drive: Drive, models: Models, level: float, search: bool, accused: Bools
 ) -> Generator[None, None, Ranking | None]:
-    """With `search`, the body is looked for all over the site. None if UWB fixes no position."""
+    """With `search`, the body is looked for all over the site. None if UWB fixes no position.
+
+    `accused` marks the anchors that their records have misplaced.
+    """
     settings, held = models.settings, steps[-1].hypothesis.corrections
     evidence = gather(steps, drive, held, settings)
     if evidence is None:
@@ -116,7 +119,7 @@ def examine(
         # An anchor that is elsewhere misleads this fit more than it does the estimate.
         settled = start if search else guesses[0]
         errors = contest.anchor_errors(settled)
-        guesses = [start, *explainer.anchor_faults(settled, errors)]
+        guesses = [start, *explainer.anchor_faults(settled, errors, accused[evidence.anchors])]
         if any(step.node and step.node.disturbance for step in steps):
             guesses += explainer.slips(start)
         thorough = search or best.tail > 1.5 * expected_misfit(
@@ -274,7 +277,8 @@ class _Contest:
         above = abs(first[2] - self._start.rest_height) / self._site.radius
         odds = FLOOR_NATS * math.tanh(above) * self._start.on_floor
         if guess.fault == "anchor":
-            is_admissible = self._has_moved(guess.anchors[0], found, fits.residual)
+            is_admissible = guess.is_accused and self._evidence.path is not None
+            is_admissible |= self._has_moved(guess.anchors[0], found, fits.residual)
         else:
             is_slow = math.hypot(*corrections.creep) < MOST_CREEP * COASTING_M_S
             is_admissible = is_slow and 1 / MOST_SCALE < corrections.scale < MOST_SCALE

@@ -17,7 +17,7 @@ from ugmm_ros.estimation.rivals.fit import FIXED, Candidates
 from ugmm_ros.estimation.rivals.sampling import Evidence
 from ugmm_ros.estimation.rivals.site import Site
 from ugmm_ros.estimation.tracking.floor import OTHER_HEIGHTS_M
-from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.measurements import Anchors, Bools, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 from ugmm_ros.settings import Settings
 
@@ -59,6 +59,7 @@ class Guess:
     fault: str = ""
     anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
     farther: float = 0.0  # how much the one that moved seems to be
+    is_accused: bool = False  # whether that one's record has it misplaced too
     clock_s: float | None = None  # a value that the arrival times suggest
     slip: int | None = None  # the stretch between two knots in which the odometry once slipped
 
@@ -95,11 +96,12 @@ class Explainer:
             best = replace(best, height=None)  # the climb from the floor may be what slipped
             yield from (replace(best, slip=k) for k in range(2, len(self._evidence.ages) - 1))
 
-    def anchor_faults(self, best: Guess, errors: Floats) -> Iterator[Guess]:
+    def anchor_faults(self, best: Guess, errors: Floats, accused: Bools) -> Iterator[Guess]:
         """`errors` says how much too far each anchor reads."""
         if len(self._site.points) > self._site.axes + 1:
-            for anchor in np.argsort(-np.abs(errors))[:2].tolist():
-                yield replace(best, fault="anchor", anchors=(anchor,), farther=errors[anchor])
+            best = replace(best, fault="anchor")
+            for k in np.argsort(-np.abs(errors))[:2].tolist():
+                yield replace(best, anchors=(k,), farther=errors[k], is_accused=bool(accused[k]))
 
     def large_faults(self, best: Guess, yaws: Floats) -> Iterator[Guess]:
         """Those after which the body may be elsewhere, or turned."""

@@ -142,7 +142,8 @@ class Arbiter:
         if not (settings.solver.watchdog or searching):
             return False
         troubled = searching or self._judge.is_suspect or self._is_wide
-        troubled |= self._judge.suspects_anchor or not self.is_confirmed
+        troubled |= self._judge.anchors.is_troubled or not self.is_confirmed
+        troubled |= self._judge.anchors.misplaced.any()
         troubled |= max(self.suspicion.nats.values(), default=0.0) > LIKELY
         eager = step.drive is Drive.SEARCH or (step.drive is Drive.GYRO and not self.is_confirmed)
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
@@ -199,8 +200,12 @@ class Arbiter:
         # A scale that is overruled before it has ever fitted was a runaway.
         ran_away = "scale" in held.corrections.faults and not self.has_agreed
         ran_away &= self._judge.is_overruled and best.corrections is held.corrections
+        # Only its odometry can have led an estimate away that had long been right.
+        slipped = elsewhere and not (best.fault or ranking.site.is_flat)
+        slipped &= self._proven > 2 * LEAST_LOOKS and self._judge.is_suspect
+        slipped = slipped and self._may_move(ranking, best, own)
         if (imu_failed and self._fits(best)) or (
-            by_odometry and (ran_away or self._has_broken(ranking, best, elsewhere))
+            by_odometry and (ran_away or slipped or self._has_broken(ranking, best, elsewhere))
         ):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
             self.doubt = np.zeros((3, 3))
@@ -334,6 +339,7 @@ class Arbiter:
         def evidence(each: Explanation) -> float:
             """The graph knows the noise better than the fit, so it may tell a fault sooner."""
             told = plain + self.suspicion.nats.get(each.fault, -math.inf)
+            told = plain + DECISIVE if each.guess.is_accused else told
             is_backed = told > plain + LIKELY and each.evidence > plain - DECISIVE
             return max(each.evidence, told) if is_backed else each.evidence
 

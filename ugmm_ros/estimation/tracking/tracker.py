@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from ugmm_ros.estimation.health.judge import Judge, moment
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD
 from ugmm_ros.estimation.rivals.challenge import challenge
-from ugmm_ros.estimation.rivals.examination import Explanation, examine
+from ugmm_ros.estimation.rivals.examination import Explanation, Ranking, examine
 from ugmm_ros.estimation.rivals.fit import finished
 from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD, Arbiter, Decision
 from ugmm_ros.estimation.tracking.bank import Bank
@@ -173,7 +173,7 @@ class Tracker:
         hint, frame, best = self._hint, self.steps[-1].frame, None
         if hint is None or not (frame.odometry or frame.imu) or not hint.is_complete:
             steps, drive = self.arbiter.stretch(self.steps)
-            ranking = finished(examine(steps, drive, self.models, self.judge.core, True))
+            ranking = finished(self._examine(steps, drive, True))
             if ranking is None:
                 return
             best = self.arbiter.begin(ranking)
@@ -201,11 +201,16 @@ class Tracker:
         self.resets += 1
         self._took(step)
 
+    def _examine(
+        self, steps: Sequence[Step], drive: Drive, search: bool
+    ) -> Generator[None, None, Ranking | None]:
+        accused = self.judge.anchors.misplaced
+        return examine(steps, drive, self.models, self.judge.core, search, accused)
+
     def _reconsider(self) -> Iterator[None]:
         """Let rivals compete for the recent data, and act on the outcome."""
         steps, drive = self.arbiter.stretch(self.steps)
-        search = self.arbiter.must_search
-        ranking = yield from examine(steps, drive, self.models, self.judge.core, search)
+        ranking = yield from self._examine(steps, drive, self.arbiter.must_search)
         decision = self.arbiter.decide(ranking, steps, drive)
         if decision is Decision.DROP:
             yield from self._drop_sensor()
