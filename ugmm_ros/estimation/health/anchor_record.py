@@ -5,27 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from ugmm_ros.estimation.tracking.window import Node
-from ugmm_ros.measurements import Bools
 
 DELAYED_SIGMAS = 2.5
 MEMORY_LOOKS = np.array([400.0, 10.0, 30.0, 30.0])  # of the delays, and of each of the shares
 WITNESSES = 6  # anchors that must be heard, for their median to hold against one
-SHORT_SHARE, LONG_SHARE = 0.4, 0.65  # which no obstacle reaches: none shortens, and it is passed
+TELLING_SHARES = np.array([0.5, 0.4, 0.65])  # an obstacle shortens no path, and is soon passed
 
 
 class AnchorRecord:
     def __init__(self, anchors: int) -> None:
         self.delays = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self.is_troubled = False  # whether one in earshot has lately been far off
+        self.misplaced = np.zeros(anchors, bool)  # those that disagree wherever the robot goes
         self._shares = np.zeros((3, anchors))  # of the looks: far off, too short, too long
 
-    @property
-    def misplaced(self) -> Bools:
-        """Those that disagree wherever the robot goes."""
-        return (self._shares[1] > SHORT_SHARE) | (self._shares[2] > LONG_SHARE)
-
     def forget_places(self) -> None:
-        self._shares[1:] = 0.0
+        self._shares[1:], self.misplaced[:] = 0.0, False
 
     def enter(self, node: Node, level: float, tolerance: float) -> None:
         """`tolerance` is what noise and bias together may come to."""
@@ -41,7 +36,11 @@ class AnchorRecord:
         now = [np.abs(delay) > DELAYED_SIGMAS * level, error < -tolerance, error > tolerance]
         shares = self._shares[:, rows]
         self._shares[:, rows] = shares = shares + (now - shares) * looks / MEMORY_LOOKS[1:, None]
-        self.is_troubled = bool(shares[0].max() > 0.5)
+        usual = np.sort(shares)[:, (len(rows) - 1) // 2, None]  # of wild noise, say
+        is_off, is_short, is_long = shares - 2 * usual > TELLING_SHARES[:, None]
+        self.misplaced[:] = False
+        self.misplaced[rows] = is_short | is_long
+        self.is_troubled = bool((is_off | is_short | is_long).any())
         delayed = looks * (delay > DELAYED_SIGMAS * level)
         self.delays[:, rows] *= np.exp(-looks / MEMORY_LOOKS[0])
         np.add.at(self.delays.T, rows, np.array([looks, delayed, delayed * delay]).T)

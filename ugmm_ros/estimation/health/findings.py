@@ -128,7 +128,8 @@ def of_corrections(corrections: Corrections, anchors: Anchors, inertial: bool) -
 def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
     looks, delayed, total = judge.anchors.delays
     shares, known = delayed / np.maximum(looks, 1.0), looks > BLOCKED_LOOKS
-    usual = np.sort(np.r_[0.0, shares[known]])[(known.sum() + 2) // 3]  # of wild noise, say
+    ranked = sorted([0.0, *shares[known].tolist()])
+    usual = ranked[(len(ranked) + 1) // 3]  # of wild noise, say
     blocked = np.flatnonzero(known & (shares > BLOCKED_SHARE + usual))
     for row in blocked[np.argsort(-total[blocked])].tolist():
         if row not in corrections.moved:

@@ -7,20 +7,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import core_spread, spread
+from ugmm_ros.estimation.geometry import core_spread, identity, spread
 from ugmm_ros.estimation.health.anchor_record import AnchorRecord
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
 from ugmm_ros.estimation.rivals.examination import expected_misfit
 from ugmm_ros.estimation.rivals.sampling import LOOK_M, looks_at
 from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.estimation.tracking.track import path_variance
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.learner import LEVEL_SIGMAS
 from ugmm_ros.settings import Settings
 
 MOMENT_ROWS, MOMENT_S = 24, 4.0  # a moment goes back until it has this many rows, or this far
 DOUBTFUL_RATIO = 1.5  # of the innovations' spread to what is predicted
+FALSE_ALARMS, BAR_STEP = 0.03, 0.01  # noise that passes this more often than so raises it by steps
 LEVEL_LOOKS = 30.0  # over which the noise level rises; it falls faster
 ALLOWANCE = 1.0  # nats of gain for each axis, which any free position has by chance
 SUSPECT, OVERRULED = 2.0, 10.0  # nats that the rival has gathered
@@ -64,7 +64,7 @@ class Judge:
         self._looks = self._spread = self._core_share = self._predicted = self._debt = (
             self._agreed
         ) = 0.0
-        self._weighed_at = -math.inf
+        self._weighed_at, self._bar = -math.inf, DOUBTFUL_RATIO
 
     @property
     def expected(self) -> float:
@@ -96,12 +96,10 @@ class Judge:
         node, sides = nodes[-1], 1 + (nodes[-1].seen.a.min() >= 0)
         if sides == 1:
             self.range_m += (node.seen.value.item(0) - self.range_m) / (30 if self.range_m else 1)
-        self._spread, self._predicted = float(spread(innovations)), sides * path_variance(node)
+        self._spread, self._predicted = float(spread(innovations)), sides * node.path_variance
         self._core_share = min(float(core_spread(innovations)) / (self._spread + 1e-9), 1.0)
         self.ratio = self._spread / self.expected
-        return len(innovations) >= MOMENT_ROWS / 4 and (
-            self.ratio > DOUBTFUL_RATIO or self.score > 0
-        )
+        return len(innovations) >= MOMENT_ROWS / 4 and (self.ratio > self._bar or self.score > 0)
 
     def weigh(self, step: Step, rival: Rival | None) -> None:
         """Enter the newest step, and its rival if one was called for."""
@@ -118,6 +116,8 @@ class Judge:
         else:
             self._agreed += looks
         self.rival, self._weighed_at = rival, step.frame.t
+        in_vain = rival is not None and rival.gain < ALLOWANCE and not self.score
+        self._bar = max(self._bar * (1 + BAR_STEP * looks * (in_vain - FALSE_ALARMS)), DOUBTFUL_RATIO)
         self.noise = max(misfit**2 - (DOUBTFUL_RATIO * self.expected) ** 2, 0.0)
         self._looks = min(self._looks + looks, LEVEL_LOOKS)
         misfit *= self.level / min(self.expected, GOOD_FIT * self.level)
@@ -129,7 +129,7 @@ class Judge:
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
         carried = confirmed and self._agreed > 0 and not step.drive.coasts
-        doubt = np.eye(3) * (0.0 if carried else 2 * self.noise)
+        doubt = identity(3) * (0.0 if carried else 2 * self.noise)
         if self.rival is not None and self.score > SUSPECT / 2 and step.state is not None:
             away = self.rival.position - step.state.position[0]
             share = min(self.score / SUSPECT, 1.0) / 3

@@ -58,7 +58,7 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     doubt = tracker.arbiter.doubt * tracker.arbiter.is_stuck
     if tracker.bank is not None and tracker.bank.two_sided_s > AMBIGUOUS_S:
         doubt = doubt + tracker.bank.doubt
-    if (away := float(np.sqrt(3 * np.linalg.eigvalsh(doubt)[-1]))) > judge.level:
+    if doubt.any() and (away := float(np.sqrt(3 * np.linalg.eigvalsh(doubt)[-1]))) > judge.level:
         text = (
             f"a place {away:.1f} m away fits as well, so the covariance spans both; climb, give "
             "the initial pose, or put anchors both high and low"

@@ -24,12 +24,12 @@ class Drive(Enum):
     TAGS = "velocity, with yaw from the tags"
     COAST = "velocity"
 
-    @property
+    @cached_property
     def holds_body(self) -> bool:
         """Whether the keyframe's frame is the body's own."""
         return self in (Drive.IMU, Drive.GYRO, Drive.TAGS)
 
-    @property
+    @cached_property
     def coasts(self) -> bool:
         return self in (Drive.GYRO, Drive.TAGS, Drive.COAST)
 
@@ -54,6 +54,8 @@ class Corrections:
 
     def step(self, step: Floats, seconds: Floats | float) -> Floats:
         """The motion behind what the odometry read in so many seconds."""
+        if not self.faults:
+            return step.astype(float)
         return self.scale * step @ self.turn.T + np.multiply.outer(seconds, self.creep)
 
     def climb(self, read: float) -> float | None:
@@ -65,7 +67,7 @@ class Corrections:
         """Of the body's axes: in a mirrored world, it is mirrored too."""
         return np.array([1.0, np.sign(np.linalg.det(self.turn)), 1.0])
 
-    @property
+    @cached_property
     def up(self) -> float:
         """The sign of the anchors' z axis, as an IMU has it."""
         return math.copysign(1.0, self.turn[2, 2])

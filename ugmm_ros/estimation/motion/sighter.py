@@ -30,9 +30,10 @@ def travel(frame: Keyframe, drive: Drive, corrections: Corrections, velocity: Fl
     estimate's `velocity`."""
     if drive.coasts:
         return COASTING_M_S * frame.dt
-    step = velocity * frame.dt * (drive is Drive.IMU)
     if frame.odometry and frame.odometry.increment:
         step = corrections.step(frame.odometry.increment.step, frame.dt)
+    else:
+        step = velocity * frame.dt * (drive is Drive.IMU)
     x, y, z = step.tolist()
     if drive is Drive.IMU:
         return max(IMU_M_S * frame.dt, math.hypot(x, y, z))
@@ -57,7 +58,7 @@ class Sighter:
         uwb, count, corrections = frame.uwb, len(frame.uwb), hypothesis.corrections
         tags, is_tdoa = len(self._arms), uwb.id_a >= 0
         a, b = uwb.id_a * tags + uwb.tag, uwb.id_b * tags + uwb.tag
-        paths = np.unique(np.concatenate([a[is_tdoa], b]))
+        paths = np.bincount(np.concatenate([a[is_tdoa], b])).nonzero()[0]
         a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
         novelty, trail = self._novelty(paths, travel(frame, drive, corrections, velocity), trail)
         if tags > APART_TAGS:

@@ -79,7 +79,7 @@ def gather(
     )
     since = np.diff(np.interp([step.frame.t for step in heard], times, looks), prepend=0.0)
     since += 1 / len(since)
-    recent = np.unique(sample.b[-8 * len(anchors) :])
+    recent = set(sample.b[-8 * len(anchors) :].tolist())
     sample.weight[:] *= np.repeat(since, [len(part) for part in parts]) * len(recent)
     np.minimum(sample.weight, 1.0, out=sample.weight)
     sample.weight[:] /= 1 + sample.weight.sum() / MOST_WEIGHT

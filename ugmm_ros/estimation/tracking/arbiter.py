@@ -143,7 +143,6 @@ class Arbiter:
             return False
         troubled = searching or self._judge.is_suspect or self._is_wide
         troubled |= self._judge.anchors.is_troubled or not self.is_confirmed
-        troubled |= self._judge.anchors.misplaced.any()
         troubled |= max(self.suspicion.nats.values(), default=0.0) > LIKELY
         eager = step.drive is Drive.SEARCH or (step.drive is Drive.GYRO and not self.is_confirmed)
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
@@ -175,7 +174,7 @@ class Arbiter:
     def decide(
         self, ranking: Ranking | None, steps: Sequence[Step], drive: Drive
     ) -> Adoption | Literal[Decision.DROP] | None:
-        self._looks, self._gap = 0.0, min(2 * self._gap, MOST_GAP)
+        self._looks, self._gap = 0.0, min(2 * self._gap, MOST_GAP * (4 if self.is_sure else 1))
         newest = steps[-1]
         held, node, by_odometry = newest.hypothesis, newest.node, drive is Drive.ODOMETRY
         if ranking is None or (own := ranking.own) is None or node is None:

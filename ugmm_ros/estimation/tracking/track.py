@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, length, levelled
+from ugmm_ros.estimation.geometry import levelled
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, Links, loosened
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import BIAS, HEIGHT, TRANSLATION, VELOCITY
+from ugmm_ros.estimation.graph.state import HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link, slacken
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S
@@ -19,7 +19,7 @@ from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
 from ugmm_ros.estimation.tracking.map_spread import at_level
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.estimation.tracking.window import Node, Window
+from ugmm_ros.estimation.tracking.window import Window
 from ugmm_ros.measurements import Floats
 
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
@@ -64,7 +64,7 @@ class Track:
         )
         step.node = node = window.add(frame.t, link, seen, widening, expected)
         if node.widening > (2 * models.settings.noise.sigma) ** 2:
-            window.refresh(True, path_variance(node))
+            window.refresh(True, node.path_variance)
         if link and last and last.state and self.hypothesis.yaw_known and teaches:
             models.motion_noise.add(link, last.state, node)
         step.state, self.belief, self.last = node.state, node.belief, step
@@ -107,8 +107,8 @@ class Track:
         # Reflections garble UWB on the floor, and an accelerometer alone would soon drift off.
         garbled = last.node is not None and last.node.disturbance > 0
         speed, variances = self.belief.state.velocity[0], self.belief.covariance.diagonal()
-        may_rest = (speed**2 / (variances[VELOCITY] + RESTING_M_S**2)).sum() < 9
-        step.rests = bool(garbled and may_rest and at_rest(link, step.frame.dt))
+        may_rest = garbled and (speed**2 / (variances[VELOCITY] + RESTING_M_S**2)).sum() < 9
+        step.rests = bool(may_rest and at_rest(link, step.frame.dt))
         return loosened(link, self._models.motion_noise.factors(self.hypothesis.yaw_known))
 
     def _window_for(self, seen: Sightings, level: float, t: float) -> Window:
@@ -133,9 +133,9 @@ class Track:
             return float(np.trace(covariance[TRANSLATION, TRANSLATION])) / 6
         coasted = (link.from_start[0] + link.from_end[0]) ** 2 / 3
         rows = link.whitening[0, TRANSLATION][: 2 if self._models.settings.motion.planar else 3]
-        walked = float((1 / (rows * rows).sum(axis=1)).mean())
-        coasted *= np.trace(covariance[VELOCITY, VELOCITY])
-        return path_variance(self.last.node) + float(coasted) + walked
+        walked = float((1 / (rows * rows).sum(axis=1)).sum()) / len(rows)
+        coasted *= covariance[VELOCITY, VELOCITY].trace()
+        return self.last.node.path_variance + float(coasted) + walked
 
     def _follow_odom_frame(self, step: Step, last: Step | None) -> None:
         """After a gap, a sensor that has kept its frame has also kept its yaw."""
@@ -152,17 +152,3 @@ class Track:
         gate = SAME_FRAME_SIGMAS * math.hypot(sigma, self._models.settings.noise.sigma)
         if before is None or odometry.restarted or math.dist(step.odom_origin, before) > gate:
             self.hypothesis = step.hypothesis = replace(self.hypothesis, yaw_known=False)
-
-
-def path_variance(node: Node) -> float:
-    """The mean variance of the lengths of a keyframe's paths, to first order."""
-    away = node.state.position - node.seen.point[0]
-    if not len(away):
-        return float(np.trace(node.covariance[TRANSLATION, TRANSLATION])) / 3
-    jacobian = np.zeros((len(away), len(node.covariance)))
-    jacobian[:, TRANSLATION] = away @ node.state.rotation[0] / length(away)[:, None]
-    jacobian[:, BIAS] = identity(len(away))
-    if node.seen.a.min() >= 0:
-        jacobian -= jacobian.mean(axis=0)  # TDOA cannot see what is common to all paths
-    covariance: Floats = jacobian @ node.covariance
-    return float((covariance * jacobian).sum()) / len(away)

@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import gtsam
 import numpy as np
 
-from ugmm_ros.estimation.geometry import identity, inverse, spread
+from ugmm_ros.estimation.geometry import identity, inverse, length, spread
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
+    BIAS,
     OWN,
     OWN_SIZE,
     SENSOR_TERMS,
@@ -61,6 +63,19 @@ class Node:
     @property
     def shared(self) -> Floats:
         return (self.design @ self.belief.mean)[None]
+
+    @cached_property
+    def path_variance(self) -> float:
+        """The mean variance of the lengths of its paths, to first order."""
+        away = self.state.position - self.seen.point[0]
+        if not len(away):
+            return float(self.covariance[TRANSLATION, TRANSLATION].trace()) / 3
+        jacobian = np.zeros((len(away), len(self.covariance)))
+        jacobian[:, TRANSLATION] = away.dot(self.state.rotation[0]) / length(away)[:, None]
+        jacobian[:, BIAS] = identity(len(away))
+        if self.seen.a.min() >= 0:
+            jacobian -= jacobian.sum(axis=0) / len(away)  # TDOA cannot see what all paths share
+        return float(np.vdot(jacobian.dot(self.covariance), jacobian)) / len(away)
 
     def position_covariance(self) -> Floats:
         rotation = self.state.rotation[0]
@@ -197,6 +212,7 @@ class Window:
         assert node is not None
         state, mean = _state(estimate.atNavState(variable.key)), estimate.atVector(_CALIBRATION)
         node.covariance = projected(joint, node.design)
+        vars(node).pop("path_variance", None)
         if not math.isfinite(state.position.sum() + np.linalg.cholesky(node.covariance).sum()):
             raise FloatingPointError("the estimate is not finite")
         layout, opening = self._belief.layout, self._belief.opening
