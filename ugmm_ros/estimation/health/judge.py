@@ -9,10 +9,10 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import core_spread, identity, spread
 from ugmm_ros.estimation.health.anchor_record import AnchorRecord
-from ugmm_ros.estimation.motion.sighter import COASTING_M_S
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S, LOOK_M
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
 from ugmm_ros.estimation.rivals.examination import expected_misfit
-from ugmm_ros.estimation.rivals.sampling import LOOK_M, looks_at
+from ugmm_ros.estimation.rivals.sampling import looks_at
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.learner import LEVEL_SIGMAS

@@ -13,6 +13,7 @@ from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.settings import Settings
 
+LOOK_M = 0.5  # travel that brings new errors, where the settings have all of them independent
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
 IMU_M_S = 1.0  # at least, since an IMU drifts at rest too

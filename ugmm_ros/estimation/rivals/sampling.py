@@ -10,7 +10,7 @@ import numpy as np
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
 from ugmm_ros.estimation.motion.links import step_variances
-from ugmm_ros.estimation.motion.sighter import COASTING_M_S, travel
+from ugmm_ros.estimation.motion.sighter import COASTING_M_S, LOOK_M, travel
 from ugmm_ros.estimation.rivals.fit import FIXED, Sample
 from ugmm_ros.estimation.rivals.site import localized
 from ugmm_ros.estimation.tracking.step import Step
@@ -18,7 +18,6 @@ from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.settings import Settings
 
 ROWS = 256
-LOOK_M = 0.5  # travel that brings new errors, where the settings have all of them independent
 MOST_WEIGHT = 200.0  # errors that change slowly with place limit what more rows can tell
 KNOTS, COASTING_KNOT_S = 6, 0.6
 

@@ -14,7 +14,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import HEIGHT, TRANSLATION, VELOCITY
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, at_rest, make_link, slacken
-from ugmm_ros.estimation.motion.sighter import RESTING_M_S
+from ugmm_ros.estimation.motion.sighter import LOOK_M, RESTING_M_S
 from ugmm_ros.estimation.tracking.floor import height_after, stood_on_floor
 from ugmm_ros.estimation.tracking.map_spread import at_level
 from ugmm_ros.estimation.tracking.models import Models
@@ -24,6 +24,7 @@ from ugmm_ros.measurements import Floats
 
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
 PATIENCE = 2.0
+MOST_MEMORIES = 20  # times `bias.memory`, on a way that never repeats
 SAME_FRAME_SIGMAS = 4.0
 
 
@@ -38,6 +39,7 @@ class Track:
         self._window: Window | None = None
         self._heard: dict[int, int] = {}
         self._keyframes = 0
+        self._places: set[tuple[float, float]] = set()
 
     def add(self, blank: Step, level: float, away: float = 0.0, teaches: bool = True) -> Step:
         """Solve the keyframe of `blank`. `level` is the noise to expect, and `away` how far off a
@@ -121,10 +123,18 @@ class Track:
             kept = KEPT_KEYFRAMES * len(held) / len(heard)
             self._heard = {a: k for a, k in self._heard.items() if self._keyframes - k <= kept}
             belief = belief.holding(np.array(sorted(self._heard)))
-        belief = at_level(belief.within(settings.bias.memory), level, settings)
+        belief = at_level(belief.within(self._memory()), level, settings)
         if self._window is None or belief is not self.belief:
             self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
         return self._window
+
+    def _memory(self) -> float:
+        """The most looks that count: errors repeat in their place, but a new place has its own."""
+        memory, (x, y, _) = self._models.settings.bias.memory, self.belief.state.position[0].tolist()
+        size = 2 * (self._models.settings.noise.correlation_length or LOOK_M)
+        if len(self._places) < min(MOST_MEMORIES * memory, 1e4):
+            self._places.add((x // size, y // size))
+        return max(memory, len(self._places))
 
     def _guess_variance(self, link: Links | None) -> float:
         """How far off a path's length may be at the pose that the link leads to."""
