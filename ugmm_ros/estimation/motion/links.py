@@ -36,7 +36,7 @@ TILT_TIME_S = 100.0
 VELOCITY_TIME_S = 5.0  # an unobserved velocity fades, so a lost estimate stays near the room
 PLANAR_SIGMA_M = 0.003
 CREEP_NOISE = 0.2  # the walk of an odometry that creeps, after 1 s, over its creep in that second
-CLIMB_NOISE = 1.0  # m/sqrt(s), of a height that the odometry does not measure
+CLIMB_NOISE = 0.35  # m/sqrt(s), of a height that the odometry does not measure
 _EYE = np.eye(3)
 
 

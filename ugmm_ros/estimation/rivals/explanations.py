@@ -59,7 +59,7 @@ class Guess:
     fault: str = ""
     anchors: tuple[int, ...] = ()  # of the sample: the one that moved, or the two that are swapped
     farther: float = 0.0  # how much the one that moved seems to be
-    is_accused: bool = False  # whether that one's record has it misplaced too
+    is_accused: bool = False  # whether more than the fit speaks for its fault
     clock_s: float | None = None  # a value that the arrival times suggest
     slip: int | None = None  # the stretch between two knots in which the odometry once slipped
 
@@ -85,8 +85,9 @@ class Explainer:
         if self._evidence.path is not None:
             learned = {"scale": odometry.scale_sigma, "clock": odometry.time_offset_sigma_s}
             learned |= {"tilt": not planar, "creep": True, BROKE: True}
-            learned["flat"] = not planar and "flat" not in best.corrections.faults
             yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
+            if not planar and "flat" not in best.corrections.faults:
+                yield replace(best, fault="flat", is_accused=self._evidence.is_flat)
             if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
                 yield replace(best, fault="clock", clock_s=clock_s)
 

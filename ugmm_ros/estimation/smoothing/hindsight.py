@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import yaw_of, yaw_rotation
+from ugmm_ros.estimation.geometry import length, yaw_of, yaw_rotation
 from ugmm_ros.estimation.graph.link_factor import Links, predict
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, States
@@ -15,7 +16,7 @@ from ugmm_ros.estimation.motion.links import at_rest, make_link, tilt_sigma
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S, Trail
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.measurements import Floats
+from ugmm_ros.measurements import Anchors, Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of the first position, in sizes of the site
 
@@ -36,7 +37,7 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     reckoning = settings.solver.start_from == "odometry" and steps[0].prior is not None
     priors = [(row, step.prior) for row, step in enumerate(steps) if step.prior is not None]
     priors = priors if start_holds or reckoning else []
-    steps = _revised(steps, reckoning)
+    steps = _revised(steps, reckoning, _moves(steps, models.anchors))
     links = [
         make_link(step.frame, step.drive, replace(step.hypothesis, yaw_known=True), settings)
         for step in steps[1:]
@@ -80,17 +81,38 @@ def rest_at_first(problem: Problem) -> None:
             break
 
 
-def _revised(steps: list[Step], trusting: bool) -> list[Step]:
+def _moves(steps: list[Step], anchors: Anchors) -> dict[int, int]:
+    """For each anchor that is elsewhere, the first step of those that fit its new place better."""
+    last, firsts = steps[-1].hypothesis.corrections, {}
+    points = last.points(anchors, np.arange(len(anchors)))
+    for row in last.moved:
+        gains = np.zeros(len(steps) + 1)
+        for k, step in enumerate(steps):
+            uwb = step.frame.uwb
+            if step.state is not None and step.credible:
+                away = length(step.state.position - points)
+                value = np.where(uwb.id_a < 0, uwb.value, last.sign * uwb.value + away[uwb.id_a])
+                error, sides = value - away[uwb.id_b], (uwb.id_b == row) * 1.0 - (uwb.id_a == row)
+                nearer = away[row] - math.dist(step.state.position[0], anchors.positions[row])
+                gains[k + 1] = np.sign(np.abs(error + sides * nearer) - np.abs(error)).sum()
+        firsts[row] = int(gains.cumsum().argmin())
+    return firsts
+
+
+def _revised(steps: list[Step], trusting: bool, moves: dict[int, int]) -> list[Step]:
     """Copies with the last corrections. All odometry that was not dropped carries the pose."""
     last, revised = steps[-1].hypothesis.corrections, []
     thrust = next((s.hypothesis.by_thrust for s in steps[::-1] if s.drive is Drive.IMU), False)
     cache: dict[int, Hypothesis] = {}
     for k, step in enumerate(steps):
         held = step.hypothesis
+        if k in moves.values():
+            cache.clear()
         if id(held) not in cache:
             own = held.corrections  # a creep has its time, and so may an anchor's move
+            moved = {row: point for row, point in last.moved.items() if k >= moves[row]}
             faults = last.faults - {"creep"} | own.faults & {"creep"}
-            corrections = replace(last, faults=faults, creep=own.creep, moved=own.moved)
+            corrections = replace(last, faults=faults, creep=own.creep, moved=moved)
             cache[id(held)] = replace(
                 held, corrections=corrections, trusted=held.trusted or trusting, by_thrust=thrust
             )

@@ -58,7 +58,7 @@ class Arbiter:
         self.is_two_sided = False  # whether the side of a flat site is unknown
         self.flat_site: Site | None = None  # the anchors in earshot, if they lie in a plane
         self._judge, self._inertial = judge, False
-        self._has_hint = self._knows_side = False
+        self._has_hint = self._knows_side = self._changed_height = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._struck_at = -math.inf
@@ -222,6 +222,8 @@ class Arbiter:
         # A track that has shut UWB out never comes back, however near it is.
         stuck = by_odometry and self._judge.is_overruled and node.disturbance and self._fits(best)
         if corrects or learns or ((elsewhere or stuck) and self._may_move(ranking, best, own)):
+            risen = abs(best.position[2] - position[2]) * (not ranking.site.is_flat)
+            self._changed_height |= elsewhere and risen > 3 * self._judge.level
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
             return (
                 best,
@@ -338,7 +340,8 @@ class Arbiter:
         def evidence(each: Explanation) -> float:
             """The graph knows the noise better than the fit, so it may tell a fault sooner."""
             told = plain + self.suspicion.nats.get(each.fault, -math.inf)
-            told = plain + DECISIVE if each.guess.is_accused else told
+            if each.guess.is_accused and (each.fault != "flat" or self._changed_height):
+                told = plain + DECISIVE
             is_backed = told > plain + LIKELY and each.evidence > plain - DECISIVE
             return max(each.evidence, told) if is_backed else each.evidence
 
