@@ -184,11 +184,11 @@ class UwbScreen:
                 known[pair] = value, t, place, 0
             else:
                 _, since, there, repeats = held
-                known[pair], often = (
-                    (value, since, there, repeats + 1),
-                    repeats + 1 >= STUCK_REPEATS,
-                )
+                often = repeats + 1 >= STUCK_REPEATS
                 stale[row] = math.dist(place, there) > self._sigma if place and there else often
-                if stale[row] and often and t - since > STUCK_S:
-                    self._stuck_at[[uwb.id_a[row], uwb.id_b[row]]] = t
+                if stale[row] and often:
+                    there = None  # or it would count again where the odometry comes back to
+                    if t - since > STUCK_S:
+                        self._stuck_at[[uwb.id_a[row], uwb.id_b[row]]] = t
+                known[pair] = value, since, there, repeats + 1
         return stale, excess

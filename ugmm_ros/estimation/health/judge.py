@@ -117,7 +117,9 @@ class Judge:
             self._agreed += looks
         self.rival, self._weighed_at = rival, step.frame.t
         in_vain = rival is not None and rival.gain < ALLOWANCE and not self.score
-        self._bar = max(self._bar * (1 + BAR_STEP * looks * (in_vain - FALSE_ALARMS)), DOUBTFUL_RATIO)
+        self._bar = max(
+            self._bar * (1 + BAR_STEP * looks * (in_vain - FALSE_ALARMS)), DOUBTFUL_RATIO
+        )
         self.noise = max(misfit**2 - (DOUBTFUL_RATIO * self.expected) ** 2, 0.0)
         self._looks = min(self._looks + looks, LEVEL_LOOKS)
         misfit *= self.level / min(self.expected, GOOD_FIT * self.level)

@@ -127,7 +127,9 @@ def _odometry(
     increment, dt = frame.odometry.increment, frame.dt
     link.step[0] = link.by_terms[0, TRANSLATION, SCALE] = corrections.step(increment.step, dt)
     link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
-    link.by_terms[0, TRANSLATION, CREEP] = dt * _EYE * (1 if "creep" in corrections.faults else DORMANT)
+    link.by_terms[0, TRANSLATION, CREEP] = (
+        dt * _EYE * (1 if "creep" in corrections.faults else DORMANT)
+    )
     link.by_terms[0, TRANSLATION, TILT] = skew(link.step[0])[:2]
     link.sensed[0, TRANSLATION] = 1.0
     sigmas[TRANSLATION] = np.sqrt(step_variances(frame, corrections, settings) + 1e-6)

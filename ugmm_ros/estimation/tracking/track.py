@@ -130,7 +130,10 @@ class Track:
 
     def _memory(self) -> float:
         """The most looks that count: errors repeat in their place, but a new place has its own."""
-        memory, (x, y, _) = self._models.settings.bias.memory, self.belief.state.position[0].tolist()
+        memory, (x, y, _) = (
+            self._models.settings.bias.memory,
+            self.belief.state.position[0].tolist(),
+        )
         size = 2 * (self._models.settings.noise.correlation_length or LOOK_M)
         if len(self._places) < min(MOST_MEMORIES * memory, 1e4):
             self._places.add((x // size, y // size))
