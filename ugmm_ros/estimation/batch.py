@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,10 +15,10 @@ from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
-from ugmm_ros.estimation.smoothing.hindsight import rest_at_first, with_hindsight
+from ugmm_ros.estimation.smoothing.hindsight import rest_at, with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
-from ugmm_ros.estimation.tracking.floor import REST_SIGMA_M, TakeOff, stood_on_floor
-from ugmm_ros.estimation.tracking.map_spread import with_spread
+from ugmm_ros.estimation.tracking.floor import CLIMB_M, REST_SIGMA_M, TakeOff, stood_on_floor
+from ugmm_ros.estimation.tracking.map_spread import with_spreads
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Anchors, Floats, Pile, Recording
@@ -132,7 +133,6 @@ def _rounds(run: Replay, solving: Solving) -> Iterator[Round]:
     """Outer loop, then inner loop, again and again."""
     models, graph, posterior = solving.models, solving.graph, solving.posterior
     settings, noise = models.settings, models.noise
-    # Precise radios have small biases, and a map that is freer than they are bends the track.
     # Errors that owe nothing to the last moment owe little to the place.
     spread = min(run.tracker.judge.core / (LEVEL_SIGMAS * settings.noise.sigma), 1.0)
     expected = spread, spread if settings.noise.correlation_length else spread / 10
@@ -173,8 +173,10 @@ def first_guess(run: Replay, models: Models) -> Solving:
     dead reckoning."""
     tracker, settings, prior = run.tracker, models.settings, models.first_belief()
     problem = with_hindsight(run.steps, models, "initial_pose" not in tracker.faults)
+    known = tracker.belief
+    if (spreads := prior.layout.bias_map.spreads) is not None:
+        known = with_spreads(known, spreads)
     parts = problem.seen, problem.links, problem.priors, prior, settings.bias.memory
-    known = with_spread(tracker.belief, prior.layout.bias_map.spread)
     graph, states = BatchGraph(models.factor, *parts, known.opening), problem.states
     problem.seen.clear()
     if models.inertial:
@@ -188,8 +190,11 @@ def first_guess(run: Replay, models: Models) -> Solving:
     posterior = graph.solve(graph.linearize(states, mean, states), INNER_ITERATIONS, level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level)
-        if tracker.models.inertial and graph.segments[0].widening[:3].any():  # as on the floor
-            rest_at_first(problem)
+        widening = np.concatenate([segment.widening for segment in graph.segments])
+        garbled = [False] * bool(widening[:3].any()) + [True] * bool(widening[-3:].any())
+        if tracker.models.inertial and garbled:  # as on the floor
+            for is_end in garbled:
+                rest_at(problem, is_end)
             posterior = graph.solve(posterior, INNER_ITERATIONS, level**2 / 4)
     if settings.noise.blur:
         graph.blur(posterior, settings.noise.blur)
@@ -213,22 +218,29 @@ def _independent_if_so(run: Replay, solving: Solving) -> Solving:
 
 
 def _add_floor(run: Replay, solving: Solving) -> None:
-    """Hold the start on the floor, if the robot took off and UWB agrees."""
+    """Hold the start on the floor, if the robot took off and UWB agrees; and the end, if it has
+    landed on the same spot."""
     run.learned.pop("start_on_floor_height_m", None)
-    settings, guess = solving.models.settings, solving.posterior
+    settings, states = solving.models.settings, solving.posterior.states
+    take_off = TakeOff(solving.models.anchors, settings)
     took_off = any(step.climb for step in run.steps)
     if solving.models.inertial:
-        took_off = TakeOff(solving.models.anchors, settings).is_shown_by(guess.states)
+        took_off = take_off.is_shown_by(states)
     if settings.solver.start_from == "odometry" or not took_off:
         return
-    row = next(k for k, step in enumerate(run.steps) if step.frame.odometry or step.frame.imu)
-    resting, variance = guess.states[[row]], carried_part(guess.covariances)[row, HEIGHT, HEIGHT]
-    likely = stood_on_floor(resting.position[0, 2], variance, settings)
-    if (likely and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor:
-        height = run.learned["start_on_floor_height_m"] = settings.start.rest_height
+    first = next(k for k, step in enumerate(run.steps) if step.frame.odometry or step.frame.imu)
+    ends = [first, len(states) - 1]
+    variances = carried_part(solving.posterior.covariances)[ends, HEIGHT, HEIGHT]
+    stood, landed = map(stood_on_floor, states.position[ends, 2], variances, [settings] * 2)
+    if not ((stood and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor):
+        return
+    landed &= math.dist(*states.position[ends, :2]) < CLIMB_M and take_off.is_shown_by(states[::-1])
+    height = run.learned["start_on_floor_height_m"] = settings.start.rest_height
+    covariance = np.diag(np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12))
+    for row in ends[: 1 + landed]:
+        resting = states[[row]]
         resting.position[0, 2] = height
-        variances = np.where(np.arange(OWN_SIZE) == HEIGHT, REST_SIGMA_M**2, 1e12)
-        solving.graph.priors.append((row, PosePrior(resting, np.diag(variances))))
+        solving.graph.priors.append((row, PosePrior(resting, covariance)))
 
 
 def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:

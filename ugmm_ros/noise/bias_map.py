@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ RANGE_OFFSET_SIGMA_M = 0.5  # the tag's own antenna delay, which TDOA cancels
 RANGE_SCALE_SIGMA = 0.04
 NEIGHBOURS = 8  # anchors whose box sets the wavelengths: on a large site, one cell of it
 EARSHOT = 12  # anchors among which `bias.map_terms` is shared, at most
+SPREAD_DEGREES = 3.0  # what the first guess at an anchor's spread is worth
 ROOM_CHANGE = 0.5  # share of the prior variance that returns: the next flight takes other paths
 
 
@@ -27,7 +27,8 @@ class BiasMap:
     The weights are the tag's five (range offset, where in the body its antenna seems to be, range
     scale), then each anchor's terms in turn. They are scaled so that their prior is a standard
     normal. `covariance` joins the tag's with those of the `held` anchors; each other anchor has
-    its own in `apart`.
+    its own in `apart`. While a run learns how large each anchor's biases are, `spreads` narrow
+    their prior.
     """
 
     anchors: Anchors
@@ -40,6 +41,7 @@ class BiasMap:
     held: Ints  # rows of `anchors`, rising
     covariance: Floats
     apart: Floats  # (anchors, terms, terms)
+    spreads: Floats | None = None  # as `mean`; None where the prior is an earlier run's
 
     @classmethod
     def unknown(cls, anchors: Anchors, settings: BiasSettings) -> BiasMap:
@@ -69,13 +71,22 @@ class BiasMap:
             np.empty(0, np.int64),
             np.eye(TAG_TERMS),
             np.tile(np.eye(len(waves)), (len(anchors), 1, 1)),
+            np.ones(TAG_TERMS + len(anchors) * len(waves)),
         )
 
-    @cached_property
-    def spread(self) -> float:
-        """Of the waves together before any data, as `bias.map_sigma` gives it."""
-        mean_squares = 0.5 ** (self.wave_vectors[1:] > 0).sum(axis=1)
-        return float(self.amplitudes[1:] ** 2 @ mean_squares) ** 0.5
+    def fitting_spreads(self, expected: float, of_waves: float) -> Floats:
+        """MacKay's update of the `spreads`, up to 1: one for the range scale, and for each held
+        anchor one for its constant bias and one for its waves. Without evidence they are as given."""
+        assert self.spreads is not None
+        spreads, held, terms = self.spreads.copy(), self.columns(self.held), len(self.amplitudes)
+        is_wave = np.r_[np.zeros(TAG_TERMS), np.tile(np.arange(terms), len(self.held))] > 0
+        starts = ~is_wave | ~np.roll(is_wave, 1)
+        group, first = starts.cumsum() - 1, np.where(is_wave[starts], of_waves, expected)
+        freedom = np.maximum(1 - self.covariance.diagonal() / spreads[held] ** 2, 0.0)
+        squares = np.bincount(group, self.mean[held] ** 2) + SPREAD_DEGREES * first**2
+        variances = np.minimum(squares / (np.bincount(group, freedom) + SPREAD_DEGREES), 1.0)
+        spreads[held[RANGE_SCALE:]] = np.sqrt(variances)[group[RANGE_SCALE:]]
+        return spreads
 
     def columns(self, rows: Ints) -> Ints:
         """Where in `mean` the tag's weights and those of these anchors are."""
@@ -109,12 +120,18 @@ class BiasMap:
         return replace(self, held=self.held[:0], covariance=self.covariance[tag, tag], apart=apart)
 
     def aged(self) -> BiasMap:
-        """This map as the next flight should trust it."""
-        covariance, apart = (
-            (1 - ROOM_CHANGE) * known + ROOM_CHANGE * np.eye(known.shape[-1])
-            for known in (self.covariance, self.apart)
-        )
-        return replace(self, covariance=covariance, apart=apart)
+        """This map as the next flight should trust it. An anchor's waves may change by as much as
+        they seem to be large."""
+        variances = self.all_apart().apart.diagonal(0, 1, 2)
+        squares = self.mean[TAG_TERMS:].reshape(variances.shape) ** 2 + variances
+        prior = np.ones(variances.shape)
+        prior[:, 1:] = np.minimum(squares[:, 1:].sum(axis=1) / max(prior.shape[1] - 1, 1), 1)[
+            :, None
+        ]
+        joint = np.diag(np.r_[np.ones(TAG_TERMS), prior[self.held].ravel()])
+        covariance = self.covariance + ROOM_CHANGE * (joint - self.covariance)
+        apart = self.apart + ROOM_CHANGE * (prior[:, None] * np.eye(prior.shape[1]) - self.apart)
+        return replace(self, covariance=covariance, apart=apart, spreads=None)
 
 
 def diagonal_blocks(matrix: Floats, size: int) -> Floats:

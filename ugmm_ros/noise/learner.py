@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,7 +43,6 @@ class NoiseLearner:
         self._settings = noise = settings.noise
         # A mean and a graph's bias would trade against each other: the bias gets the job.
         self._pinned = settings.bias.offset_sigma > 0
-        self._delay_prior = self._prior(DELAY_PRIOR, DELAY_PRIOR_SAMPLES)
         self.expect(noise.sigma)
         self._pooled = self._pair_prior[[0, 0]]  # of TDOA, and of ranges
         self._slots: dict[tuple[int, int], int] = {}
@@ -60,6 +60,9 @@ class NoiseLearner:
         """From the next refit on, take this in place of `noise.sigma`."""
         first = Mixture(np.array(PAIR_WEIGHTS), np.zeros(3), sigma * np.array(PAIR_SIGMAS))
         self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES)
+        # Precise radios vary less in sight. What an obstacle adds is the same for all.
+        sigmas = DELAY_PRIOR.sigmas * [min(sigma / self._settings.sigma, 1.0) ** 0.5, 1.0, 1.0]
+        self._delay_prior = self._prior(replace(DELAY_PRIOR, sigmas=sigmas), DELAY_PRIOR_SAMPLES)
         self._outlier_sigma = OUTLIER_SIGMAS * max(sigma, self._settings.sigma)
 
     def restart(self, sigma: float) -> None:

@@ -27,7 +27,7 @@ from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.measurements import Floats, Ints
 
 CONVERGED_M = 1e-3
-PRIOR_DEGREES = 3.0  # what the first guess at a learned spread is worth
+PRIOR_DEGREES = 3.0  # what the first guess at a learned noise factor is worth
 LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
 _TERMS = slice(0, SENSOR_TERMS - 1)
 
@@ -95,10 +95,7 @@ class BatchGraph:
         self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
         self._information = inverse(belief.covariance[SHARED, SHARED])
-        terms = len(belief.layout.bias_map.amplitudes)
-        weights = np.arange(len(belief.mean))[-terms * len(heard) :].reshape(-1, terms)
-        # A saved map has its own spreads.
-        self._spreads = [] if belief.mean.any() else [weights[:, 0], weights[:, 1:].ravel()]
+        self._weights = np.arange(belief.layout.first_weight, len(belief.mean))
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more of the `opening`, and does not narrow the calibration's covariance.
         looks = np.bincount(of_paths, np.concatenate([one.novelty[0] for one in seen]))
@@ -114,16 +111,15 @@ class BatchGraph:
         return belief.holding(self._prior.layout.bias_map.held).mean
 
     def learn_spreads(self, posterior: Posterior, expected: tuple[float, float]) -> None:
-        """MacKay's update of how large the anchors' constant biases and their maps are.
-
-        Both are at most what the settings say. Without evidence they are `expected` times that.
-        """
-        variances = posterior.belief.covariance.diagonal()[SHARED]
-        for group, spread in zip(self._spreads, expected, strict=False):
-            precision = self._information[group, group]
-            freedom = (1 - precision * variances[group]).sum() + PRIOR_DEGREES
-            squares = (posterior.mean[group] ** 2).sum() + PRIOR_DEGREES * spread**2
-            self._information[group, group] = max(freedom / squares, 1.0)
+        """Give the biases the prior that `BiasMap.fitting_spreads` asks for."""
+        known = posterior.belief.bias_map
+        if known.spreads is not None:
+            spreads, layout = known.fitting_spreads(*expected), self._prior.layout
+            self._information[self._weights, self._weights] = (
+                spreads[known.columns(known.held)] ** -2
+            )
+            layout = replace(layout, bias_map=replace(layout.bias_map, spreads=spreads))
+            self._prior = replace(self._prior, layout=layout)
 
     def widen(self, fitted: list[Linearization], level: float) -> None:
         """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
@@ -197,7 +193,7 @@ class BatchGraph:
         system.corner += information + early
         system.shared_gradient += information @ off + early @ mean - early_pull
         cost = (off @ information @ off + mean @ early @ mean) / 2 - early_pull @ mean
-        cost -= sum(np.log(self._information[group, group]).sum() for group in self._spreads) / 2
+        cost -= np.log(self._information.diagonal()[self._weights]).sum() / 2
         for index, segment in enumerate(self.segments):
             rows, seen = segment.rows, segment.seen
             design = self._prior.layout.design(seen, places[rows], segment.anchors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -71,14 +72,19 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
 
 
-def rest_at_first(problem: Problem) -> None:
-    """Begin at rest, and hold the body still for as long as its IMU is."""
-    state, steps = problem.states[[0]], problem.steps
-    state.velocity[:] = 0.0
-    problem.priors.append((0, PosePrior.around(state, 1e3, 1e3, 1e3, RESTING_M_S)))
-    for row in range(1, len(steps)):
-        if not (steps[row].rests or at_rest(problem.links[row - 1 : row], steps[row].frame.dt)):
-            break
+def rest_at(problem: Problem, is_end: bool) -> None:
+    """Begin or end at rest, and hold the body still for as long as its IMU is."""
+    steps, rows = problem.steps, range(1, len(problem.steps))
+    resting = list(
+        takewhile(
+            lambda k: steps[k].rests or at_rest(problem.links[k - 1 : k], steps[k].frame.dt),
+            reversed(rows) if is_end else rows,
+        )
+    )
+    if resting or not is_end:  # a recording may well stop in mid-air
+        state = problem.states[[row := resting[-1] - 1 if is_end else 0]]
+        state.velocity[:] = 0.0
+        problem.priors.append((row, PosePrior.around(state, 1e3, 1e3, 1e3, RESTING_M_S)))
 
 
 def _moves(steps: list[Step], anchors: Anchors) -> dict[int, int]:

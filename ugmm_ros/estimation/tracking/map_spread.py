@@ -1,7 +1,4 @@
-"""Keeps the bias map's prior in proportion to the radios' noise.
-
-Precise radios have small biases, and a map that is freer than they are bends the track.
-"""
+"""Lets a belief's prior follow how large each anchor's biases turn out to be."""
 
 from __future__ import annotations
 
@@ -21,36 +18,38 @@ STEP = 1.25  # a smaller change is not worth a new window
 
 
 def at_level(belief: Belief, level: float, settings: Settings) -> Belief:
-    """`belief` as if the map had always had the spread that suits this noise `level`."""
-    spread, most = belief.layout.bias_map.spread, settings.bias.map_sigma
-    if not (settings.noise.learn_level and spread and most):
+    """`belief` as if its prior had always had the spreads that suit the data and this noise."""
+    spreads = belief.layout.bias_map.spreads
+    if spreads is None or not settings.noise.learn_level:
         return belief
-    suited = most * max(min(level / most, 1.0) ** POWER, LEAST)
-    return belief if spread / STEP < suited < spread * STEP else with_spread(belief, suited)
+    # Precise radios have small biases, and a map that is freer than they are bends the track.
+    expected = max(min(level / (settings.bias.map_sigma or level), 1.0) ** POWER, LEAST)
+    suited = belief.bias_map.fitting_spreads(expected, expected)
+    is_near = np.abs(np.log(suited / spreads)).max() < np.log(STEP)
+    return belief if is_near else with_spreads(belief, suited)
 
 
-def with_spread(belief: Belief, spread: float) -> Belief:
-    """`belief` as if the map's prior had always had this spread."""
-    known, opening = belief.bias_map, belief.opening and with_spread(belief.opening, spread)
-    if known.spread == spread:
-        return belief
-    terms = np.where(np.arange(len(known.amplitudes)), spread / known.spread, 1.0)
-    first = OWN_SIZE + belief.layout.first_weight + TAG_TERMS
-    factors = np.r_[np.ones(first), np.tile(terms, len(known.held))]
-    mean, covariance = _reweighed(
-        np.r_[np.zeros(OWN_SIZE), belief.mean], belief.covariance, factors
+def with_spreads(belief: Belief, spreads: Floats) -> Belief:
+    """`belief` as if its prior had always had these `BiasMap.spreads`."""
+    known, opening = belief.bias_map, belief.opening and with_spreads(belief.opening, spreads)
+    assert known.spreads is not None
+    added, first = spreads**-2 - known.spreads**-2, OWN_SIZE + belief.layout.first_weight
+    mean, covariance = _narrowed(
+        np.r_[np.zeros(OWN_SIZE), belief.mean],
+        belief.covariance,
+        np.r_[np.zeros(first), added[known.columns(known.held)]],
     )
-    others, apart = _reweighed(known.mean[TAG_TERMS:].reshape(-1, len(terms)), known.apart, terms)
-    weights = np.r_[known.mean[:TAG_TERMS], others.ravel()]
-    known = replace(known, amplitudes=known.amplitudes * terms, mean=weights, apart=apart)
+    weights, apart = known.mean.copy(), known.apart.copy()
+    own, added = (each[TAG_TERMS:].reshape(len(apart), -1) for each in (weights, added))
+    rows = added.any(axis=1)
+    own[rows], apart[rows] = _narrowed(own[rows], apart[rows], added[rows])
+    known = replace(known, spreads=spreads, mean=weights, apart=apart)
     state, layout = belief.state.retracted(mean[None, OWN]), replace(belief.layout, bias_map=known)
     return Belief(state, layout, mean[SHARED], covariance, belief.looks, opening)
 
 
-def _reweighed(mean: Floats, covariance: Floats, factors: Floats) -> tuple[Floats, Floats]:
-    """A posterior, had each standard normal prior been wider by its factor; in the new units."""
-    mean, covariance = mean / factors, covariance / np.outer(factors, factors)
-    added = 1 - factors**2
-    covariance = solve(identity(len(factors)) + covariance * added, covariance)
+def _narrowed(mean: Floats, covariance: Floats, added: Floats) -> tuple[Floats, Floats]:
+    """A Gaussian with this much more information that each variable is zero, or less."""
+    covariance = solve(identity(added.shape[-1]) + covariance * added[..., None, :], covariance)
     covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
     return mean - apply(covariance, added * mean), covariance
