@@ -75,8 +75,8 @@ class BiasMap:
         )
 
     def fitting_spreads(self, expected: float, of_waves: float) -> Floats:
-        """MacKay's update of the `spreads`, up to 1: one for the range scale, and for each held
-        anchor one for its constant bias and one for its waves. Without evidence they are as given."""
+        """MacKay's update of the `spreads`, up to 1: one for the range scale, and two for each held
+        anchor: its constant bias, and its waves. Without evidence they are as given."""
         assert self.spreads is not None
         spreads, held, terms = self.spreads.copy(), self.columns(self.held), len(self.amplitudes)
         is_wave = np.r_[np.zeros(TAG_TERMS), np.tile(np.arange(terms), len(self.held))] > 0
@@ -122,15 +122,13 @@ class BiasMap:
     def aged(self) -> BiasMap:
         """This map as the next flight should trust it. An anchor's waves may change by as much as
         they seem to be large."""
-        variances = self.all_apart().apart.diagonal(0, 1, 2)
-        squares = self.mean[TAG_TERMS:].reshape(variances.shape) ** 2 + variances
-        prior = np.ones(variances.shape)
-        prior[:, 1:] = np.minimum(squares[:, 1:].sum(axis=1) / max(prior.shape[1] - 1, 1), 1)[
-            :, None
-        ]
+        variances, terms = self.all_apart().apart.diagonal(0, 1, 2), len(self.amplitudes)
+        squares = self.mean[TAG_TERMS:].reshape(-1, terms) ** 2 + variances
+        of_waves = np.minimum(squares[:, 1:].sum(axis=1, keepdims=True) / max(terms - 1, 1), 1.0)
+        prior: Floats = np.where(np.arange(terms), of_waves, 1.0)
         joint = np.diag(np.r_[np.ones(TAG_TERMS), prior[self.held].ravel()])
         covariance = self.covariance + ROOM_CHANGE * (joint - self.covariance)
-        apart = self.apart + ROOM_CHANGE * (prior[:, None] * np.eye(prior.shape[1]) - self.apart)
+        apart = self.apart + ROOM_CHANGE * (prior[:, None] * np.eye(terms) - self.apart)
         return replace(self, covariance=covariance, apart=apart, spreads=None)
 
 

@@ -13,7 +13,7 @@ from ugmm_ros.estimation.health.judge import Judge, moment
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import BODY_TILT_RAD
 from ugmm_ros.estimation.rivals.challenge import challenge
-from ugmm_ros.estimation.rivals.examination import Explanation, Ranking, examine
+from ugmm_ros.estimation.rivals.examination import SAME_SIGMAS, Explanation, Ranking, examine
 from ugmm_ros.estimation.rivals.fit import finished
 from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD, Arbiter, Decision
 from ugmm_ros.estimation.tracking.bank import Bank
@@ -265,6 +265,10 @@ class Tracker:
                 self.models, hypothesis, belief_at(best, known, self.models, level, False)
             )
             steps[-1] = track.add(last, level)
+        if not self.hypothesis.trusted:  # its fault may have lasted into the probation
+            kept = _last_apart(self.steps[row:], steps[:-1], level) + 1
+            row, steps = row + kept, steps[kept:]
+            steps[0].opened = True
         yield from self._replay(track, row, steps)
 
     def _replay(self, track: Track, first: int, steps: list[Step]) -> Iterator[None]:
@@ -298,3 +302,14 @@ class Tracker:
         for step in self.steps[:count]:
             self.retire(step)
         del self.steps[:count]
+
+
+def _last_apart(old: list[Step], new: list[Step], level: float) -> int:
+    """The last keyframe at which two tracks have the body in different places, or -1."""
+    for row, (one, other) in reversed(list(enumerate(zip(old, new, strict=False)))):
+        if one.node is not None and other.node is not None:
+            away = (one.node.state.position - other.node.state.position)[0]
+            covariance = one.node.position_covariance() + level**2 * np.eye(3)
+            if away @ np.linalg.solve(covariance, away) > SAME_SIGMAS**2:
+                return row
+    return -1
