@@ -13,7 +13,7 @@ from ugmm_ros.estimation.graph.state import OWN_SIZE, SENSOR_TERMS
 from ugmm_ros.estimation.health.judge import Judge
 from ugmm_ros.estimation.motion.hypothesis import Corrections
 from ugmm_ros.estimation.motion.links import FORCE_BIAS, GYRO_BIAS, SCALE, YAW_DRIFT
-from ugmm_ros.measurements import Anchors
+from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
@@ -51,7 +51,10 @@ def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[
     return found
 
 
-def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> Iterator[Finding]:
+def of_calibration(
+    belief: Belief, corrections: Corrections, judge: Judge, doubt: Floats
+) -> Iterator[Finding]:
+    """`doubt` spans the places that fit as well as the estimate."""
     level, has_ranges = judge.level, judge.has_ranges
     values, first = learned(belief, corrections, has_ranges), belief.layout.first_weight
     if abs(scale := values.get("odometry_scale_error_ratio", 0.0)) > SCALE_ERROR:
@@ -68,8 +71,9 @@ def of_calibration(belief: Belief, corrections: Corrections, judge: Judge) -> It
     )
     # Where ranges vary little, neither is known as well as what they come to together.
     together = _range_error(belief, judge.range_m)
+    elsewhere = doubt.trace() / (2 * judge.range_m or 1.0)  # would lengthen all ranges so much
     is_offset = any(
-        abs(error) > max(SIGMAS * sigma, RANGE_OFFSET_LEVELS * level)
+        abs(error) > max(SIGMAS * sigma + elsewhere, RANGE_OFFSET_LEVELS * level)
         for error, sigma in ((offset, of_offset), together)
     )
     if has_ranges and (is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR)):

@@ -47,7 +47,7 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     )
     found = [
         *findings.of_corrections(corrections, anchors, tracker.models.inertial),
-        *findings.of_calibration(belief, corrections, judge),
+        *findings.of_calibration(belief, corrections, judge, tracker.arbiter.doubt),
         *findings.of_anchors(judge, corrections, anchors),
     ]
     # With many put right, the site may have turned onto itself: all fits, at a wrong place.

@@ -58,7 +58,7 @@ class Arbiter:
         self.is_two_sided = False  # whether the side of a flat site is unknown
         self.flat_site: Site | None = None  # the anchors in earshot, if they lie in a plane
         self._judge, self._inertial = judge, False
-        self._has_hint = self._knows_side = self._changed_height = False
+        self._has_hint = self._knows_side = self._knew_side = self._changed_height = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._struck_at = -math.inf
@@ -70,6 +70,11 @@ class Arbiter:
         return (
             self._gap >= MOST_GAP and self._is_wide and not (self.is_confirmed and self._knows_side)
         )
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether `doubt` holds for all of the run so far."""
+        return self.is_stuck or not self.is_confirmed or self.is_two_sided > self._knew_side
 
     @property
     def _is_wide(self) -> bool:
@@ -106,7 +111,7 @@ class Arbiter:
         return best
 
     def trust_hint(self) -> None:
-        self.is_confirmed = self._has_hint = self._knows_side = True
+        self.is_confirmed = self._has_hint = self._knows_side = self._knew_side = True
         self.doubt = np.zeros((3, 3))
 
     def switched(self) -> None:
@@ -302,9 +307,7 @@ class Arbiter:
             and best.is_at(site.mirrored(own.position), None, self._blur)
         ):
             return False  # that is for the IMU to say
-        if not self.is_confirmed or (
-            ranking.site.is_flat and not self._knows_side and best is not own
-        ):
+        if not self.is_confirmed or (site.is_flat and not self._knows_side):
             return True
         if ranking.looks < LEAST_LOOKS:
             return self._judge.is_overruled and not self._has_hint
@@ -417,8 +420,11 @@ class Arbiter:
         ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
         self._knows_side = not is_near and (self._knows_side or ruled_out)
         self.is_two_sided = not self._knows_side
-        if self.is_two_sided:
-            self.doubt = self.doubt + np.outer(across, across) / 3
+        self._knew_side |= self._knows_side
+        if self.is_two_sided:  # near the plane, the distance from it is hardly known either
+            normal = ranking.site.normal
+            reach = math.hypot(*across) + 2 * math.sqrt(normal @ best.covariance @ normal)
+            self.doubt = self.doubt + reach**2 * np.outer(normal, normal) / 3
 
     def _span(self, ranking: Ranking, best: Explanation) -> bool:
         """Let `doubt` span the other poses that are alive, and say whether there are any."""

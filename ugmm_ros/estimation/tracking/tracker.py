@@ -122,7 +122,7 @@ class Tracker:
 
     def unsettled_doubt(self) -> Floats:
         """The part of `doubt` that waiting has not resolved, and that holds for the whole run."""
-        return self.arbiter.doubt * (self.arbiter.is_stuck or not self.arbiter.is_confirmed)
+        return self.arbiter.doubt * self.arbiter.is_unsettled
 
     def finish(self) -> None:
         self._retire(len(self.steps))
