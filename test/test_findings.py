@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from runs import SOLVERS, flight, misleading_s, solved_flight
+from runs import SOLVERS, flight, misleading_s, solved_flight, until
 from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
@@ -39,11 +39,13 @@ def test_a_clean_run_has_no_finding(clean):
         (RANGES, ("range_offset", -0.5), "range_calibration", 0.15),
         (RANGES, ("range_offset", 1.5), "range_calibration", 0.15),
         (RANGES, ("range_scale", 0.88), "range_calibration", 0.15),
+        (RANGES, ("range_scale", 1.04), "range_calibration", 0.15),
         (RANGES, ("uwb_stuck", None, 20.0, 26.0), "uwb_stuck", 0.15),
         (TDOA, ("clock_offset", -0.3), "clock_offset", 0.15),
         (TDOA, ("odometry_scale", 0.5), "odometry_scale", 0.15),
         (TDOA, ("odometry_scale", 2.0), "odometry_scale", 0.15),
         (TDOA, ("odometry_tilt", -25.0), "axes_mismatch", 0.2),
+        (TDOA, ("odometry_tilt", 12.0), "axes_mismatch", 0.2),
         (TDOA, ("no_height",), "odometry_fault", 0.3),
         (TDOA, ("creep", -0.3), "odometry_fault", 0.3),
         (TDOA, ("freeze",), "odometry_fault", 0.3),
@@ -51,6 +53,7 @@ def test_a_clean_run_has_no_finding(clean):
         (TDOA, ("carried", -70.0), "odometry_fault", 0.2),
         (TDOA, ("invalid_quaternion",), "odometry_fault", 0.3),
         (WHEELS, ("slip", 0.5), "odometry_fault", 0.2),
+        (WHEELS, ("slip", -0.2), "odometry_fault", 0.2),
         (WHEELS, ("carried", 200.0), "odometry_fault", 0.2),
     ],
     ids=lambda value: str(value) if isinstance(value, tuple) else "",
@@ -67,6 +70,7 @@ def test_a_fault_is_named_and_survived(clean, fault, code, within_m):
     [
         (("swapped",), (1, 6), "anchor_position"),
         (("missurveyed", -1.5), (3,), "anchor_position"),
+        (("missurveyed", 1.0), (0,), "anchor_position"),
         (("fallen", None, 10.0), (4,), "anchor_position"),
         (("anchor_silent",), (2,), "anchor_silent"),
     ],
@@ -97,6 +101,16 @@ def test_few_or_foreign_values_accuse_nothing(fault):
     assert not codes(solution) and late_rmse(solution, faulty) < 0.2
 
 
+def test_stuck_values_stay_out_when_the_robot_is_back_where_they_stuck():
+    stuck = with_fault(WHEELS, "uwb_stuck", None, 12.0)
+    odometry, turn_t = stuck.recording.odometry, stuck.truth.t[0] + 20
+    there_and_back = odometry[np.searchsorted(odometry.t, turn_t - abs(odometry.t - turn_t))]
+    odometry = replace(there_and_back, t=odometry.t, received=odometry.received)
+    recording = until(replace(stuck.recording, odometry=odometry), 35.0)
+    solution = solved_flight(replace(stuck, recording=recording))
+    assert solution.residuals.t.max() < stuck.truth.t[0] + 13
+
+
 def test_mixed_up_anchors_are_not_trusted():
     mixed = ugmm.Anchors([2, 5, 0, 3, 1, 7, 6, 4], TDOA.anchors.positions)
     assert solved_flight(replace(TDOA, anchors=mixed)).verdict is Verdict.BAD
@@ -119,6 +133,18 @@ def test_the_noise_level_is_learned(noise_m):
     assert not codes(solution) and misleading_s(solution, simulated) < 2
 
 
+@pytest.mark.parametrize("mode", SOLVERS)
+def test_one_anchor_with_a_large_bias_is_learned_beside_precise_ones(mode):
+    errors = UwbErrors(noise_m=0.02, antenna_bias_m=0.005)
+    clean = flight(4, 36.0, room="empty", uwb_mode="range", uwb_errors=errors, **SLOW)
+    uwb = clean.recording.uwb
+    uwb = replace(uwb, value=uwb.value + 0.12 * (uwb.id_b == 5))
+    solution = solved_flight(replace(clean, recording=replace(clean.recording, uwb=uwb)), mode)
+    late = solution.residuals[-400:]
+    extra = late.bias[late.id_b == 5].mean() - late.bias[late.id_b != 5].mean()
+    assert extra == pytest.approx(0.12, abs=0.04)
+
+
 @pytest.mark.parametrize("room", ["ceiling", "tripods"])
 def test_level_anchors_leave_no_pose_on_the_wrong_side(room):
     simulated = flight(4, 30.0, room=room, uwb_mode="range", **SLOW)
@@ -132,6 +158,26 @@ def test_a_side_that_nothing_can_tell_is_spanned_by_the_covariance():
     below = simulated.anchors.positions[0, 2] - simulated.truth.position[:, 2].max()
     assert "ambiguous_position" in codes(solution)
     assert np.median(solution.trajectory.covariance[:, 2, 2]) > below**2
+
+
+def level_flight(height_m):
+    """In mid-air and at one height above level anchors, so that odometry tells no side."""
+    room = ROOMS["tripods"]
+    level = room.anchors.positions * [1, 1, 0] + [0, 0, 3.0 - height_m]
+    room = replace(room, anchors=ugmm.Anchors(range(len(level)), level), cruise_height_m=3.0)
+    room = replace(room, reach=(*room.reach[:2], 0.01))
+    simulated = ugmm.simulate_flight(4, 40.0, room=room, uwb_mode="range", **SLOW)
+    late = with_fault(simulated, "late_start", 10.0)
+    return replace(late, recording=until(late.recording, 22.0))
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+@pytest.mark.parametrize("height_m", [0.8, 1.4])
+def test_odometry_that_stays_level_leaves_the_side_in_doubt(mode, height_m):
+    simulated = level_flight(height_m)
+    solution = solved_flight(simulated, mode)
+    assert misleading_s(solution, simulated) == 0 and codes(solution) <= {"ambiguous_position"}
+    assert solution.trajectory.covariance[:, 2, 2].min() > (2 * height_m / 4) ** 2
 
 
 CLOSE_CALL = pytest.mark.xfail(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from faults import FAULTS
-from runs import flight, rmse, settings_for
+from runs import flight, misleading_s, rmse, settings_for, solved_flight
 
 import ugmm_ros as ugmm
 from ugmm_ros.simulation.faults import with_fault
@@ -29,6 +29,34 @@ def test_the_yaw_of_odometry_that_is_taken_back_is_not_tied_to_the_one_before():
     true = FLIGHT.truth.quaternion[np.searchsorted(FLIGHT.truth.t, tracking.t)]
     assert tracking.t[0] < FLIGHT.truth.t[0] + 1 and tracking.t[-1] > FLIGHT.truth.t[-1] - 1
     assert np.abs((tracking.quaternion * true).sum(axis=1)).min() > np.cos(0.15 / 2)
+
+
+@pytest.mark.parametrize("start_s", [12.0, 20.0])
+def test_an_anchor_that_fell_counts_at_its_old_place_until_then(start_s):
+    clean = flight(4, 40.0, room="empty", odometry_hz=50.0, uwb_hz=120.0)
+    fallen = with_fault(clean, "fallen", None, start_s, anchors=(4,))
+    solution = solved_flight(fallen, "batch")
+    residuals = solution.residuals
+    before = residuals[(residuals.id_b == 4) & (residuals.t < clean.truth.t[0] + start_s - 1)]
+    late = before[before.t > before.t[-1] - 3]
+    assert np.abs(late.value + late.bias).mean() < 0.15
+    assert rmse(solution, fallen) < 0.1
+
+
+def test_the_way_of_a_robot_that_was_carried_is_not_taken_from_its_odometry():
+    carried = with_fault(FLIGHT, "carried", -60, 16, 22)
+    assert misleading_s(ugmm.solve_batch(carried.recording, FLIGHT.anchors, NO_START), carried) < 1
+
+
+def test_with_an_imu_a_landing_on_the_same_spot_ends_on_the_floor(shared):
+    folder = shared / "flights/0426-traj4"
+    solution = ugmm.solve_batch(
+        ugmm.read_recording(folder / "imu/inertial.mcap"),
+        ugmm.read_anchors(folder / "anchors.yaml"),
+        ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)),
+    )
+    truth = ugmm.read_truth(folder / "truth.tum")
+    assert ugmm.evaluate(solution.trajectory[-12:], truth).rmse_m < 0.2
 
 
 def test_reflections_on_the_floor_are_not_believed_when_odometry_fails_at_take_off(shared):

@@ -34,7 +34,8 @@ class Suspicion:
 
 def suspect(belief: Belief, held: Corrections, has_failed: bool) -> Suspicion:
     """Of a track that odometry carries. One that `has_failed` before may well creep."""
-    is_open = np.array([fault not in held.faults for fault in _FAULTS])
+    known = held.faults | {"tilt"} if "flat" in held.faults else held.faults
+    is_open = np.array([fault not in known for fault in _FAULTS])
     narrow, wide = belief.layout.sigmas[:SENSOR_TERMS], (is_open * _WIDE) @ _GROUPS
     kept = np.where((narrow > 0) & (narrow < wide), narrow / np.maximum(wide, 1e-9), 1.0) ** 2
     mean, variance = belief.mean[:SENSOR_TERMS], belief.covariance.diagonal()[_TERMS]

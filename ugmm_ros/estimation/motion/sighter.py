@@ -38,6 +38,8 @@ def travel(frame: Keyframe, drive: Drive, corrections: Corrections, velocity: Fl
     x, y, z = step.tolist()
     if drive is Drive.IMU:
         return max(IMU_M_S * frame.dt, math.hypot(x, y, z))
+    if "flat" in corrections.faults:  # it cannot tell rest from a climb
+        return max(COASTING_M_S * frame.dt, math.hypot(x, y))
     return RESTING_M_S * frame.dt + math.hypot(x, y, CLIMB_WEIGHT * z)
 
 

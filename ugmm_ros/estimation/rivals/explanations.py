@@ -84,9 +84,10 @@ class Explainer:
         odometry, planar = self._settings.odometry, self._settings.motion.planar
         if self._evidence.path is not None:
             learned = {"scale": odometry.scale_sigma, "clock": odometry.time_offset_sigma_s}
-            learned |= {"tilt": not planar, "creep": True, BROKE: True}
+            climbs = not planar and "flat" not in best.corrections.faults
+            learned |= {"tilt": climbs, "creep": True, BROKE: True}
             yield from (replace(best, fault=fault) for fault, on in learned.items() if on)
-            if not planar and "flat" not in best.corrections.faults:
+            if climbs:
                 yield replace(best, fault="flat", is_accused=self._evidence.is_flat)
             if odometry.time_offset_sigma_s and abs(clock_s - best.corrections.clock_s) > 0.1:
                 yield replace(best, fault="clock", clock_s=clock_s)

@@ -24,7 +24,7 @@ from ugmm_ros.measurements import Floats
 
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
 PATIENCE = 2.0
-MOST_MEMORIES = 20  # times `bias.memory`, on a way that never repeats
+ROOM_PLACES, MOST_ROOMS = 150, 20  # `bias.memory` holds for so many places, and grows with more
 SAME_FRAME_SIGMAS = 4.0
 
 
@@ -61,9 +61,10 @@ class Track:
         window = self._window_for(seen, level, frame.t if last is None else last.frame.t)
         widening = self._guess_variance(link)
         # Without odometry, a pose that shuts UWB out soon runs away.
-        expected = math.sqrt(level**2 + widening) * (
-            1 if frame.odometry and not drive.coasts else PATIENCE
+        is_led = frame.odometry and not (
+            drive.coasts or "flat" in self.hypothesis.corrections.faults
         )
+        expected = math.sqrt(level**2 + widening) * (1 if is_led else PATIENCE)
         step.node = node = window.add(frame.t, link, seen, widening, expected)
         if node.widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, node.path_variance)
@@ -130,14 +131,11 @@ class Track:
 
     def _memory(self) -> float:
         """The most looks that count: errors repeat in their place, but a new place has its own."""
-        memory, (x, y, _) = (
-            self._models.settings.bias.memory,
-            self.belief.state.position[0].tolist(),
-        )
-        size = 2 * (self._models.settings.noise.correlation_length or LOOK_M)
-        if len(self._places) < min(MOST_MEMORIES * memory, 1e4):
+        settings, (x, y, _) = self._models.settings, self.belief.state.position[0].tolist()
+        size = 2 * (settings.noise.correlation_length or LOOK_M)
+        if len(self._places) < MOST_ROOMS * ROOM_PLACES:
             self._places.add((x // size, y // size))
-        return max(memory, len(self._places))
+        return settings.bias.memory * max(len(self._places) / ROOM_PLACES, 1.0)
 
     def _guess_variance(self, link: Links | None) -> float:
         """How far off a path's length may be at the pose that the link leads to."""
