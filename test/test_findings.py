@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from ugmm_ros import Status, Verdict
+from ugmm_ros.evaluation import position_at
 from ugmm_ros.simulation.faults import with_fault
 from ugmm_ros.simulation.rooms import METAL_DELAY_M, ROOMS, Box
 from ugmm_ros.simulation.sensors import UwbErrors
@@ -109,6 +110,22 @@ def test_stuck_values_stay_out_when_the_robot_is_back_where_they_stuck():
     recording = until(replace(stuck.recording, odometry=odometry), 35.0)
     solution = solved_flight(replace(stuck, recording=recording))
     assert solution.residuals.t.max() < stuck.truth.t[0] + 13
+
+
+@pytest.mark.parametrize("mode", SOLVERS)
+def test_uwb_alone_does_not_follow_reflections_far_above_the_anchors(mode):
+    alone = flight(4, 30.0, room="empty", odometry_hz=0.0, uwb_hz=120.0)
+    uwb, points = alone.recording.uwb, alone.anchors.positions
+    tag, is_late = position_at(alone.truth, uwb.t), uwb.t > alone.truth.t[0] + 22
+
+    def ideal(place):
+        a, b = (np.linalg.norm(place - points[ids], axis=1) for ids in (uwb.id_a, uwb.id_b))
+        return b - a
+
+    image = tag + np.array([0.5, 0.5, 7.0])
+    uwb = replace(uwb, value=uwb.value + is_late * (ideal(image) - ideal(tag)))
+    solution = solved_flight(replace(alone, recording=replace(alone.recording, uwb=uwb)), mode)
+    assert misleading_s(solution, alone) < 1
 
 
 def test_mixed_up_anchors_are_not_trusted():

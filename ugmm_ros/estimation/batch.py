@@ -187,9 +187,11 @@ def first_guess(run: Replay, models: Models) -> Solving:
         reckoned = graph.laplace(point, ChainFactorization(point.system))
         return Solving(models, graph, problem.steps, reckoned)
     mean, level = graph.mean_of(known), tracker.judge.level
-    posterior = graph.solve(graph.linearize(states, mean, states), INNER_ITERATIONS, level**2 / 4)
+    guess = [graph.linearize(states, mean, states)]  # in a list, so that `solve` can free it
+    graph.widen(guess[0].fitted, level, problem.reflected * settings.noise.learn_level)
+    posterior = graph.solve(guess.pop(), INNER_ITERATIONS, level**2 / 4)
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
-        graph.widen(posterior.fitted, level)
+        graph.widen(posterior.fitted, level, 1.0 * (problem.reflected == 0))
         widening = np.concatenate([segment.widening for segment in graph.segments])
         garbled = [False] * bool(widening[:3].any()) + [True] * bool(widening[-3:].any())
         if tracker.models.inertial and garbled:  # as on the floor

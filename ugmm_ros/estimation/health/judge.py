@@ -59,6 +59,7 @@ class Judge:
         self.range_m = 0.0  # a typical two-way range, if there are any
         self.rival: Rival | None = None
         self.away = 0.0  # how far off it is, if it has been gaining
+        self.leap: tuple[Floats, Floats] | None = None  # from where, to where reflections lead
         self.anchors = AnchorRecord(anchors)
         self._settings = settings
         self._looks = self._spread = self._core_share = self._predicted = self._debt = (
@@ -115,6 +116,11 @@ class Judge:
             )
         else:
             self._agreed += looks
+        if self.leap is not None and step.state is not None:
+            place = step.state.position[0] if rival is None else rival.position
+            back, on = (math.dist(place, end) for end in self.leap)
+            if back < on / 2 and misfit < 3 * self.level:
+                self.leap = None
         self.rival, self._weighed_at = rival, step.frame.t
         in_vain = rival is not None and rival.gain < ALLOWANCE and not self.score
         self._bar = max(
@@ -132,10 +138,10 @@ class Judge:
         """A position covariance to add, beyond what the graph knows."""
         carried = confirmed and self._agreed > 0 and not step.drive.coasts
         doubt = identity(3) * (0.0 if carried else 2 * self.noise)
-        if self.rival is not None and self.score > SUSPECT / 2 and step.state is not None:
-            away = self.rival.position - step.state.position[0]
-            share = min(self.score / SUSPECT, 1.0) / 3
-            doubt += share * (np.outer(away, away) + away @ away / 4 * np.eye(3))
+        if self.rival is not None and self.score > SUSPECT / 2:
+            doubt += min(self.score / SUSPECT, 1.0) * _spanning(step, self.rival.position)
+        if self.leap is not None and step.drive.coasts:  # nothing holds it back
+            doubt += _spanning(step, self.leap[0])
         if self._settings.motion.planar:
             doubt[2] = doubt[:, 2] = 0.0
         return doubt
@@ -154,6 +160,8 @@ class Judge:
         leap = moved / (4 * self.level + speed * dt)
         if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
             self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
+            if rival.is_beyond and self.leap is None:
+                self.leap = step.state.position[0], rival.position
         moved *= (
             bool(self.rival)
             * (rival.misfit < GOOD_FIT * self.level)
@@ -167,6 +175,12 @@ class Judge:
         self.away = math.dist(rival.position, step.state.position[0]) * min(
             self.score / SUSPECT, 1.0
         )
+
+
+def _spanning(step: Step, place: Floats) -> Floats:
+    assert step.state is not None
+    away = place - step.state.position[0]
+    return (np.outer(away, away) + away @ away / 4 * identity(3)) / 3
 
 
 def _towards(level: float, seen: float, rate: float) -> float:

@@ -27,6 +27,7 @@ class Rival:
     gain: float  # log-likelihood over the estimate's, for one look at the anchors
     misfit: float
     fresh: float  # the looks in the sample that no earlier rival has had
+    is_beyond: bool  # whether it lies where reflections lead, and the estimate does not
 
 
 def challenge(
@@ -58,15 +59,13 @@ def challenge(
     if freedom == site.axes:  # then some place fits any errors
         gain *= UNCHECKED
     # Reflections lead far above or below anchors that stand both high and low.
-    beyond = site.height_beyond(found.knots[best, 0]) - site.height_beyond(position)
+    own = site.height_beyond(position)
+    beyond = site.height_beyond(found.knots[best, 0]) - own
     heights = float(np.ptp(site.points[:, 2]))
     gain -= min(2 * max(beyond, 0.0) / heights, 3.0) ** 2 if heights > 5 * level else 0.0
-    return Rival(
-        found.knots[best, 0],
-        gain,
-        float(fits.misfit[best]),
-        looks * len(newest.frame.uwb) / len(sample),
-    )
+    is_beyond = not site.is_flat and beyond > heights / 5 > own
+    fresh = looks * len(newest.frame.uwb) / len(sample)
+    return Rival(found.knots[best, 0], gain, float(fits.misfit[best]), fresh, is_beyond)
 
 
 def _plea(sample: Sample, residual: Floats, anchors: int, level: float, looks: float) -> float:

@@ -121,11 +121,14 @@ class BatchGraph:
             layout = replace(layout, bias_map=replace(layout.bias_map, spreads=spreads))
             self._prior = replace(self._prior, layout=layout)
 
-    def widen(self, fitted: list[Linearization], level: float) -> None:
-        """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
+    def widen(self, fitted: list[Linearization], level: float, times: Floats | float = 1.0) -> None:
+        """Trust UWB less in the keyframes where it fits far worse than at the noise `level`: so
+        many `times` less for each. One with 0 stays as it is."""
+        times = np.broadcast_to(times, self.segments[-1].rows.stop)
         for segment, one in zip(self.segments, fitted, strict=True):
-            rows = zip(one.innovation, segment.seen.weight > 0, strict=True)
-            segment.widening[:, 0] = [disturbance(values[heard], level) for values, heard in rows]
+            for row in np.flatnonzero(own := times[segment.rows]):
+                heard = one.innovation[row, segment.seen.weight[row] > 0]
+                segment.widening[row] = own[row] * disturbance(heard, level)
 
     def blur(self, posterior: Posterior, times: float) -> None:
         """Widen the mixtures by so many times the variance that the track gives a path.

@@ -29,6 +29,7 @@ class Problem:
     links: Links
     states: States
     priors: list[tuple[int, PosePrior]]
+    reflected: Floats  # for each keyframe, the length of the spell of reflections that it is in
 
 
 def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Problem:
@@ -44,7 +45,8 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
         for step in steps[1:]
     ]
     links.insert(0, links[0])  # so that each has the number of the keyframe that it leads to
-    states = _guesses(steps, links, models.anchors.positions[:, 2])
+    states = _guesses(steps, links)
+    reflected = _bridge(steps, states, models.anchors.positions[:, 2])
     if reckoning:
         states.put([0], priors[0][1].state)
         for k in range(1, len(steps)):
@@ -69,7 +71,7 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     for step, velocity in zip(steps, states.velocity, strict=True):
         one, trail = models.sighter.sight(step.frame, step.drive, step.hypothesis, trail, velocity)
         seen.append(one)
-    return Problem(steps, seen, Links.concatenate(links[1:]), states, priors)
+    return Problem(steps, seen, Links.concatenate(links[1:]), states, priors, reflected)
 
 
 def rest_at(problem: Problem, is_end: bool) -> None:
@@ -135,7 +137,7 @@ def _revised(steps: list[Step], trusting: bool, moves: dict[int, int]) -> list[S
     return revised
 
 
-def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
+def _guesses(steps: list[Step], links: list[Links]) -> States:
     """The online estimates, but for those that a later track corrects by way of the odometry."""
     solved = [(row, step.state) for row, step in enumerate(steps) if step.state is not None]
     rows, parts = zip(*solved, strict=True)
@@ -156,7 +158,6 @@ def _guesses(steps: list[Step], links: list[Links], heights: Floats) -> States:
             and steps[k - 1].drive is Drive.COAST
         ):
             states.rotation[k - 1] = states.rotation[k]
-    _bridge(steps, states, heights)
     return states
 
 
@@ -167,16 +168,19 @@ def _attitude(led_back: Floats, step: Step, found: Floats) -> Floats:
     return yaw_rotation(float(yaw_of(led_back @ found.T))) @ found
 
 
-def _bridge(steps: list[Step], states: States, heights: Floats) -> None:
+def _bridge(steps: list[Step], states: States, heights: Floats) -> Floats:
     """Where reflections misled the estimate and no odometry ties it to a better one, start from
     the nearest that is credible. They lead above the anchors, and above the rest of the run."""
     z, run = states.position[:, 2], np.cumsum([step.drive is not Drive.ODOMETRY for step in steps])
     ceiling = max(heights.max(), np.quantile(z, 0.8)) + np.ptp(heights) / 5
-    credible = np.array([step.credible for step in steps]) & (z <= ceiling)
+    is_high = (z > ceiling) | [step.leapt and step.drive.coasts for step in steps]
+    credible = ~is_high & [step.credible for step in steps]
     known = np.bincount(run, credible)[run] > 0
-    if known.any() and np.ptp(heights) > 0:
-        rows = np.arange(len(steps))
-        for axis in range(3):
-            bridged = np.interp(rows, rows[known], states.position[known, axis])
-            states.position[~known, axis] = bridged[~known]
-        states.velocity[~known] = 0.0
+    if not (known.any() and np.ptp(heights) > 0):
+        return np.zeros(len(steps))
+    rows, spell = np.arange(len(steps)), np.cumsum(known)
+    for axis in range(3):
+        bridged = np.interp(rows, rows[known], states.position[known, axis])
+        states.position[~known, axis] = bridged[~known]
+    states.velocity[~known] = 0.0
+    return 1.0 * ~known * (np.bincount(spell) * (np.bincount(spell, is_high & ~known) > 0))[spell]

@@ -25,6 +25,7 @@ class Step:
     to_mean: Floats | None = None  # from `state` to the mean of the rival tracks, if there are any
     rests: bool = False  # whether its link says so
     credible: bool = False  # whether the estimate was confirmed, and UWB agreed with it
+    leapt: bool = False  # whether UWB had leapt to where reflections lead
     # What a track needs to go on from here. `node` is let go once the step is no longer recent.
     node: Node | None = None
     trail: Trail | None = None

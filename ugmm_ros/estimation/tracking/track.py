@@ -46,7 +46,9 @@ class Track:
         rival is that has been gaining. Of tracks side by side, one `teaches` the motion's noise."""
         models, frame, last = self._models, blank.frame, self.last
         drive = self.hypothesis.drive(frame, first=last is None)
-        step = Step(frame, drive, self.hypothesis, blank.climb, opened=last is None)
+        step = Step(
+            frame, drive, self.hypothesis, blank.climb, opened=last is None, leapt=blank.leapt
+        )
         trail = (last and last.trail) or {}
         seen, step.trail = models.sighter.sight(
             frame, drive, self.hypothesis, trail, self.belief.state.velocity[0]
@@ -65,6 +67,7 @@ class Track:
             drive.coasts or "flat" in self.hypothesis.corrections.faults
         )
         expected = math.sqrt(level**2 + widening) * (1 if is_led else PATIENCE)
+        expected = PATIENCE * level if step.leapt and drive.coasts else expected
         step.node = node = window.add(frame.t, link, seen, widening, expected)
         if node.widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, node.path_variance)

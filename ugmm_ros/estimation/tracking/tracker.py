@@ -84,6 +84,7 @@ class Tracker:
     def add(self, frame: Keyframe) -> None:
         """A keyframe's way through the estimator."""
         blank = Step(frame, Drive.COAST, self.hypothesis, self._take_off.climb(frame))
+        blank.leapt = self.judge.leap is not None
         self.steps.append(blank)
         try:
             if self._track is None:
