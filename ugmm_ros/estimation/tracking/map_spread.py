@@ -14,7 +14,7 @@ from ugmm_ros.noise.bias_map import TAG_TERMS
 from ugmm_ros.settings import Settings
 
 POWER, LEAST = 1.5, 0.15  # of the level's share of `bias.map_sigma`, and of the spread's
-STEP = 1.25  # a smaller change is not worth a new window
+STEP = 1.1  # a smaller change is not worth a new window
 
 
 def at_level(belief: Belief, level: float, settings: Settings) -> Belief:

@@ -23,6 +23,7 @@ from ugmm_ros.estimation.tracking.window import Window
 from ugmm_ros.measurements import Floats
 
 KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a new one
+SETTLING_KEYFRAMES = 100  # after each so many, the biases' prior is brought up to date less often
 PATIENCE = 2.0
 ROOM_PLACES, MOST_ROOMS = 150, 20  # `bias.memory` holds for so many places, and grows with more
 SAME_FRAME_SIGMAS = 4.0
@@ -127,7 +128,9 @@ class Track:
             kept = KEPT_KEYFRAMES * len(held) / len(heard)
             self._heard = {a: k for a, k in self._heard.items() if self._keyframes - k <= kept}
             belief = belief.holding(np.array(sorted(self._heard)))
-        belief = at_level(belief.within(self._memory()), level, settings)
+        belief = belief.within(self._memory())
+        if not self._keyframes % min(1 + self._keyframes // SETTLING_KEYFRAMES, 8):
+            belief = at_level(belief, level, settings)
         if self._window is None or belief is not self.belief:
             self._window = Window(self._models.factor, belief, t, settings.solver.window_s)
         return self._window
