@@ -138,7 +138,7 @@ class Judge:
         """A position covariance to add, beyond what the graph knows."""
         carried = confirmed and self._agreed > 0 and not step.drive.coasts
         doubt = identity(3) * (0.0 if carried else 2 * self.noise)
-        if self.rival is not None and self.score > SUSPECT / 2:
+        if self.rival is not None and self.score:
             doubt += min(self.score / SUSPECT, 1.0) * _spanning(step, self.rival.position)
         if self.leap is not None and step.drive.coasts:  # nothing holds it back
             doubt += _spanning(step, self.leap[0])

@@ -30,7 +30,7 @@ from ugmm_ros.results import Finding
 
 SOLVER_ERRORS = (RuntimeError, ValueError, IndexError, ArithmeticError)
 RECENT_S, RECENT_STEPS = 20.0, 120
-ONSET_S = 4.0  # a sensor that is overruled had been going wrong for up to this long
+ONSET_S = 4.0  # a sensor that is overruled had been going wrong for at least this long
 
 
 class Tracker:
@@ -224,10 +224,10 @@ class Tracker:
         known = replace(known, faults=known.faults - {"creep"}, creep=np.zeros(3))
         if not self.arbiter.has_agreed:
             known = replace(known, faults=known.faults - {"scale"}, scale=1.0)
+        agreed_at = next((s.frame.t for s in self.steps[::-1] if s.credible), math.inf)
+        onset = min(self.steps[-1].frame.t - ONSET_S, agreed_at - ONSET_S / 2)
         first = len(self.steps) - 1
-        while first and self.steps[-1].frame.t - self.steps[first].frame.t < ONSET_S:
-            if self.steps[first].opened:
-                break
+        while first and self.steps[first].frame.t > onset and not self.steps[first].opened:
             first -= 1
         sound = self.steps[first]
         assert sound.node is not None
