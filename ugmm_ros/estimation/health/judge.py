@@ -134,6 +134,13 @@ class Judge:
         if step.node and step.node.fitted and not (self.noise or self.is_suspect):
             self.anchors.enter(step.node, self.level, expected_misfit(self.level, settings))
 
+    def pull(self, step: Step) -> Floats:
+        """The way towards a rival that is gaining: all of it, once the estimate is overruled."""
+        if self.rival is None or step.state is None or not self.is_suspect:
+            return np.zeros(3)
+        share = min((self.score - SUSPECT) / (OVERRULED - SUSPECT), 1.0)
+        return share * (self.rival.position - step.state.position[0])
+
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
         carried = confirmed and self._agreed > 0 and not step.drive.coasts

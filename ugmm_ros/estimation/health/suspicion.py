@@ -28,7 +28,7 @@ _TERMS = slice(OWN_SIZE, OWN_SIZE + SENSOR_TERMS)
 @dataclass(frozen=True, eq=False)
 class Suspicion:
     nats: dict[str, float] = field(default_factory=dict)  # for each fault, with its penalty
-    shift: Floats | None = None  # from the track's position to the mean of all
+    shift: Floats = field(default_factory=lambda: np.zeros(3))  # from the track to the mean of all
     doubt: Floats = field(default_factory=lambda: np.zeros((3, 3)))
 
 

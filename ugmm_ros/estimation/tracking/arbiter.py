@@ -124,7 +124,7 @@ class Arbiter:
         if step.drive is Drive.ODOMETRY and step.node and self._settings.solver.watchdog:
             has_failed = self._dropped_at > -math.inf
             self.suspicion = suspect(step.node.belief, step.hypothesis.corrections, has_failed)
-            step.to_mean = self.suspicion.shift
+            step.to_mean = self.suspicion.shift + self._judge.pull(step)
 
     def is_due(self, step: Step) -> bool:
         """Called once for each keyframe."""
