@@ -30,6 +30,7 @@ from ugmm_ros.settings import Settings
 
 INNER_ITERATIONS = 4
 OUTER_ITERATIONS = 15
+RISEN_KEYFRAMES = 15
 MAX_SAMPLES = 200_000  # more add nothing to a mixture of three
 FORWARD_SHARE = 0.5  # of the time, for the progress bar
 # A track that discounts its measurements lags enough to correlate their residuals up to this.
@@ -233,8 +234,16 @@ def _add_floor(run: Replay, solving: Solving) -> None:
     first = next(k for k, step in enumerate(run.steps) if step.frame.odometry or step.frame.imu)
     ends = [first, len(states) - 1]
     variances = carried_part(solving.posterior.covariances)[ends, HEIGHT, HEIGHT]
-    stood, landed = map(stood_on_floor, states.position[ends, 2], variances, [settings] * 2)
-    if not ((stood and run.tracker.hypothesis.corrections.climb(1.0)) or run.steps[-1].used_floor):
+    heights, scale = states.position[ends, 2], run.tracker.hypothesis.corrections.climb(1.0)
+    # Reflections on the floor may still bend the track's first part; not so once it is up.
+    rests = [
+        z - scale * s.climb
+        for z, s in zip(states.position[:, 2], run.steps, strict=True)
+        if s.climb and scale
+    ]
+    heights[0] = np.median(rests[:RISEN_KEYFRAMES]) if rests else heights[0]
+    stood, landed = map(stood_on_floor, heights, variances, [settings] * 2)
+    if not ((stood and scale) or run.steps[-1].used_floor):
         return
     landed &= math.dist(*states.position[ends, :2]) < CLIMB_M and take_off.is_shown_by(states[::-1])
     height = run.learned["start_on_floor_height_m"] = settings.start.rest_height

@@ -24,7 +24,7 @@ FALSE_ALARMS, BAR_STEP = 0.03, 0.01  # noise that passes this more often than so
 LEVEL_LOOKS = 30.0  # over which the noise level rises; it falls faster
 ALLOWANCE = 1.0  # nats of gain for each axis, which any free position has by chance
 SUSPECT, OVERRULED = 2.0, 10.0  # nats that the rival has gathered
-MOST_DEBT = 60.0
+MOST_DEBT, AGREED_LOOKS = 60.0, 2.0
 FORGETTING_S = 5.0
 GOOD_FIT = 1.3  # times the noise level
 
@@ -136,7 +136,8 @@ class Judge:
 
     def pull(self, step: Step) -> Floats:
         """The way towards a rival that is gaining: all of it, once the estimate is overruled."""
-        if self.rival is None or step.state is None or not self.is_suspect:
+        is_heard = self.is_suspect and self._agreed > AGREED_LOOKS
+        if not is_heard or self.rival is None or self.rival.is_beyond or step.state is None:
             return np.zeros(3)
         share = min((self.score - SUSPECT) / (OVERRULED - SUSPECT), 1.0)
         return share * (self.rival.position - step.state.position[0])
@@ -165,7 +166,7 @@ class Judge:
         moved = math.dist(rival.position, before)
         speed = 3 * COASTING_M_S + 2 * math.hypot(*step.state.velocity[0])
         leap = moved / (4 * self.level + speed * dt)
-        if leap > 1 and self._agreed > 2 and self.score < SUSPECT:
+        if leap > 1 and self._agreed > AGREED_LOOKS and self.score < SUSPECT:
             self._debt = min(self._debt + 4 * leap**2, MOST_DEBT)
             if rival.is_beyond and self.leap is None:
                 self.leap = step.state.position[0], rival.position
