@@ -64,8 +64,9 @@ class Sighter:
         paths = np.bincount(np.concatenate([a[is_tdoa], b])).nonzero()[0]
         a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
         novelty, trail = self._novelty(paths, travel(frame, drive, corrections, velocity), trail)
-        if tags > APART_TAGS:
-            novelty *= np.minimum(APART_TAGS / np.bincount(paths // tags)[paths // tags], 1.0)
+        # Odometry leaves only the slow errors to matter, and an anchor's are the same for all tags.
+        if tags > (apart := 1 if drive is Drive.ODOMETRY else APART_TAGS):
+            novelty *= np.minimum(apart / np.bincount(paths // tags)[paths // tags], 1.0)
         weight = np.ones(count)
         if self._settings.correlation_length and not self._settings.anchor_delays:
             # With no delay to take up their common error, a pair's measurements count as one.
