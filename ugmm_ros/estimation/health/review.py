@@ -47,7 +47,7 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     )
     found = [
         *findings.of_corrections(corrections, anchors, tracker.models.inertial),
-        *findings.of_calibration(belief, corrections, judge, tracker.arbiter.doubt),
+        *findings.of_calibration(belief, corrections, judge, tracker.arbiter.doubt.covariance),
         *findings.of_anchors(judge, corrections, anchors),
     ]
     # With many put right, the site may have turned onto itself: all fits, at a wrong place.
@@ -55,7 +55,7 @@ def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
     if len(corrections.moved) > (0 if never_agreed else MOST_MOVED):
         text = "too many anchors are not where the file says; check all ids and positions"
         found.append(Finding("poor_fit", text, Verdict.BAD))
-    doubt = tracker.arbiter.doubt * tracker.arbiter.is_stuck
+    doubt = tracker.arbiter.doubt.covariance * tracker.arbiter.is_stuck
     if tracker.bank is not None and tracker.bank.two_sided_s > AMBIGUOUS_S:
         doubt = doubt + tracker.bank.doubt
     if doubt.any() and (away := float(np.sqrt(3 * np.linalg.eigvalsh(doubt)[-1]))) > judge.level:

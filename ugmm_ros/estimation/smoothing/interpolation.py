@@ -8,8 +8,8 @@ from ugmm_ros.estimation.geometry import quaternion_of
 from ugmm_ros.estimation.motion.carry import carry
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.ticks import Tick, offset
+from ugmm_ros.estimation.rivals.ruling import YAW_FOUND_RAD
 from ugmm_ros.estimation.smoothing.batch_graph import Posterior, carried_part
-from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Bools, Floats, Ints
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Status, Trajectory

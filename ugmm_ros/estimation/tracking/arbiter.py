@@ -10,29 +10,26 @@ from typing import Literal
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import wrap, yaw_of
+from ugmm_ros.estimation.geometry import yaw_of
 from ugmm_ros.estimation.health.judge import GOOD_FIT, Judge
 from ugmm_ros.estimation.health.suspicion import Suspicion, suspect
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S
-from ugmm_ros.estimation.rivals import fit
 from ugmm_ros.estimation.rivals.examination import (
     DECISIVE,
     LEAST_LOOKS,
-    SAME_YAW_RAD,
     Explanation,
     Ranking,
     expected_misfit,
 )
 from ugmm_ros.estimation.rivals.explanations import BROKE, TURNS, WIDE
+from ugmm_ros.estimation.rivals.ruling import LIKELY, pins_yaw, winner
 from ugmm_ros.estimation.rivals.sampling import looks_at
-from ugmm_ros.estimation.rivals.site import Site
+from ugmm_ros.estimation.tracking.doubt import Doubt
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
-LIKELY = 3.0  # nats by which a fault must lead
-YAW_FOUND_RAD = 0.25
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
 STRIKES_S, RESTART_S = 8.0, 1.5  # of an IMU
@@ -53,12 +50,9 @@ class Arbiter:
     def __init__(self, judge: Judge, settings: Settings) -> None:
         self._settings = settings
         self.is_confirmed = False
-        self.doubt = np.zeros((3, 3))
-        self.suspicion = Suspicion()
-        self.is_two_sided = False  # whether the side of a flat site is unknown
-        self.flat_site: Site | None = None  # the anchors in earshot, if they lie in a plane
+        self.doubt, self.suspicion = Doubt(), Suspicion()
         self._judge, self._inertial = judge, False
-        self._has_hint = self._knows_side = self._knew_side = self._changed_height = False
+        self._has_hint = self._changed_height = False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._struck_at = -math.inf
@@ -67,18 +61,21 @@ class Arbiter:
     @property
     def is_stuck(self) -> bool:
         """Whether much data has failed to rule the other poses out."""
-        return (
-            self._gap >= MOST_GAP and self._is_wide and not (self.is_confirmed and self._knows_side)
-        )
+        return self._gap >= MOST_GAP and self._is_wide and not self._is_settled
 
     @property
     def is_unsettled(self) -> bool:
         """Whether `doubt` holds for all of the run so far."""
-        return self.is_stuck or not self.is_confirmed or self.is_two_sided > self._knew_side
+        never_knew = self.doubt.is_two_sided and not self.doubt.knew_side
+        return self.is_stuck or not self.is_confirmed or never_knew
+
+    @property
+    def _is_settled(self) -> bool:
+        return self.is_confirmed and self.doubt.knows_side
 
     @property
     def _is_wide(self) -> bool:
-        return bool(np.trace(self.doubt) > 9 * self._judge.level**2)
+        return bool(np.trace(self.doubt.covariance) > 9 * self._judge.level**2)
 
     @property
     def _blur(self) -> Floats:
@@ -95,9 +92,9 @@ class Arbiter:
 
     def hands_side_over(self) -> bool:
         """Whether the side of a flat site is in doubt, and is from now on left to an IMU."""
-        if not (self._inertial and self.flat_site) or self._knows_side:
+        if not (self._inertial and self.doubt.flat_site) or self.doubt.knows_side:
             return False
-        self.is_two_sided, self._knows_side, self.doubt = False, True, np.zeros((3, 3))
+        self.doubt.settle_side()
         return True
 
     def retries_imu(self, step: Step) -> bool:
@@ -107,16 +104,16 @@ class Arbiter:
 
     def begin(self, ranking: Ranking) -> Explanation:
         best = next(each for each in ranking.ranked if not each.fault)
-        self._span(ranking, best)
+        self.doubt.span(ranking, best, self._blur, self.is_confirmed, self._inertial)
         return best
 
     def trust_hint(self) -> None:
-        self.is_confirmed = self._has_hint = self._knows_side = self._knew_side = True
-        self.doubt = np.zeros((3, 3))
+        self.is_confirmed = self._has_hint = True
+        self.doubt.settle_side()
 
     def switched(self) -> None:
         self._looks, self._gap, self.suspicion = 0.0, 3 * LEAST_GAP, Suspicion()
-        self._knows_side &= not (self._inertial and self.flat_site)
+        self.doubt.knows_side &= not (self._inertial and self.doubt.flat_site)
 
     def follow(self, step: Step) -> None:
         """Weigh the faults that the newest step's graph can tell of."""
@@ -185,13 +182,13 @@ class Arbiter:
         if ranking is None or (own := ranking.own) is None or node is None:
             return None
         ranking = self._discounted(ranking)
-        best, position = self._winner(ranking, own), node.state.position[0]
+        best, position = winner(ranking, own, self._is_settled), node.state.position[0]
         if (first := ranking.ranked[0]).fault and first.is_admissible:  # it may soon be decisive
             self._gap = min(self._gap, 4 * LEAST_GAP)
         yaw = float(yaw_of(node.state.rotation[0])) if by_odometry and held.yaw_known else None
         blur = self._blur + node.position_covariance()
         elsewhere = not best.is_at(position, yaw, blur)
-        yaw_found = by_odometry and self._pins_yaw(ranking, best)
+        yaw_found = by_odometry and pins_yaw(ranking, best)
         if by_odometry and not held.trusted:
             return (
                 self._take_back(best, steps[0])
@@ -212,9 +209,9 @@ class Arbiter:
             by_odometry and (ran_away or slipped or self._has_broken(ranking, best, elsewhere))
         ):
             self._dropped_at, self._probation_s = newest.frame.t, 2 * self._probation_s
-            self.doubt = np.zeros((3, 3))
+            self.doubt.clear()
             return Decision.DROP
-        alive = self._span(ranking, best)
+        alive = self.doubt.span(ranking, best, self._blur, self.is_confirmed, self._inertial)
         self.is_confirmed |= not alive and self._is_plain(ranking, best)
         on_floor = self._on_floor(ranking, best, newest, elsewhere)
         corrects = best.corrections is not held.corrections
@@ -237,7 +234,7 @@ class Arbiter:
             )
         away = own.position - position
         if away @ np.linalg.solve(blur, away) > 16:
-            self.doubt = self.doubt + np.outer(away, away) / 3
+            self.doubt.add(away)
         self._judge.score /= 1 + self._judge.is_overruled
         return None
 
@@ -307,7 +304,7 @@ class Arbiter:
             and best.is_at(site.mirrored(own.position), None, self._blur)
         ):
             return False  # that is for the IMU to say
-        if not self.is_confirmed or (site.is_flat and not self._knows_side):
+        if not self.is_confirmed or (site.is_flat and not self.doubt.knows_side):
             return True
         if ranking.looks < LEAST_LOOKS:
             return self._judge.is_overruled and not self._has_hint
@@ -355,33 +352,6 @@ class Arbiter:
         ]
         return replace(ranking, ranked=sorted(ranked, key=lambda each: -each.evidence))
 
-    def _winner(self, ranking: Ranking, own: Explanation) -> Explanation:
-        """The estimate's own, unless another pose is better, or one fault is clearly the best."""
-        plain = next(
-            each
-            for each in ranking.ranked
-            if each.corrections is own.corrections and not each.fault
-        )
-        first, *others = [each for each in ranking.ranked if each.is_admissible]
-        lead = first.evidence - plain.evidence
-        if (
-            plain.evidence - own.evidence
-            < DECISIVE / (1 if own.guess.height or (self.is_confirmed and self._knows_side) else 4)
-            and not plain.guess.height
-        ):
-            plain = own
-        rival = next(
-            (each for each in others if _differ(each, first) and not _adds_to(each, first)), plain
-        )
-        needed = LIKELY + max(4 * LEAST_LOOKS - ranking.looks, 0.0) / 2
-        if (
-            first.fault != BROKE
-            and lead > needed
-            and first.evidence - rival.evidence > min(LIKELY, 100 / lead)
-        ):
-            return first
-        return plain
-
     def _has_broken(self, ranking: Ranking, best: Explanation, elsewhere: bool) -> bool:
         """Whether the odometry has failed, rather than the estimate gone astray."""
         broke = next((each for each in ranking.ranked if each.fault == BROKE), None)
@@ -399,68 +369,3 @@ class Arbiter:
 
     def _fits(self, best: Explanation) -> bool:
         return best.misfit < GOOD_FIT * expected_misfit(self._judge.level, self._settings)
-
-    def _pins_yaw(self, ranking: Ranking, best: Explanation) -> bool:
-        alive = [e for e in ranking.ranked if e.evidence > best.evidence - DECISIVE]
-        turned = [abs(wrap(e.yaw - best.yaw)) for e in alive if not _differ(e, best)]
-        return bool(best.sigmas[fit.YAW] < YAW_FOUND_RAD and max(turned) < SAME_YAW_RAD)
-
-    def _span_mirror(self, ranking: Ranking, best: Explanation) -> None:
-        """The side of a flat site is known once the other is ruled out, and until the body comes
-        so near the anchors' plane that it may have gone through unseen."""
-        if self._inertial and self._knows_side:
-            return
-        across = ranking.site.mirrored(best.position) - best.position
-        is_near = best.is_at(best.position + across / 2, None, self._blur / 4)
-        others = [
-            e.evidence
-            for e in ranking.ranked
-            if (e.position - best.position) @ across > across @ across / 2
-        ]
-        ruled_out = max(others, default=-math.inf) < best.evidence - DECISIVE
-        self._knows_side = not is_near and (self._knows_side or ruled_out)
-        self.is_two_sided = not self._knows_side
-        self._knew_side |= self._knows_side
-        if self.is_two_sided:  # near the plane, the distance from it is hardly known either
-            normal = ranking.site.normal
-            reach = math.hypot(*across) + 2 * math.sqrt(normal @ best.covariance @ normal)
-            self.doubt = self.doubt + reach**2 * np.outer(normal, normal) / 3
-
-    def _span(self, ranking: Ranking, best: Explanation) -> bool:
-        """Let `doubt` span the other poses that are alive, and say whether there are any."""
-        bar = best.evidence + (DECISIVE / 2 if self.is_confirmed else -DECISIVE)
-        self.doubt = np.zeros((3, 3))
-        for each in ranking.ranked:
-            if not each.is_admissible and each.evidence < best.evidence + DECISIVE / 2:
-                continue
-            image = ranking.site.mirrored(each.position)
-            if ranking.site.is_flat and not each.fault and best.is_at(image, None, self._blur):
-                continue
-            leads = each.fault not in ("", BROKE) and each.evidence > best.evidence
-            if leads or (each.evidence > bar and not best.is_at(each.position, None, self._blur)):
-                away = each.position - best.position
-                if away @ np.linalg.solve(self.doubt + 1e-6 * np.eye(3), away) > 4:
-                    self.doubt = self.doubt + np.outer(away, away) / 3
-        alive = bool(self.doubt.any())
-        self.flat_site = ranking.site if ranking.site.is_flat else None
-        if ranking.site.is_flat:
-            self._span_mirror(ranking, best)
-        if not self.is_confirmed and (ranking.looks < LEAST_LOOKS or not ranking.site.is_flat):
-            # Reflections put a robot that is on the floor far above the anchors.
-            self.doubt[2, 2] += 4 * ranking.site.height_beyond(best.position) ** 2
-        return alive
-
-
-def _differ(one: Explanation, other: Explanation) -> bool:
-    """Whether they name other faults."""
-    a, b = one.corrections, other.corrections
-    return (a.faults, a.moved.keys(), one.fault == BROKE) != (
-        b.faults,
-        b.moved.keys(),
-        other.fault == BROKE,
-    )
-
-
-def _adds_to(one: Explanation, other: Explanation) -> bool:
-    """Whether it is the other, with one more fault."""
-    return bool(one.fault) and not other.fault and one.guess.corrections is other.corrections

@@ -17,8 +17,8 @@ from ugmm_ros.estimation.motion.sighter import COASTING_M_S, RESTING_M_S
 from ugmm_ros.estimation.rivals.examination import DECISIVE, SAME_YAW_RAD
 from ugmm_ros.estimation.rivals.explanations import TURNS
 from ugmm_ros.estimation.rivals.fit import loss
+from ugmm_ros.estimation.rivals.ruling import YAW_FOUND_RAD
 from ugmm_ros.estimation.rivals.site import Site
-from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.estimation.tracking.track import Track

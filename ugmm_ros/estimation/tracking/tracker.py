@@ -15,7 +15,8 @@ from ugmm_ros.estimation.motion.links import BODY_TILT_RAD
 from ugmm_ros.estimation.rivals.challenge import challenge
 from ugmm_ros.estimation.rivals.examination import SAME_SIGMAS, Explanation, Ranking, examine
 from ugmm_ros.estimation.rivals.fit import finished
-from ugmm_ros.estimation.tracking.arbiter import YAW_FOUND_RAD, Arbiter, Decision
+from ugmm_ros.estimation.rivals.ruling import YAW_FOUND_RAD
+from ugmm_ros.estimation.tracking.arbiter import Arbiter, Decision
 from ugmm_ros.estimation.tracking.bank import Bank
 from ugmm_ros.estimation.tracking.floor import TakeOff
 from ugmm_ros.estimation.tracking.hint import Hint
@@ -117,13 +118,15 @@ class Tracker:
     def doubt(self) -> Floats:
         """A position covariance that spans the rivals which are still alive."""
         assert self.step is not None
-        doubt = self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt
+        doubt = (
+            self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt.covariance
+        )
         doubt += self.arbiter.suspicion.doubt
         return doubt if self.bank is None else doubt + self.bank.doubt
 
     def unsettled_doubt(self) -> Floats:
         """The part of `doubt` that waiting has not resolved, and that holds for the whole run."""
-        return self.arbiter.doubt * self.arbiter.is_unsettled
+        return self.arbiter.doubt.covariance * self.arbiter.is_unsettled
 
     def finish(self) -> None:
         self._retire(len(self.steps))
@@ -142,7 +145,7 @@ class Tracker:
         return self.steps[-1]
 
     def _solve_all(self, bank: Bank, blank: Step) -> None:
-        site, before = self.arbiter.flat_site, self.steps[-2]
+        site, before = self.arbiter.doubt.flat_site, self.steps[-2]
         if site is not None and self.arbiter.hands_side_over():
             bank.mirror(site)
         leader = bank.add(blank, self.judge.level, self.judge.away, site)
@@ -161,7 +164,7 @@ class Tracker:
             self.judge.weigh(step, rival)
             step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
         self.arbiter.follow(step)
-        is_two_sided = self.arbiter.is_two_sided or (self.bank and self.bank.two_sided_s)
+        is_two_sided = self.arbiter.doubt.is_two_sided or (self.bank and self.bank.two_sided_s)
         if is_two_sided and not step.frame.odometry:
             step.side_doubt = self.doubt()
 
