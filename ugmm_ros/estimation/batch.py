@@ -259,8 +259,11 @@ def _inherit_doubts(trajectory: Trajectory, run: Replay) -> None:
     the anchors that was in doubt stays so."""
     trajectory.covariance[:, :3, :3] += run.tracker.unsettled_doubt()
     rows = np.searchsorted([step.frame.t for step in run.steps], trajectory.t, "right") - 1
-    for covariance, row in zip(trajectory.covariance, rows.tolist(), strict=True):
+    arbiter, last = run.tracker.arbiter, run.steps[-1]
+    for k, row in enumerate(rows.tolist()):
         if (doubt := run.steps[row].side_doubt) is not None:
-            covariance[:3, :3] += doubt
+            trajectory.covariance[k, :3, :3] += doubt
+        elif arbiter.doubt.flat_site:
+            trajectory.covariance[k, :3, :3] += arbiter.height_doubt(last, trajectory.position[k])
     if run.health(0.0).verdict is Verdict.BAD:
         trajectory.status[:] = Status.LOST

@@ -30,6 +30,7 @@ from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
+OFFSET_LEVELS = 3.0  # an error of the ranges that may hide in the position, in noise levels
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
 STRIKES_S, RESTART_S = 8.0, 1.5  # of an IMU
@@ -53,6 +54,7 @@ class Arbiter:
         self.doubt, self.suspicion = Doubt(), Suspicion()
         self._judge, self._inertial = judge, False
         self._has_hint = self._changed_height = False
+        self._has_spare = True
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._struck_at = -math.inf
@@ -89,6 +91,19 @@ class Arbiter:
     @property
     def is_sure(self) -> bool:
         return self.is_confirmed and not self._is_wide
+
+    def height_doubt(self, step: Step, position: Floats) -> Floats:
+        """There is none where odometry leads from a known height."""
+        is_tied = step.drive is Drive.ODOMETRY and (self._has_hint or step.used_floor)
+        offset_m = OFFSET_LEVELS * self._judge.level * (not is_tied)
+        return self.doubt.of_height(position, self._judge.range_m, offset_m)
+
+    @property
+    def unchecked(self) -> float:
+        """A variance in all directions. With no anchor to spare, some place fits any errors, and
+        only a long way with a motion's sensor shows them."""
+        is_checked = self._has_spare or self._has_hint or self._proven > 4 * LEAST_LOOKS
+        return 0.0 if is_checked else (OFFSET_LEVELS * self._judge.level) ** 2
 
     def hands_side_over(self) -> bool:
         """Whether the side of a flat site is in doubt, and is from now on left to an IMU."""
@@ -181,7 +196,8 @@ class Arbiter:
         held, node, by_odometry = newest.hypothesis, newest.node, drive is Drive.ODOMETRY
         if ranking is None or (own := ranking.own) is None or node is None:
             return None
-        ranking = self._discounted(ranking)
+        ranking, site = self._discounted(ranking), ranking.site
+        self._has_spare = len(site.points) > site.axes + (not self._judge.has_ranges)
         best, position = winner(ranking, own, self._is_settled), node.state.position[0]
         if (first := ranking.ranked[0]).fault and first.is_admissible:  # it may soon be decisive
             self._gap = min(self._gap, 4 * LEAST_GAP)
@@ -202,7 +218,7 @@ class Arbiter:
         ran_away = "scale" in held.corrections.faults and not self.has_agreed
         ran_away &= self._judge.is_overruled and best.corrections is held.corrections
         # Only its odometry can have led an estimate away that had long been right.
-        slipped = elsewhere and not (best.fault or ranking.site.is_flat)
+        slipped = elsewhere and not (best.fault or site.is_flat)
         slipped &= self._proven > 2 * LEAST_LOOKS and self._judge.is_suspect
         slipped = slipped and self._may_move(ranking, best, own)
         if (imu_failed and self._fits(best)) or (
@@ -213,6 +229,8 @@ class Arbiter:
             return Decision.DROP
         alive = self.doubt.span(ranking, best, self._blur, self.is_confirmed, self._inertial)
         self.is_confirmed |= not alive and self._is_plain(ranking, best)
+        if not (self._fits(best) or self.has_agreed or self._has_hint):
+            self.doubt.covariance += best.misfit**2 * np.diag(site.free)
         on_floor = self._on_floor(ranking, best, newest, elsewhere)
         corrects = best.corrections is not held.corrections
         corrects |= best.evidence - own.evidence > DECISIVE and best.core < own.core / 2  # ranges
@@ -224,7 +242,7 @@ class Arbiter:
         # A track that has shut UWB out never comes back, however near it is.
         stuck = by_odometry and self._judge.is_overruled and node.disturbance and self._fits(best)
         if corrects or learns or ((elsewhere or stuck) and self._may_move(ranking, best, own)):
-            risen = abs(best.position[2] - position[2]) * (not ranking.site.is_flat)
+            risen = abs(best.position[2] - position[2]) * (not site.is_flat)
             self._changed_height |= elsewhere and risen > 3 * self._judge.level
             yaw_known = yaw_found or (held.yaw_known and not (elsewhere or corrects))
             return (

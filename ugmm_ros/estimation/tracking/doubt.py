@@ -30,6 +30,15 @@ class Doubt:
         self.is_two_sided, self.knows_side, self.knew_side = False, True, True
         self.clear()
 
+    def of_height(self, position: Floats, range_m: float, offset_m: float) -> Floats:
+        """Among level anchors, an offset of all ranges passes for distance from their plane. A
+        graph that is linearised at the wrong distance grows sure of it."""
+        if self.flat_site is None:
+            return np.zeros((3, 3))
+        normal, height = self.flat_site.normal, abs(self.flat_site.height_of(position))
+        farther = math.sqrt(height**2 + 2 * range_m * offset_m) - height
+        return np.outer(normal, normal) * farther**2 / 4
+
     def span(
         self, ranking: Ranking, best: Explanation, blur: Floats, is_confirmed: bool, inertial: bool
     ) -> bool:

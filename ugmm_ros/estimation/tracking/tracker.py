@@ -122,6 +122,12 @@ class Tracker:
             self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt.covariance
         )
         doubt += self.arbiter.suspicion.doubt
+        if unchecked := self.arbiter.unchecked:
+            doubt += np.diag(
+                [unchecked, unchecked, unchecked * (not self.models.settings.motion.planar)]
+            )
+        if self.arbiter.doubt.flat_site and self.step.state:
+            doubt += self.arbiter.height_doubt(self.step, self.step.state.position[0])
         return doubt if self.bank is None else doubt + self.bank.doubt
 
     def unsettled_doubt(self) -> Floats:
