@@ -1,4 +1,4 @@
-"""Other groups' real runs, begun in mid-air: the pose may be far off, but must say so."""
+"""Real runs, begun in mid-air or with fewer anchors: the pose may be far off, but must say so."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -31,4 +31,15 @@ def test_a_start_in_mid_air_does_not_mislead(shared, name, parameters, start_s, 
     part = {key: x[(x.received > start) & (x.received < end)] for key, x in streams.items()}
     anchors = ugmm.read_anchors(folder / "anchors.yaml")
     solution = ugmm.replay(replace(whole, **part), anchors, ugmm.Settings().updated(parameters))
+    assert misleading_s(solution, SimpleNamespace(truth=ugmm.read_truth(folder / "truth.tum"))) < 3
+
+
+def test_with_six_anchors_a_blocked_one_is_not_taken_for_a_swap(shared):
+    folder = shared / "flights/0426-traj13"
+    whole, anchors = (
+        ugmm.read_recording(folder / "flight.mcap"),
+        ugmm.read_anchors(folder / "anchors.yaml"),
+    )
+    six = ugmm.Anchors(anchors.ids[:6], anchors.positions[:6])
+    solution = ugmm.replay(whole, six, ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)))
     assert misleading_s(solution, SimpleNamespace(truth=ugmm.read_truth(folder / "truth.tum"))) < 3

@@ -128,6 +128,16 @@ def test_uwb_alone_does_not_follow_reflections_far_above_the_anchors(mode):
     assert misleading_s(solution, alone) < 1
 
 
+def test_an_anchor_that_was_only_blocked_for_long_is_cleared_again():
+    clean = flight(4, 60.0, room="empty", **SLOW)
+    uwb = clean.recording.uwb
+    delay = 1.5 * (uwb.t < clean.truth.t[0] + 22) * ((uwb.id_b == 4) * 1.0 - (uwb.id_a == 4))
+    recording = replace(clean.recording, uwb=replace(uwb, value=uwb.value + delay))
+    solution = solved_flight(replace(clean, recording=recording))
+    assert any("anchor 4 seems" in event.message for event in solution.events)
+    assert "anchor_position" not in codes(solution) and late_rmse(solution, clean) < 0.15
+
+
 def test_mixed_up_anchors_are_not_trusted():
     mixed = ugmm.Anchors([2, 5, 0, 3, 1, 7, 6, 4], TDOA.anchors.positions)
     assert solved_flight(replace(TDOA, anchors=mixed)).verdict is Verdict.BAD

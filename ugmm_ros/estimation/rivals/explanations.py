@@ -204,8 +204,10 @@ class Explainer:
             one.walk[0, :, 2] += free[:, 2] / 25
 
     def _penalty(self, guess: Guess) -> float:
-        """The faults that are held cost nothing, and it takes evidence to give them up."""
-        fault, undoing = guess.fault, PENALTY * (guess.corrections is not self._held)
+        """The faults that are held cost nothing, and it takes evidence to give them up. Not so a
+        moved anchor, which may only have been blocked for long."""
+        is_undone = guess.corrections is not self._held and self._held.faults != {"anchor"}
+        fault, undoing = guess.fault, PENALTY * is_undone
         if (
             not fault
             or guess.clock_s is not None

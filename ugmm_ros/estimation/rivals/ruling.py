@@ -20,12 +20,13 @@ YAW_FOUND_RAD = 0.25
 def winner(ranking: Ranking, own: Explanation, is_settled: bool) -> Explanation:
     """The estimate's own, unless another pose is better, or one fault is clearly the best."""
     plain = next(e for e in ranking.ranked if e.corrections is own.corrections and not e.fault)
-    first, *others = [each for each in ranking.ranked if each.is_admissible]
+    first = next(each for each in ranking.ranked if each.is_admissible)
     lead = first.evidence - plain.evidence
     margin = DECISIVE / (1 if own.guess.height or is_settled else 4)
     if plain.evidence - own.evidence < margin and not plain.guess.height:
         plain = own
-    rival = next((e for e in others if _differ(e, first) and not _adds_to(e, first)), plain)
+    # One that may not be adopted, such as an anchor that is only blocked, is still a rival.
+    rival = next((e for e in ranking.ranked if _differ(e, first) and not _adds_to(e, first)), plain)
     needed = LIKELY + max(4 * LEAST_LOOKS - ranking.looks, 0.0) / 2
     is_clear = lead > needed and first.evidence - rival.evidence > min(LIKELY, 100 / lead)
     return first if is_clear and first.fault != BROKE else plain
