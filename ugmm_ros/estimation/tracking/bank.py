@@ -111,7 +111,8 @@ class Bank:
             self._tried_thrust = True
             self.members += [self._by_thrust(member) for member in self.members]
         # Among level anchors, a z that points down is only their other side.
-        faults, groups = (list(TURNS), 2) if site is None else (["mirror"], 1)
+        # A fresh start alone may beat a track that is astray, so its own frame gets one too.
+        faults, groups = (["", *TURNS], 2) if site is None else (["", "mirror"], 1)
         misfits = models.motion_noise.learned[:groups].max() > MISFIT
         if is_inertial and misfits and last.frame.t > self._frames_due and not self._seeks_yaw:
             self._seeks_yaw, self._frames_due = True, last.frame.t + self._frames_gap_s
@@ -125,14 +126,15 @@ class Bank:
                 self.members[:1] = [leader.branch(models, half) for half in halves]
 
     def _in_frame(self, member: Member, fault: str) -> list[Member]:
-        """The member, if the anchors' frame is mirrored or upside down."""
+        """The member, if the anchors' frame is mirrored, upside down, or else as it is."""
         belief, held = member.track.belief, member.track.hypothesis
-        known, turn = held.corrections, TURNS[fault] @ held.corrections.turn
+        known, change = held.corrections, TURNS.get(fault, np.eye(3))
+        turn = change @ known.turn
         faults = known.faults - set(TURNS) | {name for name in TURNS if (TURNS[name] == turn).all()}
         held = replace(held, corrections=replace(known, faults=faults, turn=turn), yaw_known=False)
         for term, sigma in enumerate(belief.layout.sigmas[: FORCE_BIAS.stop].tolist()):
             belief = belief.relearning(term, 0.0, sigma)
-        rotation = TURNS[fault] @ member.state.rotation[0] * [1.0, np.linalg.det(TURNS[fault]), 1.0]
+        rotation = change @ member.state.rotation[0] * [1.0, np.linalg.det(change), 1.0]
         belief.covariance[VELOCITY, VELOCITY] += COASTING_M_S**2 / 4 * np.eye(3)  # it is a copy
         beliefs = _all_yaws(belief.turned(rotation, BODY_TILT_RAD / 3, None), rotation)
         member = replace(
@@ -200,7 +202,9 @@ def _reads_alike(one: Member, other: Member) -> bool:
 
 def _is_same(one: Member, other: Member, level: float) -> bool:
     apart = math.dist(one.state.position[0], other.state.position[0])
-    return _reads_alike(one, other) and _turn(one, other) < SAME_YAW_RAD and apart < 2 * level
+    is_alike = one.track.hypothesis.yaw_known == other.track.hypothesis.yaw_known
+    is_alike &= _reads_alike(one, other)
+    return is_alike and _turn(one, other) < SAME_YAW_RAD and apart < 2 * level
 
 
 def _all_yaws(belief: Belief, rotation: Floats) -> list[Belief]:
