@@ -9,6 +9,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import core_spread, identity, spread
 from ugmm_ros.estimation.health.anchor_record import AnchorRecord
+from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S, LOOK_M
 from ugmm_ros.estimation.rivals.challenge import LOOKS_PER_S, Rival
 from ugmm_ros.estimation.rivals.examination import expected_misfit
@@ -148,7 +149,7 @@ class Judge:
         doubt = identity(3) * (0.0 if carried else 2 * self.noise)
         if self.rival is not None and self.score:
             doubt += min(self.score / SUSPECT, 1.0) * _spanning(step, self.rival.position)
-        if self.leap is not None and step.drive.coasts:  # nothing holds it back
+        if self.leap is not None and step.drive is not Drive.ODOMETRY:  # nothing holds it back
             doubt += _spanning(step, self.leap[0])
         if self._settings.motion.planar:
             doubt[2] = doubt[:, 2] = 0.0

@@ -68,7 +68,7 @@ class Track:
             drive.coasts or "flat" in self.hypothesis.corrections.faults
         )
         expected = math.sqrt(level**2 + widening) * (1 if is_led else PATIENCE)
-        expected = PATIENCE * level if step.leapt and drive.coasts else expected
+        expected = PATIENCE * level if step.leapt and not is_led else expected
         step.node = node = window.add(frame.t, link, seen, widening, expected)
         if node.widening > (2 * models.settings.noise.sigma) ** 2:
             window.refresh(True, node.path_variance)
