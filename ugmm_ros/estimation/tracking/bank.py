@@ -156,9 +156,10 @@ class Bank:
 
     def _weigh(self, dt: float, level: float) -> None:
         """Enter the newest innovations, and drop the members that are ruled out or needless."""
-        for member in self.members:
-            node = member.steps[-1].node
-            if node is not None and (rows := len(node.innovation)):
+        nodes = [member.steps[-1].node for member in self.members]
+        is_garbled = all(node and node.disturbance for node in nodes)  # it favours one by chance
+        for member, node in zip(self.members, nodes, strict=True):
+            if node is not None and (rows := len(node.innovation)) and not is_garbled:
                 weight = np.full(rows, min(node.seen.novelty.sum() / rows, 1.0))
                 member.evidence -= float(loss(node.innovation, weight, level))
         leader, best = self.members[0], max(member.evidence for member in self.members)
