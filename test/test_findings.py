@@ -138,6 +138,13 @@ def test_an_anchor_that_was_only_blocked_for_long_is_cleared_again():
     assert "anchor_position" not in codes(solution) and late_rmse(solution, clean) < 0.15
 
 
+def test_an_anchor_that_is_blocked_for_half_of_the_way_is_not_said_to_have_moved():
+    cluttered = flight(2, 70.0, room="cafeteria", motion="fast", turning=True, odometry_hz=50.0)
+    solution = solved_flight(cluttered)
+    assert codes(solution) == {"anchor_blocked"}
+    assert not any("seems about" in event.message for event in solution.events)
+
+
 def test_mixed_up_anchors_are_not_trusted():
     mixed = ugmm.Anchors([2, 5, 0, 3, 1, 7, 6, 4], TDOA.anchors.positions)
     assert solved_flight(replace(TDOA, anchors=mixed)).verdict is Verdict.BAD

@@ -34,7 +34,7 @@ OFFSET_LEVELS = 3.0  # an error of the ranges that may hide in the position, in 
 COASTING_S = 6.0  # of data that is examined where no odometry joins it
 PROBATION_S = 3.0  # doubles each time that the sensor is dropped
 STRIKES_S, RESTART_S = 8.0, 1.5  # of an IMU
-LEAST_GAP, MOST_GAP = 1.5, 40.0  # looks between examinations
+LEAST_GAP, FOLLOW_UP_GAP, MOST_GAP = 1.5, 20.0, 40.0  # looks between examinations
 
 
 class Decision(Enum):
@@ -54,7 +54,7 @@ class Arbiter:
         self.doubt, self.suspicion = Doubt(), Suspicion()
         self._judge, self._inertial = judge, False
         self._has_hint = self._changed_height = False
-        self._has_spare = True
+        self._has_spare, self._follows_up = True, False
         self._proven = 0.0  # looks in which odometry and UWB have agreed
         self._looks, self._gap = 0.0, LEAST_GAP
         self._struck_at = -math.inf
@@ -163,6 +163,11 @@ class Arbiter:
         troubled |= max(self.suspicion.nats.values(), default=0.0) > LIKELY
         eager = step.drive is Drive.SEARCH or (step.drive is Drive.GYRO and not self.is_confirmed)
         gap = min(self._gap, LEAST_GAP * (1 if eager else 4)) if troubled else self._gap
+        # A fault that has just set in shows only once it fills the examined stretch.
+        self._follows_up |= self._judge.is_suspect or self._judge.anchors.is_troubled
+        gap = min(gap, FOLLOW_UP_GAP) if self._follows_up else gap
+        if self._looks >= FOLLOW_UP_GAP:
+            self._follows_up = False
         return self._judge.is_overruled or self._looks >= gap
 
     @property
