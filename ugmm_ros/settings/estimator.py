@@ -58,7 +58,7 @@ class BiasSettings(Group):
     )
     memory: float = setting(
         150.0,
-        "Most travel that counts as evidence on the biases, in correlation lengths. 0: all of it.",
+        "Most travel in a room that counts as evidence on biases, in correlation lengths. 0: all.",
         0.0,
         1e9,
     )
