@@ -26,6 +26,7 @@ PARTS = {
     "hall": "hall:main",
     "endurance": "endurance:main",
     "node": "node:main",
+    "node-field": "node_field:main",
 }
 
 if __name__ == "__main__":

@@ -15,10 +15,12 @@ from ugmm_ros.estimation.graph.state import ROTATION, SENSOR_TERMS, PosePrior, S
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import at_rest, make_link, tilt_sigma
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S, Trail
+from ugmm_ros.estimation.rivals.site import Site
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import Step
 from ugmm_ros.measurements import Anchors, Floats
 
+REFLECTED_S = 3.0  # before and after the estimate was above the anchors
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of the first position, in sizes of the site
 
 
@@ -46,7 +48,9 @@ def with_hindsight(steps: list[Step], models: Models, start_holds: bool) -> Prob
     ]
     links.insert(0, links[0])  # so that each has the number of the keyframe that it leads to
     states = _guesses(steps, links)
-    reflected = _bridge(steps, states, models.anchors.positions[:, 2])
+    reflected = _bridge(
+        steps, states, Site(models.anchors.positions[~models.anchors.strays()], settings)
+    )
     if reckoning:
         states.put([0], priors[0][1].state)
         for k in range(1, len(steps)):
@@ -168,19 +172,24 @@ def _attitude(led_back: Floats, step: Step, found: Floats) -> Floats:
     return yaw_rotation(float(yaw_of(led_back @ found.T))) @ found
 
 
-def _bridge(steps: list[Step], states: States, heights: Floats) -> Floats:
+def _bridge(steps: list[Step], states: States, site: Site) -> Floats:
     """Where reflections misled the estimate and no odometry ties it to a better one, start from
-    the nearest that is credible. They lead above the anchors, and above the rest of the run."""
+    the nearest that is credible. They lead above anchors that stand both high and low, and above
+    the rest of the run. Returns `Problem.reflected`."""
     z, run = states.position[:, 2], np.cumsum([step.drive is not Drive.ODOMETRY for step in steps])
+    heights, t = site.points[:, 2], np.array([step.frame.t for step in steps])
     ceiling = max(heights.max(), np.quantile(z, 0.8)) + np.ptp(heights) / 5
     is_high = (z > ceiling) | [step.leapt and step.drive.coasts for step in steps]
     credible = ~is_high & [step.credible for step in steps]
     known = np.bincount(run, credible)[run] > 0
-    if not (known.any() and np.ptp(heights) > 0):
+    if site.is_flat or not known.any():
         return np.zeros(len(steps))
     rows, spell = np.arange(len(steps)), np.cumsum(known)
     for axis in range(3):
         bridged = np.interp(rows, rows[known], states.position[known, axis])
         states.position[~known, axis] = bridged[~known]
     states.velocity[~known] = 0.0
-    return 1.0 * ~known * (np.bincount(spell) * (np.bincount(spell, is_high & ~known) > 0))[spell]
+    high_t = t[is_high & ~known]
+    is_near = high_t.searchsorted(t + REFLECTED_S) > high_t.searchsorted(t - REFLECTED_S)
+    reflected = ~known & is_near
+    return reflected * np.bincount(spell, reflected)[spell]
