@@ -91,6 +91,12 @@ def test_it_is_not_misled_by_touching_the_plane_of_level_anchors(seed):
     assert misleading_s(solution, under) == 0 and solution.trajectory.covariance[-1, 0, 0] < 0.1
 
 
+def test_a_height_that_tdoa_from_four_level_anchors_lets_run_away_misleads_nobody():
+    rates = RATES | {"uwb_hz": 200.0}
+    open_height = flight(33, 40.0, room="tripods", motion="slow", turning=True, **rates)
+    assert misleading_s(solved_flight(open_height), open_height) < 2
+
+
 def test_beside_odometry_an_imu_is_left_alone():
     both = flight(4, 8.0, room="empty", odometry_hz=50.0, imu_hz=200.0, uwb_hz=120.0)
     without = replace(both, recording=replace(both.recording, imu=both.recording.imu[:0]))

@@ -107,7 +107,8 @@ class Explainer:
 
     def large_faults(self, best: Guess, yaws: Floats) -> Iterator[Guess]:
         """Those after which the body may be elsewhere, or turned."""
-        if (self._evidence.sample.a >= 0).all():
+        is_checked = self._evidence.path is not None or len(self._site.points) > self._site.axes + 1
+        if is_checked and (self._evidence.sample.a >= 0).all():
             opposite = self._site.centre + (self._site.centre - best.knots) * self._site.free
             yield from (replace(best, fault="sign", knots=opposite, yaw=yaw) for yaw in yaws)
         if self._evidence.path is not None:

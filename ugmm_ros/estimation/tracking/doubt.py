@@ -6,10 +6,13 @@ import math
 
 import numpy as np
 
+from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.rivals.examination import DECISIVE, LEAST_LOOKS, Explanation, Ranking
 from ugmm_ros.estimation.rivals.explanations import BROKE
 from ugmm_ros.estimation.rivals.site import Site
 from ugmm_ros.measurements import Floats
+
+REMOTE_RADII = 1.5
 
 
 class Doubt:
@@ -82,3 +85,12 @@ class Doubt:
             normal = ranking.site.normal
             sigma = math.sqrt(normal @ best.covariance @ normal)
             self.add((math.hypot(*across) + 2 * sigma) * normal)
+
+
+def of_remoteness(position: Floats, anchors: Floats) -> Floats | None:
+    """Far outside the anchors TDOA tells only the direction, and an estimate runs ever further."""
+    centre = anchors.mean(axis=0)
+    away, reach = position - centre, REMOTE_RADII * length(anchors - centre).max()
+    if (distance := math.hypot(*away)) < reach:
+        return None
+    return (1 - reach / distance) ** 2 * (np.outer(away, away) + away @ away / 4 * np.eye(3)) / 3

@@ -22,6 +22,7 @@ class Step:
     prior: PosePrior | None = None  # set where a track began at the user's pose
     opened: bool = False  # whether a track began here
     side_doubt: Floats | None = None  # spans the mirror image, if no odometry could rule it out
+    remote_doubt: Floats | None = None  # spans the way back, if TDOA has it far outside
     to_mean: Floats | None = None  # from `state` to the mean of the rival tracks, if there are any
     rests: bool = False  # whether its link says so
     credible: bool = False  # whether the estimate was confirmed, and UWB agreed with it

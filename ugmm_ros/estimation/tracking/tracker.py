@@ -18,6 +18,7 @@ from ugmm_ros.estimation.rivals.fit import finished
 from ugmm_ros.estimation.rivals.ruling import YAW_FOUND_RAD
 from ugmm_ros.estimation.tracking.arbiter import Arbiter, Decision
 from ugmm_ros.estimation.tracking.bank import Bank
+from ugmm_ros.estimation.tracking.doubt import of_remoteness
 from ugmm_ros.estimation.tracking.floor import TakeOff
 from ugmm_ros.estimation.tracking.hint import Hint
 from ugmm_ros.estimation.tracking.models import Models
@@ -122,6 +123,8 @@ class Tracker:
             self.judge.doubt(self.step, self.arbiter.is_confirmed) + self.arbiter.doubt.covariance
         )
         doubt += self.arbiter.suspicion.doubt
+        if self.step.remote_doubt is not None:
+            doubt += self.step.remote_doubt
         if unchecked := self.arbiter.unchecked:
             doubt += np.diag(
                 [unchecked, unchecked, unchecked * (not self.models.settings.motion.planar)]
@@ -170,6 +173,9 @@ class Tracker:
             self.judge.weigh(step, rival)
             step.credible = self.arbiter.is_sure and not (self.judge.noise or rival)
         self.arbiter.follow(step)
+        if not (self.judge.has_ranges or step.drive is Drive.ODOMETRY) and step.state is not None:
+            heard = self.models.anchors.positions[self.belief.layout.bias_map.held]
+            step.remote_doubt = of_remoteness(step.state.position[0], heard) if len(heard) else None
         is_two_sided = self.arbiter.doubt.is_two_sided or (self.bank and self.bank.two_sided_s)
         if is_two_sided and not step.frame.odometry:
             step.side_doubt = self.doubt()
