@@ -18,9 +18,9 @@ TWO_TAGS = {
 @pytest.mark.parametrize(
     "name, parameters, start_s, end_s",
     [
-        pytest.param("SquareBob", TWO_TAGS, 63.0, 95.0, id="near level anchors"),
-        pytest.param("eee_03", NTU, 90.0, 153.0, id="long ranges pass for height"),
-        pytest.param("nya_01", NTU, 137.0, 190.0, id="one of three anchors is blocked"),
+        pytest.param("SquareBob", TWO_TAGS, 63.12, 97.0, id="near level anchors"),
+        pytest.param("eee_03", NTU, 91.0, 153.0, id="long ranges pass for height"),
+        pytest.param("nya_01", NTU, 137.84, 190.0, id="one of three anchors is blocked"),
     ],
 )
 def test_a_start_in_mid_air_does_not_mislead(shared, name, parameters, start_s, end_s):
