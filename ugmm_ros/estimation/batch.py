@@ -30,7 +30,7 @@ from ugmm_ros.settings import Settings
 
 INNER_ITERATIONS = 4
 OUTER_ITERATIONS = 15
-RISEN_KEYFRAMES = 15
+RISEN_KEYFRAMES = 15  # after a take-off, that tell from which height it was
 MAX_SAMPLES = 200_000  # more add nothing to a mixture of three
 FORWARD_SHARE = 0.5  # of the time, for the progress bar
 # A track that discounts its measurements lags enough to correlate their residuals up to this.
@@ -194,10 +194,12 @@ def first_guess(run: Replay, models: Models) -> Solving:
     if settings.noise.learn_level:  # only now, or a poor first guess would pass for poor UWB
         graph.widen(posterior.fitted, level, 1.0 * (problem.reflected == 0))
         widening = np.concatenate([segment.widening for segment in graph.segments])
-        garbled = [False] * bool(widening[:3].any()) + [True] * bool(widening[-3:].any())
-        if tracker.models.inertial and garbled:  # as on the floor
-            for is_end in garbled:
-                rest_at(problem, is_end)
+        at_start, at_end = widening[:3].any(), widening[-3:].any()
+        if tracker.models.inertial and (at_start or at_end):  # garbled, as on the floor
+            if at_start:
+                rest_at(problem, is_end=False)
+            if at_end:
+                rest_at(problem, is_end=True)
             posterior = graph.solve(posterior, INNER_ITERATIONS, level**2 / 4)
     if settings.noise.blur:
         graph.blur(posterior, settings.noise.blur)

@@ -52,6 +52,11 @@ def core_spread(residual: Floats) -> Floats:
     return 2.32 * sizes[..., sizes.shape[-1] // 3]
 
 
+def spanning(away: Floats) -> Floats:
+    """A covariance that reaches a place so far `away`, and half as far in all other directions."""
+    return (np.outer(away, away) + away @ away / 4 * identity(3)) / 3
+
+
 def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -16,9 +16,7 @@ class AnchorRecord:
     def __init__(self, anchors: int) -> None:
         self.delays = np.zeros((3, anchors))  # looks; those with a delay; and the delays' sum
         self.is_troubled = False  # whether one in earshot has lately been far off
-        self.misplaced = np.zeros(
-            anchors, bool
-        )  # they often read short, which no obstacle explains
+        self.misplaced = np.zeros(anchors, bool)  # often short, which no obstacle explains
         self._shares = np.zeros((2, anchors))  # of the looks: far off, and too short
 
     def forget_places(self) -> None:

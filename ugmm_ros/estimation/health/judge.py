@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import core_spread, identity, spread
+from ugmm_ros.estimation.geometry import core_spread, identity, spanning, spread
 from ugmm_ros.estimation.health.anchor_record import AnchorRecord
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.sighter import COASTING_M_S, LOOK_M
@@ -145,12 +145,14 @@ class Judge:
 
     def doubt(self, step: Step, confirmed: bool) -> Floats:
         """A position covariance to add, beyond what the graph knows."""
+        assert step.state is not None
+        position = step.state.position[0]
         carried = confirmed and self._agreed > 0 and not step.drive.coasts
         doubt = identity(3) * (0.0 if carried else 2 * self.noise)
         if self.rival is not None and self.score:
-            doubt += min(self.score / SUSPECT, 1.0) * _spanning(step, self.rival.position)
+            doubt += min(self.score / SUSPECT, 1.0) * spanning(self.rival.position - position)
         if self.leap is not None and step.drive is not Drive.ODOMETRY:  # nothing holds it back
-            doubt += _spanning(step, self.leap[0])
+            doubt += spanning(self.leap[0] - position)
         if self._settings.motion.planar:
             doubt[2] = doubt[:, 2] = 0.0
         return doubt
@@ -184,12 +186,6 @@ class Judge:
         self.away = math.dist(rival.position, step.state.position[0]) * min(
             self.score / SUSPECT, 1.0
         )
-
-
-def _spanning(step: Step, place: Floats) -> Floats:
-    assert step.state is not None
-    away = place - step.state.position[0]
-    return (np.outer(away, away) + away @ away / 4 * identity(3)) / 3
 
 
 def _towards(level: float, seen: float, rate: float) -> float:

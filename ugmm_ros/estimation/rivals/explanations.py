@@ -78,6 +78,7 @@ class Explainer:
         """The sample's clock is corrected as in `held`."""
         self._evidence, self._site, self._held = evidence, site, held
         self._anchors, self._settings = anchors, settings
+        self._has_spare = len(site.points) > site.axes + 1
 
     def small_faults(self, best: Guess, clock_s: float) -> Iterator[Guess]:
         """Those that leave the body about where `best` has it."""
@@ -100,14 +101,14 @@ class Explainer:
 
     def anchor_faults(self, best: Guess, errors: Floats, accused: Bools) -> Iterator[Guess]:
         """`errors` says how much too far each anchor reads."""
-        if len(self._site.points) > self._site.axes + 1:
+        if self._has_spare:
             best = replace(best, fault="anchor")
             for k in np.argsort(-np.abs(errors))[:2].tolist():
                 yield replace(best, anchors=(k,), farther=errors[k], is_accused=bool(accused[k]))
 
     def large_faults(self, best: Guess, yaws: Floats) -> Iterator[Guess]:
         """Those after which the body may be elsewhere, or turned."""
-        is_checked = self._evidence.path is not None or len(self._site.points) > self._site.axes + 1
+        is_checked = self._evidence.path is not None or self._has_spare
         if is_checked and (self._evidence.sample.a >= 0).all():
             opposite = self._site.centre + (self._site.centre - best.knots) * self._site.free
             yield from (replace(best, fault="sign", knots=opposite, yaw=yaw) for yaw in yaws)
@@ -118,7 +119,7 @@ class Explainer:
                 yield replace(best, fault="z down")
 
     def swaps(self, best: Guess, errors: Floats) -> Iterator[Guess]:
-        if len(self._site.points) > self._site.axes + 1:
+        if self._has_spare:
             for pair in itertools.combinations(np.argsort(-np.abs(errors))[:10].tolist(), 2):
                 yield replace(best, fault="swap", anchors=pair)
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import length
+from ugmm_ros.estimation.geometry import length, spanning
 from ugmm_ros.estimation.rivals.examination import DECISIVE, LEAST_LOOKS, Explanation, Ranking
 from ugmm_ros.estimation.rivals.explanations import BROKE
 from ugmm_ros.estimation.rivals.site import Site
@@ -93,4 +93,4 @@ def of_remoteness(position: Floats, anchors: Floats) -> Floats | None:
     away, reach = position - centre, REMOTE_RADII * length(anchors - centre).max()
     if (distance := math.hypot(*away)) < reach:
         return None
-    return (1 - reach / distance) ** 2 * (np.outer(away, away) + away @ away / 4 * np.eye(3)) / 3
+    return (1 - reach / distance) ** 2 * spanning(away)
