@@ -63,6 +63,8 @@ def test_both_trajectory_files_hold_the_same_rows(tmp_path, solution):
     np.testing.assert_allclose(read.covariance[:, :3, :3], track.covariance[:, :3, :3])
     np.testing.assert_allclose(read.covariance[:, 5, 5], track.covariance[:, 5, 5])
     assert (read.status == track.status).all()
+    np.testing.assert_allclose(table["bound_z"], 3.29 * track.covariance[:, 2, 2] ** 0.5, atol=1e-4)
+    np.testing.assert_allclose(read.bound_xy, track.bound_xy, atol=1e-4)
 
 
 def test_the_summary_is_strict_json(tmp_path, solution):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,20 @@ if TYPE_CHECKING:
 
 UNKNOWN_ANGLE_VARIANCE = 3.29
 """The variance of an angle that could be anything: pi^2 / 3, in rad^2."""
+
+BOUND_SIGMAS = np.array([3.72, 3.29])
+"""What a Gaussian error exceeds 0.1% of the time: in a plane, and along one axis."""
+
+
+def axis_variances(covariance: Floats) -> Floats:
+    """(..., 2): the largest horizontal variance of a position, and its vertical one."""
+    xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+    return np.stack([(xx + yy) / 2 + np.hypot((xx - yy) / 2, xy), covariance[..., 2, 2]], axis=-1)
+
+
+def gaussian_bounds(covariance: Floats) -> Floats:
+    """(..., 2): the protection levels of an error that is Gaussian."""
+    return BOUND_SIGMAS * np.sqrt(np.abs(axis_variances(covariance)))
 
 
 class Status(IntEnum):
@@ -61,7 +76,9 @@ class Finding:
 class Estimate:
     """`world_T_body` at one instant, finite, with a positive definite covariance.
 
-    The covariance is in ROS order (position, rotation) about the world's axes.
+    The covariance is in ROS order (position, rotation) about the world's axes. `bound_xy` and
+    `bound_z` are the protection levels: errors in m that are to be exceeded under 0.1% of the time.
+    Left out, they are those of the covariance.
     """
 
     t: float
@@ -73,6 +90,13 @@ class Estimate:
     twist_variance: Floats
     world_T_odom: Floats | None  # x, y, z, qx, qy, qz, qw; None without sound odometry
     resets: int = 0  # rises whenever the pose jumps to another solution rather than moves
+    bound_xy: float = math.nan
+    bound_z: float = math.nan
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.bound_xy + self.bound_z):
+            xy, z = gaussian_bounds(self.covariance).tolist()
+            vars(self).update(bound_xy=xy, bound_z=z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +108,13 @@ class Trajectory(Rows):
     quaternion: Floats
     covariance: Floats
     status: Ints
+    bound_xy: Floats = field(default_factory=lambda: np.empty(0))
+    bound_z: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if np.shape(self.bound_xy) != np.shape(self.t):
+            xy, z = gaussian_bounds(self.covariance).T
+            vars(self).update(bound_xy=xy, bound_z=z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +167,8 @@ class Health:
     calibration: dict[str, float]  # what was learned; each name ends in its unit
     findings: tuple[Finding, ...] = ()  # those that hold now, the gravest first
     imu: InputHealth = InputHealth(0, 0.0, None)
+    bound_xy: float = math.inf  # of the newest pose
+    bound_z: float = math.inf
 
     @property
     def verdict(self) -> Verdict:

@@ -32,6 +32,7 @@ SETTING_OF_FLAG = {
     "anchors": "anchors.file",
     "lever_arm": "lever_arm",
     "initial_pose": "initial_pose",
+    "heights": "heights",
     "method": "noise.method",
     "noise_model": "noise.model_file",
     "odometry_topic": "input.odometry_topic",
@@ -65,6 +66,13 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
         help="body in the anchor frame at the first odometry or IMU message (default: find it)",
+    )
+    add(
+        "--heights",
+        nargs=2,
+        type=float,
+        metavar=("FLOOR", "CEILING"),
+        help="their z in the anchor frame, in m; the body keeps between them (default: unknown)",
     )
 
 

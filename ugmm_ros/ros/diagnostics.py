@@ -80,6 +80,8 @@ class Diagnostics:
         values = {
             "state": health.status.label,
             "verdict": health.verdict.label,
+            "bound_xy_m": health.bound_xy,
+            "bound_z_m": health.bound_z,
             "solve_time_mean_ms": 1e3 * fmean(times_s),
             "solve_time_max_ms": 1e3 * max(times_s),
             **health.calibration,

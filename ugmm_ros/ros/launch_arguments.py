@@ -35,6 +35,7 @@ ARGUMENTS = {
     "anchors": Argument("The anchor file.", "anchors.file"),
     "lever_arm": Argument('The tag in the body frame: "X Y Z".', "lever_arm", _items),
     "initial_pose": Argument('The start pose: "X Y Z QX QY QZ QW".', "initial_pose", _items),
+    "heights": Argument('z of the floor and of the ceiling: "FLOOR CEILING".', "heights", _items),
     "noise_model": Argument("A saved noise model to start from.", "noise.model_file"),
     "recording": Argument("The bag or log.", "recording.file"),
     "odometry": Argument("Another file that holds the odometry.", "recording.odometry_file"),
@@ -49,7 +50,7 @@ ARGUMENTS = {
 }
 
 _EVERY = {"config": "", "namespace": "", "rviz": "false", "method": ""}
-_ROOM = {"anchors": "", "lever_arm": "", "initial_pose": "", "noise_model": ""}
+_ROOM = {"anchors": "", "lever_arm": "", "initial_pose": "", "heights": "", "noise_model": ""}
 _FILES = {"recording": None, "odometry": ""}
 _PLAYER = {"speed": "", "loop": ""}
 _DRIVERS = {"config": "onboard.yaml", "camera": "false", "crazyflies": ""}

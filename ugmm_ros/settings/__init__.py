@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ugmm_ros.errors import InputError
 from ugmm_ros.settings.estimator import (
     BiasSettings,
     MotionSettings,
@@ -28,6 +29,14 @@ class Settings(Group):
         "message. Empty: the estimator finds it.",
         lengths=(0, 7),
     )
+    heights: tuple[float, ...] = setting(
+        (),
+        "z of the floor and of the ceiling in the anchor frame, in m. The body keeps between them. "
+        "Empty: neither is known.",
+        -1e5,
+        1e5,
+        lengths=(0, 2),
+    )
     tags: TagSettings = TagSettings()
     anchors: AnchorSettings = AnchorSettings()
     input: InputSettings = InputSettings()
@@ -40,6 +49,13 @@ class Settings(Group):
     output: OutputSettings = OutputSettings()
     recording: RecordingSettings = RecordingSettings()
     player: PlayerSettings = PlayerSettings()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.heights and self.heights[0] >= self.heights[1]:
+            raise InputError(
+                f"parameter heights is {list(self.heights)}; give the floor, then a higher ceiling"
+            )
 
     def lever_arms(self) -> list[tuple[float, ...]]:
         """Of each tag in `tags.ids`, or else of the one tag."""

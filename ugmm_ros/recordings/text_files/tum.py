@@ -13,7 +13,7 @@ from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.text_files.columns import tells_of_rotation
 from ugmm_ros.recordings.text_files.table import Form, Table, format_rows, parse_table
 from ugmm_ros.recordings.text_files.text import PathLike, read_text, reading
-from ugmm_ros.results import Status, Trajectory
+from ugmm_ros.results import Status, Trajectory, gaussian_bounds
 
 POSE_COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
 _POSE_FORMATS = ["%.6f"] * 4 + ["%.9f"] * 4
@@ -21,13 +21,14 @@ _COVARIANCE_COLUMNS = {
     **{f"cov_{'xyz'[i]}{'xyz'[j]}": (i, j) for i in range(3) for j in range(i, 3)},
     **{f"var_r{axis}": (i, i) for i, axis in enumerate("xyz", 3)},
 }
+_BOUNDS = ("bound_xy", "bound_z")
 _QUATERNION, _ANGLES = POSE_COLUMNS[4:], ("roll", "pitch", "yaw")
 _TABLE = Form(
     POSE_COLUMNS[:4],
-    (*_QUATERNION, *_ANGLES, "nanosec", *_COVARIANCE_COLUMNS, "status"),
+    (*_QUATERNION, *_ANGLES, "nanosec", *_COVARIANCE_COLUMNS, "status", *_BOUNDS),
     unnamed=(POSE_COLUMNS, POSE_COLUMNS[:4]),
     texts=("status",),
-    gaps=(POSE_COLUMNS[1:4], _QUATERNION, _ANGLES, tuple(_COVARIANCE_COLUMNS)),
+    gaps=(POSE_COLUMNS[1:4], _QUATERNION, _ANGLES, tuple(_COVARIANCE_COLUMNS), _BOUNDS),
 )
 _W_FIRST = re.compile(r"w\W{0,2}q?x\W{0,2}q?y\W{0,2}q?z|(\bw|scalar|real)\W{1,2}first", re.I)
 _YEAR_5000_S = 1e11  # a later stamp counts something smaller than seconds since 1970
@@ -45,6 +46,8 @@ def _parse_trajectory(text: str) -> Trajectory:
     for name, (i, j) in _COVARIANCE_COLUMNS.items():
         column = table.numbers.get(name, 0.0)
         trajectory.covariance[:, i, j] = trajectory.covariance[:, j, i] = column
+    for name, implied in zip(_BOUNDS, gaussian_bounds(trajectory.covariance).T, strict=True):
+        getattr(trajectory, name)[:] = table.numbers.get(name, implied)
     if "status" in table.texts and "cov_xx" in table.numbers:  # other files have other statuses
         codes = {word: status for status in Status for word in (status.label, str(status.value))}
         words = [word.lower().removesuffix(".0") for word in table.texts["status"]]
@@ -74,13 +77,14 @@ def write_tum(path: PathLike, trajectory: Trajectory) -> None:
 
 
 def write_csv(path: PathLike, trajectory: Trajectory) -> None:
-    """The rows of `write_tum`, with position covariance, rotation variances and status."""
+    """The rows of `write_tum`, with position covariance, rotation variances, status and bounds."""
     covariances = [trajectory.covariance[:, i, j] for i, j in _COVARIANCE_COLUMNS.values()]
-    rows = np.column_stack([_pose_rows(trajectory), *covariances]).tolist()
+    bounds = trajectory.bound_xy, trajectory.bound_z
+    rows = np.column_stack([_pose_rows(trajectory), *covariances, *bounds]).tolist()
     for row, status in zip(rows, trajectory.status.tolist(), strict=True):
-        row.append(Status(status).label)
-    header = ",".join([*POSE_COLUMNS, *_COVARIANCE_COLUMNS, "status"])
-    formats = [*_POSE_FORMATS, *["%.9g"] * len(covariances), "%s"]
+        row.insert(-len(bounds), Status(status).label)
+    header = ",".join([*POSE_COLUMNS, *_COVARIANCE_COLUMNS, "status", *_BOUNDS])
+    formats = [*_POSE_FORMATS, *["%.9g"] * len(covariances), "%s", *["%.4f"] * len(bounds)]
     write_atomically(path, f"{header}\n{format_rows(formats, rows, ',')}")
 
 
