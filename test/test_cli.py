@@ -110,12 +110,6 @@ def test_a_noise_model_is_taken_for_its_own_room_only(ugmm):
     assert "overwrite" in ugmm(f"replay {ONE} {again} --out first", 1).err
 
 
-def test_no_report_leaves_no_stale_one(ugmm):
-    Path("a/report.html").write_text("of an earlier run")
-    ugmm(f"batch {ONE} --no-report --out a")
-    assert not Path("a/report.html").exists()
-
-
 def test_a_wrong_truth_fails_but_keeps_the_solution(ugmm):
     Path("other.tum").write_text("1 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n")
     assert "other.tum" in ugmm(f"batch {ONE} --truth other.tum --no-report --out out", 1).err
@@ -173,14 +167,6 @@ def test_names_stay_text_in_the_table(ugmm):
     rows = table("out")
     assert list(rows) == ["'=1+1", "'@a;'-2"]
     assert rows["'=1+1"]["recording"] == "'=1+1.mcap" and rows["'=1+1"]["error"].startswith("'=")
-
-
-def test_simulate_replaces_only_its_own_files(ugmm):
-    ugmm("simulate --out a --duration 3")
-    Path("b/parameters.yaml").unlink()
-    before = Path("b/flight.mcap").read_bytes()
-    assert "b/flight.mcap" in ugmm("simulate --out b", 1).err
-    assert Path("b/flight.mcap").read_bytes() == before
 
 
 def test_one_bad_recording_does_not_stop_the_others(ugmm):
@@ -264,7 +250,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_cleanly(ugmm, copies):
     shown += os.read(terminal, 1 << 16)
     os.close(terminal)
     assert b"interrupted" in shown and b"Traceback" not in shown
-    assert not list(Path().glob("out/**/.*"))
+    assert not list(Path().glob("out/**/*.part"))
     with pytest.raises(ProcessLookupError):
         os.killpg(process.pid, 0)
 

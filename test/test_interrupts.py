@@ -38,3 +38,16 @@ def test_other_errors_in_finalizers_are_still_reported(monkeypatch):
         Finalized(partial(int, "x"))
     assert [dropped.exc_type for dropped in reported] == [ValueError]
     assert sys.unraisablehook == reported.append
+
+
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143)])
+def test_a_signal_outlives_an_import_that_swallows_it(monkeypatch, capsys, tmp_path, name, status):
+    (tmp_path / f"loading_{name}.py").write_text(
+        f"import signal\ntry:\n    signal.raise_signal(signal.{name})\n"
+        "except BaseException:\n    raise ImportError('as an extension module does')\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(config, "run", lambda _: print(__import__(f"loading_{name}")))
+    assert main(["config"]) == status
+    assert capsys.readouterr() == ("", "ugmm: interrupted\n")
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

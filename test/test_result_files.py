@@ -11,6 +11,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Anchors
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.recordings.results.outputs import RECORD
 from ugmm_ros.recordings.results.result_files import RESULT_FILES, read_trajectory, write_results
 from ugmm_ros.results import Event, Residuals, Solution, Status, Trajectory
 from ugmm_ros.settings import Settings
@@ -50,7 +51,7 @@ def solution():
 
 def test_both_trajectory_files_hold_the_same_rows(tmp_path, solution):
     write_results(tmp_path, solution, Settings())
-    assert {path.name for path in tmp_path.iterdir()} == set(RESULT_FILES)
+    assert {path.name for path in tmp_path.iterdir()} == {*RESULT_FILES, RECORD}
     track, read = solution.trajectory, read_trajectory(tmp_path)
     expected = np.column_stack([track.t, track.position, track.quaternion])
     table = np.genfromtxt(tmp_path / "trajectory.csv", delimiter=",", names=True)

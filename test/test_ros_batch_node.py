@@ -34,7 +34,7 @@ def test_it_writes_the_results_and_shows_them_to_late_subscribers(ros, tmp_path)
     markers = ros.record(MarkerArray, "/batch/markers", HISTORY)
     ros.wait(lambda: paths and models and markers)
 
-    assert {file.name for file in out.iterdir()} == {*RESULT_FILES, REPORT_FILE}
+    assert {file.name for file in out.glob("[!.]*")} == {*RESULT_FILES, REPORT_FILE}
     trajectory = read_tum(out / "trajectory.tum")
     assert evaluate(trajectory, FLIGHT.truth).rmse_m < 0.2
     shown = [messages.pose_values(pose.pose)[:3] for pose in paths[0].poses]

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 
 from ugmm_ros import __version__
 from ugmm_ros.cli.output import describe_error, print_error
-from ugmm_ros.interrupts import ctrl_c_kept
+from ugmm_ros.interrupts import Terminated, ctrl_c_kept
 
 COMMANDS = {
     "batch": "solve recordings with all their data: the most accurate",
@@ -55,7 +55,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0, 1 for a failure, 2 for bad usage, or 130 for Ctrl-C."""
+    """Run one command. The status is 0, 1 for a failure, 2 for bad usage, or 128 plus a signal."""
     for variable in BLAS_THREAD_VARIABLES:  # the matrices are small: threads only cost time
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # a run makes many objects and few cycles
@@ -68,9 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(status)
     except SystemExit as stop:
         return int(stop.code or 0)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("ugmm: interrupted", file=sys.stderr)
-        return 130
+        return 143 if isinstance(stop, Terminated) else 130
     except BrokenPipeError:  # as in `ugmm config | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

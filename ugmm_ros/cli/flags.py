@@ -76,6 +76,13 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_output_flags(parser: argparse.ArgumentParser, meaning: str = "where to write") -> None:
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help=meaning)
+    parser.add_argument(
+        "--force", action="store_true", help="also replace files that were edited, or are not ours"
+    )
+
+
 def add_problem_flags(parser: argparse.ArgumentParser, needs_truth: bool = False) -> None:
     """All that says what to solve, and where to run it."""
     add_input_flags(parser)

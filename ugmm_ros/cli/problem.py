@@ -21,7 +21,7 @@ from ugmm_ros.memory import Mode
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.read import read_for, read_truth
 from ugmm_ros.recordings.results.noise_file import read_noise_model
-from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
+from ugmm_ros.recordings.text_files.anchors import anchors_from_settings, survey_warnings
 from ugmm_ros.results import Solution, Trajectory
 from ugmm_ros.settings import Settings
 
@@ -37,10 +37,12 @@ class Problem:
     settings: Settings
     noise_model: NoiseModel | None
     files: tuple[Path, ...]  # every other input
+    warnings: tuple[str, ...] = ()  # about the small files
 
     def read_recording(self, mode: Mode) -> Recording:
         recording = read_for(mode, self.recording, self.settings, self.odometry)
-        return replace(recording, odometry=_lean(recording.odometry))
+        warnings = self.warnings + recording.warnings
+        return replace(recording, odometry=_lean(recording.odometry), warnings=warnings)
 
     def read_truth(self) -> Trajectory | None:
         return read_truth(self.truth, self.recording) if self.truth else None
@@ -89,6 +91,8 @@ def _load_problem(shared: argparse.Namespace, recording: Path) -> Problem:
             setattr(args, flag, own(template))
     settings = settings_from_flags(args)
     anchors = anchors_from_settings(settings)
+    anchor_file = Path(settings.anchors.file).expanduser()
+    warnings = survey_warnings(anchor_file) if anchor_file.is_file() else ()
     model_file = settings.noise.model_file
     files = (*args.config, args.odometry, args.truth, settings.anchors.file, model_file)
     return Problem(
@@ -99,6 +103,7 @@ def _load_problem(shared: argparse.Namespace, recording: Path) -> Problem:
         settings=settings,
         noise_model=read_noise_model(model_file, anchors) if model_file else None,
         files=tuple(Path(os.path.expanduser(file)) for file in files if file),
+        warnings=warnings,
     )
 
 

@@ -14,15 +14,15 @@ from __future__ import annotations
 import argparse
 import re
 import shlex
-from pathlib import Path
 from typing import Any
 
 import yaml
 
+from ugmm_ros.cli.flags import add_output_flags
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.bags.bag_writer import write_recording
-from ugmm_ros.recordings.results.outputs import make_folder
+from ugmm_ros.recordings.results.outputs import Output
 from ugmm_ros.recordings.text_files.anchors import write_anchors
 from ugmm_ros.recordings.text_files.tum import write_tum
 from ugmm_ros.simulation.faults import FAULTS, plan_fault, with_fault
@@ -38,7 +38,7 @@ FAULT_FORM = "NAME[:ID[,ID]][=SIZE][@START[-END]]"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, default = parser.add_argument, " (default: %(default)s)"
-    add("--out", required=True, type=Path, metavar="DIR", help="where to write")
+    add_output_flags(parser)
     add("--seed", type=int, default=0, metavar="N", help="picks the path and the noise" + default)
     add("--duration", type=float, default=60, metavar="SECONDS", help="of the flight" + default)
     add("--room", choices=ROOMS, default="arena", help="where to fly" + default)
@@ -70,21 +70,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    bag, anchors, truth, parameters = paths = [args.out / name for name in FILES]
-    is_simulated = parameters.is_file() and parameters.read_bytes().startswith(MARK.encode())
-    for path in paths:
-        if path.exists() and not is_simulated:
-            raise InputError(f"{path}: this is no simulation, so it is kept; give another --out")
+    output = Output(args.out, "simulate", FILES, force=args.force)
+    output.check()
     flight = _simulate(args)
     for fault in args.fault:
         print(f"Fault: {plan_fault(flight, **fault)}")
         flight = with_fault(flight, **fault)
-    make_folder(args.out)
     known = {"/**": {"ros__parameters": flight.parameters}}
-    write_atomically(parameters, MARK + yaml.safe_dump(known, default_flow_style=None))
-    write_recording(bag, flight.recording, flight.truth)
-    write_anchors(anchors, flight.anchors)
-    write_tum(truth, flight.truth)
+    with output.writing() as scratch:
+        bag, anchors, truth, parameters = [scratch / name for name in FILES]
+        write_atomically(parameters, MARK + yaml.safe_dump(known, default_flow_style=None))
+        write_recording(bag, flight.recording, flight.truth)
+        write_anchors(anchors, flight.anchors)
+        write_tum(truth, flight.truth)
+    bag, anchors, truth, parameters = [args.out / name for name in FILES]
     command = ["ugmm", "batch", bag, "--anchors", anchors, "--config", parameters]
     command += ["--truth", truth, "--out", args.out / "result"]
     print(f"Wrote {', '.join(FILES)} to {args.out}. To solve it:\n{shlex.join(map(str, command))}")

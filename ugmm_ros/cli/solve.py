@@ -12,7 +12,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from ugmm_ros.cli.flags import add_problem_flags
+from ugmm_ros.cli.flags import add_output_flags, add_problem_flags
 from ugmm_ros.cli.output import (
     Failure,
     Progress,
@@ -31,9 +31,9 @@ from ugmm_ros.evaluation import evaluate
 from ugmm_ros.memory import Mode
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.messages.topics import printable
-from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
-from ugmm_ros.recordings.results.result_files import RESULT_FILES, write_results
-from ugmm_ros.report import REPORT_FILE, write_report
+from ugmm_ros.recordings.results.outputs import Output
+from ugmm_ros.recordings.results.result_files import results_output, write_result_files
+from ugmm_ros.report import REPORT_FILE, report_page
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.summary import HEADLINES, Summary, summarise
 from ugmm_ros.settings.estimator import METHODS
@@ -53,12 +53,8 @@ class Outcome:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_flags(parser)
-    parser.add_argument(
-        "--out",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help=f"where to write; several recordings get a folder each in it, and {TABLE_FILE}",
+    add_output_flags(
+        parser, f"where to write; several recordings get a folder each in it, and {TABLE_FILE}"
     )
     parser.add_argument(
         "--method", type=str.lower, choices=METHODS, help="how noise is learned (default: ugmm)"
@@ -72,30 +68,32 @@ def run(args: argparse.Namespace) -> int:
     several = len(problems) > 1
     out = args.out.absolute() if args.scheduler else args.out
     folders = [out / name for name in names] if several else [out]
-    outputs = [folder / file for folder in folders for file in (*RESULT_FILES, REPORT_FILE)]
+    outputs = [results_output(folder, not args.no_report, args.force) for folder in folders]
+    table = Output(out, "table", (TABLE_FILE,), force=args.force) if several else None
     inputs = [file for each in problems if isinstance(each, Problem) for file in each.files]
-    protect_inputs(outputs + [out / TABLE_FILE] * several, [*args.recordings, *inputs])
+    for output in [*outputs, table] if table else outputs:
+        output.check([*args.recordings, *inputs])
 
-    solve = partial(solve_and_write, args.command, not args.no_report)
+    solve = partial(solve_and_write, args.command, table)
     tasks = [
-        problem if isinstance(problem, Failure) else partial(solve, problem, folder)
-        for problem, folder in zip(problems, folders, strict=True)
+        problem if isinstance(problem, Failure) else partial(solve, problem, output)
+        for problem, output in zip(problems, outputs, strict=True)
     ]
     if several or args.scheduler:
         from ugmm_ros.cli.workers import run_tasks  # one recording is spared its imports
 
-        make_folder(out)
         solver(args.command)  # imported once here, not in every process; and so is this
         if not args.no_report:
             import_module("ugmm_ros.report.page")
         outcomes = run_tasks(tasks, args.jobs, args.scheduler)
     else:
         with progress_bar(args.command) as progress:
-            outcomes = [attempt(partial(solve, problems[0], out, progress))]
+            outcomes = [attempt(partial(solve, problems[0], outputs[0], progress))]
 
-    if several:
+    if table:
         _print_table(names, outcomes)
-        _write_table(out / TABLE_FILE, args.recordings, names, outcomes)
+        with table.writing() as scratch:
+            _write_table(scratch / TABLE_FILE, args.recordings, names, outcomes)
         print(f"Results are in {args.out}; this table is {args.out / TABLE_FILE}")
     else:
         _print_outcome(outcomes[0], args.out if args.no_report else args.out / REPORT_FILE)
@@ -103,30 +101,39 @@ def run(args: argparse.Namespace) -> int:
 
 
 def solve_and_write(
-    mode: Mode, with_report: bool, problem: Problem, folder: Path, progress: Progress | None = None
+    mode: Mode,
+    table: Output | None,
+    problem: Problem,
+    output: Output,
+    progress: Progress | None = None,
 ) -> Outcome:
-    """The whole job for one recording, wherever it runs."""
+    """The whole job for one recording, wherever it runs. `table` lists it among others."""
     started = time.perf_counter()
     held, truth = [problem.read_recording(mode)], problem.read_truth()
-    make_folder(folder)
     solution = problem.solve(held, mode, progress)
     trajectory = solution.trajectory
 
-    errors, mismatch = None, None
+    errors, failure = None, None  # neither a wrong truth nor a plot is a reason to lose a solution
     try:
         errors = None if truth is None else evaluate(trajectory, truth).summary()
-    except InputError as error:  # no reason to lose the solution
-        truth, mismatch = None, f"{problem.truth}: {error} (the results are written without it)"
-    name = str(problem.recording)
-    write_results(folder, solution, problem.settings, {"recording": name, "errors": errors})
-
-    (folder / REPORT_FILE).unlink(missing_ok=True)  # an earlier run's would mislead
-    if with_report:
-        summary = write_report(folder / REPORT_FILE, solution, problem.anchors, truth, name)
-    else:
-        summary = summarise(Run(solution, problem.anchors, truth))
-    if mismatch:
-        raise InputError(mismatch)
+    except InputError as error:
+        truth, failure = None, f"{problem.truth}: {error} (the results are written without it)"
+    name, run = str(problem.recording), Run(solution, problem.anchors, truth)
+    summary = summarise(run)
+    with output.writing() as scratch:
+        write_result_files(
+            scratch, solution, problem.settings, {"recording": name, "errors": errors}
+        )
+        if REPORT_FILE in output.names:
+            page = attempt(partial(report_page, run, summary, name))
+            if isinstance(page, Failure):
+                failure = f"{page.message} (the results are written without {REPORT_FILE})"
+            else:
+                write_atomically(scratch / REPORT_FILE, page)
+        if table:  # an earlier run's no longer holds, even if this run never gets to write its own
+            table.remove()
+    if failure:
+        raise InputError(failure)
     figures = (errors or {}) | {
         "poses": len(trajectory),
         "duration_s": float(trajectory.t[-1] - trajectory.t[0]),

@@ -16,14 +16,14 @@ import argparse
 import os
 from pathlib import Path
 
-from ugmm_ros.cli.flags import add_input_flags, settings_from_flags
+from ugmm_ros.cli.flags import add_input_flags, add_output_flags, settings_from_flags
 from ugmm_ros.cli.output import format_table, print_warning, progress_bar
 from ugmm_ros.cli.paths import for_recording
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.messages.topics import printable
 from ugmm_ros.recordings.read import read_recording
-from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
+from ugmm_ros.recordings.results.outputs import Output
 from ugmm_ros.recordings.results.survey_files import SURVEY_FILES, write_survey
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
 from ugmm_ros.report import survey_page
@@ -34,7 +34,7 @@ from ugmm_ros.survey.solve import Request, survey
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_flags(parser)
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where to write")
+    add_output_flags(parser)
     parser.add_argument("--no-report", action="store_true", help=f"skip {survey_page.FILE}")
     add = parser.add_argument_group("the frame, with no --anchors").add_argument
     add("--origin", metavar="ID", help="the anchor at x = y = 0, and with no --height at z = 0")
@@ -54,10 +54,10 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from_flags(args)
     request = _request(args, settings)
     inputs = [*args.config, *odometry, settings.anchors.file]
-    protect_inputs(
-        [out / file for file in (*SURVEY_FILES, survey_page.FILE)],
-        [*args.recordings, *(Path(os.path.expanduser(file)) for file in inputs if file)],
-    )
+    page = (survey_page.FILE,)
+    files, outdated = (SURVEY_FILES, page) if args.no_report else (SURVEY_FILES + page, ())
+    output = Output(out, "survey", files, outdated, args.force)
+    output.check([*args.recordings, *(Path(os.path.expanduser(file)) for file in inputs if file)])
     recordings = [
         read_recording(path, settings, own or None)
         for path, own in zip(args.recordings, odometry, strict=True)
@@ -65,15 +65,14 @@ def run(args: argparse.Namespace) -> int:
     for recording in recordings:
         for warning in recording.warnings:
             print_warning(f"[{recording.name}] {warning}")
-    make_folder(out)
     with progress_bar("survey") as progress:
         found = survey(recordings, settings, request, progress)
 
     names = list(map(str, args.recordings))
-    write_survey(out, found, names)
-    (out / survey_page.FILE).unlink(missing_ok=True)  # an earlier run's would mislead
-    if not args.no_report:
-        survey_page.write_page(out / survey_page.FILE, found, names)
+    with output.writing() as scratch:
+        write_survey(scratch, found, names)
+        if not args.no_report:
+            survey_page.write_page(scratch / survey_page.FILE, found, names)
     print(format_table(survey_page.anchor_table(found)))
     print(f"{survey_page.HEADLINES[found.verdict]} [{found.verdict.label}]")
     for rank, each in enumerate(found.findings, 1):

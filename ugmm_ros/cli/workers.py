@@ -8,13 +8,14 @@ import os
 import signal
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
 from ugmm_ros.cli.output import Failure, attempt, print_warning, progress_bar
 from ugmm_ros.errors import InputError
+from ugmm_ros.interrupts import stops_deferred
 
 _T = TypeVar("_T")
 _Finished = Generator[tuple[int, Any], None, None]  # index and result of each task, as it ends
@@ -56,7 +57,7 @@ def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _F
                 index, task = waiting.popleft()
                 receiver, sender = multiprocessing.Pipe(duplex=False)
                 process = multiprocessing.Process(target=_work, args=(task, sender), daemon=True)
-                with _ctrl_c_deferred():
+                with stops_deferred():  # started and noted in one step, so none is left running
                     process.start()
                     running[receiver] = index, process
                 sender.close()
@@ -70,19 +71,6 @@ def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _F
         for _, process in running.values():
             process.join(STOP_TIMEOUT_S)
             process.kill()
-
-
-@contextmanager
-def _ctrl_c_deferred() -> Iterator[None]:
-    """Lets a process be started and noted in one step, so that none is left running."""
-    pressed = []
-    usual = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-        if pressed:
-            signal.raise_signal(signal.SIGINT)
 
 
 def _work(task: Callable[[], Any], sender: Connection) -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.results.result_files import REPORT_FILE
 from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.summary import Summary, summarise
 from ugmm_ros.results import Solution, Trajectory
 
-REPORT_FILE = "report.html"
+__all__ = ["REPORT_FILE", "report_page", "write_report"]
 
 
 def write_report(
@@ -20,9 +21,13 @@ def write_report(
     name: str = "",
 ) -> Summary:
     """Write one page that needs no other file, and return the summary that it opens with."""
-    from ugmm_ros.report.page import render_page  # matplotlib is slow to import
-
     run = Run(solution, anchors, truth)
     summary = summarise(run)
-    write_atomically(path, render_page(run, summary, name))
+    write_atomically(path, report_page(run, summary, name))
     return summary
+
+
+def report_page(run: Run, summary: Summary, name: str) -> str:
+    from ugmm_ros.report.page import render_page  # matplotlib is slow to import
+
+    return render_page(run, summary, name)

@@ -8,8 +8,8 @@ from nav_msgs.msg import Path as PathMessage
 
 from ugmm_ros.errors import EstimationError
 from ugmm_ros.estimation.batch import solve_batch
-from ugmm_ros.recordings.results.outputs import make_folder, protect_inputs
-from ugmm_ros.recordings.results.result_files import RESULT_FILES, write_results
+from ugmm_ros.recordings.results.outputs import Output
+from ugmm_ros.recordings.results.result_files import results_output, write_result_files
 from ugmm_ros.report import REPORT_FILE, write_report
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import LATCHED, BaseNode
@@ -27,18 +27,19 @@ class BatchNode(BaseNode):
         settings, logger = self.settings, self.get_logger()
         anchors, model = self.read_room()
         recording, source = self.read_recording(), settings.recording.file
-        folder = self._results_folder()
+        output = self._output()
 
         logger.info(f"solving {source}")
         try:
             solution = solve_batch(recording, anchors, settings, model)
         except EstimationError as error:
             raise EstimationError(f"{source}: {error}") from error
-        write_results(folder, solution, settings, {"recording": source})
-        verdict = write_report(folder / REPORT_FILE, solution, anchors, name=source)
+        with output.writing() as scratch:
+            write_result_files(scratch, solution, settings, {"recording": source})
+            verdict = write_report(scratch / REPORT_FILE, solution, anchors, name=source)
         for warning in solution.warnings:
             logger.warning(warning)
-        for line in (*verdict.lines, f"the results are in {folder}"):
+        for line in (*verdict.lines, f"the results are in {output.folder}"):
             logger.info(line)
 
         frame, trajectory = settings.output.world_frame, solution.trajectory
@@ -46,7 +47,7 @@ class BatchNode(BaseNode):
         path.publish(messages.whole_path(trajectory, frame))
         RoomView(self, frame).show(solution.noise_model, trajectory.t[-1])
 
-    def _results_folder(self) -> Path:
+    def _output(self) -> Output:
         settings = self.settings
         folder = Path(settings.output.folder).expanduser().absolute()
         inputs = (
@@ -55,9 +56,6 @@ class BatchNode(BaseNode):
             settings.anchors.file,
             settings.noise.model_file,
         )
-        protect_inputs(
-            [folder / name for name in (*RESULT_FILES, REPORT_FILE)],
-            [Path(file).expanduser() for file in inputs if file],
-        )
-        make_folder(folder)
-        return folder
+        output = results_output(folder, with_report=True)
+        output.check(Path(file).expanduser() for file in inputs if file)
+        return output

@@ -5,17 +5,17 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ugmm_ros import __version__
-from ugmm_ros.recordings.atomic import replacing
+from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.bags.bag_files import RESULT_BAG
 from ugmm_ros.recordings.bags.bag_writer import write_solution
 from ugmm_ros.recordings.results.noise_file import write_noise_model
+from ugmm_ros.recordings.results.outputs import Output
 from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.recordings.text_files.tum import read_tum, write_csv, write_tum
 from ugmm_ros.results import Solution, Status, Trajectory
@@ -24,6 +24,15 @@ from ugmm_ros.settings import Settings
 SUMMARY_FORMAT_VERSION = 1
 _CSV = "trajectory.csv"
 RESULT_FILES = ("trajectory.tum", _CSV, "noise_model.yaml", RESULT_BAG, "summary.json")
+REPORT_FILE = "report.html"
+RESULTS = "results"
+"""The writer of these files, whichever command or program it is."""
+
+
+def results_output(folder: Path, with_report: bool, force: bool = False) -> Output:
+    report = (REPORT_FILE,)
+    names, outdated = (RESULT_FILES + report, ()) if with_report else (RESULT_FILES, report)
+    return Output(folder, RESULTS, names, outdated, force)
 
 
 def write_results(
@@ -32,17 +41,25 @@ def write_results(
     settings: Settings,
     extra_summary: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write `RESULT_FILES`. None replaces an earlier run's until all have been written."""
+    """Write `RESULT_FILES`, all or none, in place of any files of those names."""
+    with results_output(Path(folder), with_report=False, force=True).writing() as scratch:
+        write_result_files(scratch, solution, settings, extra_summary)
+
+
+def write_result_files(
+    scratch: Path,
+    solution: Solution,
+    settings: Settings,
+    extra_summary: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `RESULT_FILES` to the scratch folder of an `Output`."""
     summary = _plain(_summary(solution, settings) | dict(extra_summary or {}))
-    with ExitStack() as staged:
-        tum, csv, noise_model, bag, summary_file = [
-            staged.enter_context(replacing(Path(folder, name))) for name in RESULT_FILES
-        ]
-        write_tum(tum, solution.trajectory)
-        write_csv(csv, solution.trajectory)
-        write_noise_model(noise_model, solution.noise_model)
-        write_solution(bag, solution, settings.output.world_frame)
-        summary_file.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    tum, csv, noise_model, bag, summary_file = [scratch / name for name in RESULT_FILES]
+    write_tum(tum, solution.trajectory)
+    write_csv(csv, solution.trajectory)
+    write_noise_model(noise_model, solution.noise_model)
+    write_solution(bag, solution, settings.output.world_frame)
+    write_atomically(summary_file, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 
 def read_trajectory(path: PathLike) -> Trajectory:

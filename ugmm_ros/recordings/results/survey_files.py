@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros import __version__
-from ugmm_ros.recordings.atomic import replacing
-from ugmm_ros.recordings.text_files.anchors import write_anchors
+from ugmm_ros.recordings.atomic import write_atomically
+from ugmm_ros.recordings.text_files.anchors import format_anchors, format_survey_mark
 from ugmm_ros.survey.result import Survey
 
 SURVEY_FORMAT_VERSION = 1
 SURVEY_FILES = ("anchors.yaml", "survey.json")
 
 
-def write_survey(folder: Path, survey: Survey, recordings: Sequence[str]) -> None:
-    """Write `SURVEY_FILES`. Neither replaces an earlier run's until both have been written."""
+def write_survey(scratch: Path, survey: Survey, recordings: Sequence[str]) -> None:
+    """Write `SURVEY_FILES` to the scratch folder of an `Output`."""
     content = {
         "format_version": SURVEY_FORMAT_VERSION,
         "ugmm_version": __version__,
@@ -31,12 +31,10 @@ def write_survey(folder: Path, survey: Survey, recordings: Sequence[str]) -> Non
         "learned": survey.learned,
         "dropped": dict(survey.dropped.most_common()),
     }
-    with (
-        replacing(folder / SURVEY_FILES[0]) as anchors,
-        replacing(folder / SURVEY_FILES[1]) as rest,
-    ):
-        write_anchors(anchors, survey.anchors)
-        rest.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+    mark = format_survey_mark(survey.verdict, survey.findings)
+    write_atomically(scratch / SURVEY_FILES[0], mark + format_anchors(survey.anchors))
+    text = json.dumps(content, indent=2, allow_nan=False) + "\n"
+    write_atomically(scratch / SURVEY_FILES[1], text)
 
 
 def _anchor(survey: Survey, row: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +24,10 @@ from ugmm_ros.recordings.text_files.text import (
     read_bytes,
     reading,
 )
+from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
+_MARK = "# The verdict of `ugmm survey` was "
 _REMARKS = re.compile(r"(remark|note|comment|description)s?", re.IGNORECASE)
 _TABLE = Form(("x", "y", "z"), ("id",), (("id", "x", "y", "z"), ("x", "y", "z")), texts=("id",))
 
@@ -40,13 +43,39 @@ def read_anchors(path: PathLike) -> Anchors:
 
 
 def write_anchors(path: PathLike, anchors: Anchors) -> None:
+    write_atomically(path, format_anchors(anchors))
+
+
+def format_anchors(anchors: Anchors) -> str:
     """In the Crazyflie client's form."""
     lines = []
     for number, position in zip(anchors.ids, anchors.positions, strict=True):
         lines.append(f"{number}:\n")
         for axis, value in zip("xyz", position, strict=True):
             lines.append(f"  {axis}: {np.format_float_positional(value, trim='0')}\n")
-    write_atomically(path, "".join(lines))
+    return "".join(lines)
+
+
+def format_survey_mark(verdict: Verdict, findings: Sequence[Finding]) -> str:
+    """A first line for the anchors of a survey that is not good. It stays with copies of them."""
+    codes = ", ".join(dict.fromkeys(each.code for each in findings if each.verdict == verdict))
+    advice = "Do not trust these anchors" if verdict == Verdict.BAD else "Use these with care"
+    return f"{_MARK}{verdict.label} ({codes}). {advice}; see survey.json.\n" if verdict else ""
+
+
+def survey_mark(text: str) -> str:
+    return text[: text.find("\n") + 1] if text.startswith(_MARK) else ""
+
+
+def survey_warnings(path: PathLike) -> tuple[str, ...]:
+    """For anchors that a bad survey has marked."""
+    with reading(path):
+        start = read_bytes(path, MAX_SMALL_FILE_BYTES)[:1000].decode(errors="replace")
+    if not (mark := survey_mark(start)).startswith(_MARK + Verdict.BAD.label):
+        return ()
+    verdict = mark.removeprefix(_MARK).partition(".")[0]
+    cure = "survey again, or check them and remove the file's first line"
+    return (f"{path}: the survey of these anchors was {verdict}; {cure}",)
 
 
 def anchors_from_settings(settings: Settings) -> Anchors:
