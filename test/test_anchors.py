@@ -33,7 +33,12 @@ FORMS = {
     "three decimals": "id,x_cm,y_cm,z_cm\n0,100.000,-250.000,25.000\n10,0,300.000,200.000\n",
     "row of other units": "id,x,y,z\n,cm,cm,mm\n0,100,-250,250\n10,0,300,2000\n",
     "unit in the title": "Anchors in cm\n0,100,-250,25\n10,0,300,200\n",
-    "commented": "anchors:  # in cm\n  0: [100, -250, 25]\n  10: [0, 300, 200]  # (ft)\n",
+    "commented": "anchors:  # in cm\n  0: [100, -250, 25]\n  10: [0, 300, 200]  # 3 ft up\n",
+    "remarks": "0: [1, -2.5, 0.25]  # in the hex room\n10: [0, 3, 2]  # cm-level, by 0x0\n",
+    "titles with numbers": "2\n2024-01-05 12:00\nRoom 2.14, 3rd floor\n0 1 -2.5 .25\n10 0 3 2\n",
+    "named in a comment": "0 1 -2.5 0.25  # id x y z\n10 0 3 2\n",
+    "hex by the header": "id (hex),x,y,z\n0,1,-2.5,0.25\nA,0,3,2\n",
+    "hex parameters": "anchors: {ids: [0x0, 0xA], positions: [1, -2.5, 0.25, 0, 3, 2]}\n",
     "metadata": "meta: {units: cm}\nanchors: {0: [100, -250, 25], 10: [0, 300, 200]}\n",
     "unit column": "id,x,y,z,unit\n0,100,-250,25,cm\n10,0,3,2,m\n",
     "prose above": "# anchors in the lab\n# 2 cm accuracy\n0 1 -2.5 0.25\n10 0 3 2\n",
@@ -107,6 +112,30 @@ def test_every_form_gives_the_same_anchors_however_it_was_saved(tmp_path, form, 
         ("# positions in mm, divided by 1000\n" + CLIENT, "in doubt"),
         ("No,To north wall,To east wall,From floor,Note\n0,1,2,3\n", "line 1 names"),
         ("id,x,y,z,frame\n0,1,2,3,NED\n", "z must be up"),
+        ("0: [310, 400, 20]  # cm\n1: [0, 0, 20]\n", "'# cm' leaves the unit"),
+        ("0:\n  x: 3100  # [mm]\n  y: 0\n  z: 20\n", "leaves the unit"),
+        ("unit: cm\n0: [310, 400, 20]\n1: [9, 9, 9]  # (ft)\n", "leaves the unit"),
+        ("- {id: 0, xyz: [10, 13, 8], uom: feet}\n", "'feet' leaves the unit"),
+        ("note: measured in inches\nanchors: [[120, 0, 96]]\n", "leaves the unit"),
+        ("anchors:\n  positions: [310, 400, 20]  # cm\n", "leaves the unit"),
+        ("unit: 0.01\n0: [310, 400, 20]\n", "'0.01' is unknown"),
+        ("# scale: 0.001\n0 3100 4000 200\n", "in doubt"),
+        ("Survey (dm)\n0 31 40 2\n", "leaves the unit"),
+        ("0 310 400 20  # x y z in cm\n1 0 0 20\n", "leaves the unit"),
+        ("0,310,400,20\n1,0,0,20\n# all in centimetres\n", "leaves the unit"),
+        ("id,x,y,z,einheit\n0,310,400,20,cm\n", "'cm' leaves the unit"),
+        ("id,x,y,z,(in)\n0,120,160,8\n", "leaves the unit"),
+        ("0: [3, 4, -2]  # NED\n", "z must be up"),
+        ("10: [3, 4, 2]  # hex\n", "whether the ids are hexadecimal"),
+        ("# ids converted from hex\n10,3,4,2\n", "whether the ids are hexadecimal"),
+        ("anchors:\n  ids: [10]  # ids in hex\n  positions: [3, 4, 2]\n", "like 0x10"),
+        ("id (octal),x,y,z\n10,3,4,2\n", "give them in decimal"),
+        *[
+            (f"{first}\n-3 3.6 2.8\n3.7 3.5 0.25\n", "line 1, .* looks like a row")
+            for first in ("-3.1 -4.O O.2", "3.1m 4m 0.2m", "-3.1-4 0.2", "(3.1, 4, O)", "3.1 ? ?")
+        ],
+        ("A0;l.5;;\nA1;1;2;3\n", "line 1, .* looks like a row"),
+        ("O,l.5,2,O.3\nid,x,y,z\n1,1,2,3\n", "line 1, .* below the header"),
         ("order: [y, x, z]\nanchors: [[1, 2, 3]]\n", "key order may change"),
         ("units: cubits\nanchors: [[1, 2, 3]]\n", "'cubits' is unknown"),
         ("anchors_ned: [[1, 2, 3]]\n", "'ned'"),
@@ -166,6 +195,32 @@ def test_anchors_without_ids_count_from_zero(tmp_path, text):
 def test_bare_ids_are_hexadecimal_only_where_one_must_be(tmp_path, row, written, ids):
     (tmp_path / "anchors").write_text("\n".join(map(row.format, written.split())))
     assert read_anchors(tmp_path / "anchors").ids.tolist() == ids
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id (hex),x,y,z\n10,1,2,3\n21,0,2,3",
+        "Address_HEX;x;y;z\n10,0;1;2;3\n21,0;0;2;3",
+        "anchor [base 16],x,y,z\nanchor_10,1,2,3\nanchor_21,0,2,3",
+        "id,x,y,z\nhex,m,m,m\n10,1,2,3\n21,0,2,3",
+        "IDs are hexadecimal\n10 1 2 3\n21 0 2 3",
+        "10: [1, 2, 3]\n21: [0, 2, 3]\n# addresses without 0x",
+        "id_base: 16\nanchors: {10: [1, 2, 3], 21: [0, 2, 3]}",
+        "16: [1, 2, 3]  # hex 0x10\n33: [0, 2, 3]  # hex 0x21",
+    ],
+)
+def test_a_stated_base_is_honoured(tmp_path, text):
+    (tmp_path / "anchors").write_text(text)
+    assert read_anchors(tmp_path / "anchors").ids.tolist() == [0x10, 0x21]
+
+
+def test_the_shared_hints_are_honoured_or_refused(shared):
+    hints = shared / "cases/hints"
+    assert read_anchors(hints / "anchors_ids_in_hex.csv").ids.tolist() == list(range(16, 22))
+    for name, cause in (("cm_comments.yaml", "unit of length"), ("first_row_typo.txt", "line 1")):
+        with pytest.raises(InputError, match=cause):
+            read_anchors(hints / f"anchors_{name}")
 
 
 def test_every_shared_spelling_gives_the_same_anchors(shared):

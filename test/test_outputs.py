@@ -135,6 +135,7 @@ def test_a_file_that_is_edited_during_the_work_is_kept(output, tmp_path):
 @pytest.mark.parametrize("has_links", [True, False])
 @pytest.mark.parametrize("fault", [signal.SIGINT, signal.SIGTERM, errno.ENOSPC])
 def test_files_change_together_whichever_step_is_hit(output, monkeypatch, fault, has_links):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # only slow
     old, rename, outcomes = contents(output.folder), Path.replace, []
     write(output, "new")
     new = contents(output.folder)

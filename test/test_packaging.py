@@ -55,6 +55,7 @@ def install_and_solve(environment, folder, source):
     run(folder, environment / "pip", "install", "--no-compile", source)
     run(folder, environment / "ugmm", "simulate", "--out", ".", "--duration", "15")
     solve = ["batch", "flight.mcap", "--anchors", "anchors.yaml", "--out", "result"]
+    run(folder, environment / "ugmm", "config", "--config", "ground_robot.yaml")
     run(folder, environment / "ugmm", *solve)
     assert len((folder / "result" / "trajectory.tum").read_text().splitlines()) >= 140
     assert (folder / "result" / "report.html").exists()

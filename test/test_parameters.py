@@ -1,7 +1,7 @@
 import pytest
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.text_files.parameters import read_settings
+from ugmm_ros.recordings.text_files.parameters import find_config, read_settings
 from ugmm_ros.settings import Settings
 
 
@@ -68,6 +68,11 @@ def alias_bomb():
         ("[" * 40 + "]" * 40, "nests deeper"),
         ("[" * 100_000, "nest"),
         (alias_bomb(), "expands aliases"),
+        (
+            "a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} {{b: *a{i}}}\n" for i in range(40)),
+            "nests",
+        ),
+        ("anchors.positions: [310, 400, 20]  # cm\n", "unit of length in doubt"),
     ],
     ids=lambda value: value[:24],
 )
@@ -81,3 +86,17 @@ def test_a_missing_file_or_a_folder_is_named(tmp_path):
         read_settings(tmp_path / "nothing")
     with pytest.raises(InputError, match="is a folder"):
         read_settings(tmp_path)
+
+
+def test_ids_may_be_hexadecimal(read):
+    assert read("anchors.ids: [0x10, 17]\ntags: {ids: [0XA], lever_arms: [0, 0, 0]}") == (
+        Settings().updated({"anchors.ids": [16, 17], "tags.ids": [10], "tags.lever_arms": [0] * 3})
+    )
+
+
+def test_a_file_that_ships_is_found_by_name_unless_there_is_ones_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert read_settings(find_config("ground_robot.yaml")).motion.planar
+    assert find_config("other/ground_robot.yaml") == "other/ground_robot.yaml"
+    (tmp_path / "ground_robot.yaml").write_text("lever_arm: [0, 0, 0]")
+    assert not read_settings(find_config("ground_robot.yaml")).motion.planar

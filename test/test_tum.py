@@ -104,3 +104,58 @@ def test_every_shared_spelling_gives_the_same_poses(shared):
     for track in map(read_tum, paths):
         rows = np.column_stack([track.t, track.position, track.quaternion])
         np.testing.assert_allclose(rows, poses, rtol=0, atol=1e-6)
+
+
+def rows(count=30, line="{t:.2f},{x:.3f},1,0.5"):
+    return "".join(line.format(t=k / 10, x=k / 20, k=k) + "\n" for k in range(count))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("t,x,y,z,Body\n" + rows(line="{t},{x},1,1,a\n{t}1,{x},1,1.01,b"), r"bodies \(a, b\)"),
+        ("t,x,y,z,id\n" + rows(line="{t},{x},1,1,7") + rows(3, "{t}5,9,1,1,8"), "several bodies"),
+        (rows(line="{t},{x},1,1\n{t}1,{x},2,1\n{t}2,{x},3,1"), "to and fro by 1.00 m"),
+        (rows() + rows(line="{t},{x},2,1"), "share a stamp"),
+        (rows(line="{t:.0f},{x},1,1"), "all their decimals"),
+        ("t,x,y,z\n" + rows(line="1.7E+09,{x},1,1"), "all their decimals"),
+        ("t (ms),x,y,z\n" + rows(line="170000000{t},{x},1,1"), "seconds since 1970"),
+        ("Vicon export, ms\n" + rows(line="{k}00,{x},1,1"), "unit of time in doubt"),
+        (rows(line="{t},{k},100,50") + "# positions: cm\n", "unit of length in doubt"),
+        (rows(line="{t},{x},1,1,7"), "rows have 5 values and no header"),
+        (rows(line="{k},{t},{x},1,2,0,0,0,1"), "9 values, not 8; add a header that names them$"),
+        ("t,x,y,z\n" + rows(line="{t},{x},1,1,7"), "name each column in the header$"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_what_is_not_plainly_one_track_is_refused(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_tum(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,x,y,z,heading\n" + rows(line="{t},{x},1,0.5,90"),
+        "t,east,north,up,yaw\n" + rows(line="{t},{x},1,0.5,90"),
+        "t,x,y,z,label,id\n" + rows(line="{t},{x},1,0.5,leg {t:.0f},{k}"),
+        rows(line="{t} {x} 1 0.5 0 0 0.6 0.8 {k}"),
+        rows(line="{t},{x},1,0.5\n{t},{x},1,0.5"),
+        "time,x,y,z\n" + rows(line="1970-01-01T01:00:{t:04.1f}+01:00,{x},1,0.5"),
+        *[rows() + cut for cut in ("3", "3.0,1.5,", "3.0,1.5,1,-")],
+        rows(line="{t} {x} 1 0.5 0 0 0 1") + "3.0 1.5 1 0.5",
+    ],
+    ids=lambda text: text[-16:],
+)
+def test_a_spare_column_or_a_cut_last_line_costs_nothing_else(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    track = read_tum(tmp_path / "a.csv")
+    expected = [[k / 10, k / 20, 1, 0.5] for k in range(30)]
+    np.testing.assert_allclose(np.column_stack([track.t, track.position]), expected)
+
+
+def test_the_shared_hints_are_refused(shared):
+    for name, cause in (("two_bodies", "drone, wand"), ("whole_seconds", "decimals")):
+        with pytest.raises(InputError, match=cause):
+            read_tum(shared / f"cases/hints/truth_{name}.csv")

@@ -7,13 +7,17 @@ from pathlib import Path
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.ids import parse_id
-from ugmm_ros.recordings.text_files.parameters import read_settings
+from ugmm_ros.recordings.text_files.parameters import find_config, read_settings
 from ugmm_ros.settings import Settings
 
-RECORDING_HELP = "a bag (folder or file), a Crazyflie micro-SD log, or a UTIL CSV file"
+RECORDING_HELP = "a bag (folder or file), a Crazyflie micro-SD log, or a table of ranges or TDOA"
 SOURCE_FLAGS = {  # metavar, action and help
     "--anchors": ("FILE", "store", "anchor positions, unless --config has them"),
-    "--config": ("FILE", "append", "a ROS 2 parameters file; later ones and flags override it"),
+    "--config": (
+        "FILE",
+        "append",
+        "a ROS 2 parameters file, or the name of one that ships; later ones and flags override it",
+    ),
     "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
     "--odometry-topic": ("TOPIC", "store", "the odometry topic, or none (default: by type)"),
     "--imu-topic": (
@@ -103,7 +107,7 @@ def settings_from_flags(args: argparse.Namespace) -> Settings:
     """The defaults, changed by each --config in turn, then by the flags that were given."""
     settings = Settings()
     for path in args.config or []:
-        settings = read_settings(path, settings)
+        settings = read_settings(find_config(path), settings)
     given = {name: getattr(args, flag, None) for flag, name in SETTING_OF_FLAG.items()}
     if getattr(args, "tag", None):
         if given["lever_arm"]:

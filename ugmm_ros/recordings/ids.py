@@ -18,6 +18,9 @@ INVALID_ID = NO_ANCHOR - 1
 
 _MARKED_HEX = re.compile(r"0x([0-9a-f]{1,16})|dw([0-9a-f]{4})")  # DW5722 is a Decawave label
 _BARE_HEX = re.compile(r"[0-9a-f]{1,16}")
+_HEX_DIGITS = (
+    r"(?:[a-z]+[ _#-]|anchor|an|)([0-9a-f]+)(?:[.,]0*)?"  # of anchor_1f, or a sheet's 10.0
+)
 _LABEL = re.compile(r"([^\W\d](?:[^\W\d]|[ .#-])*|)(\d{1,20})(?:[.,]0*)?")
 
 
@@ -32,18 +35,20 @@ def parse_id(text: str, is_hex: bool = False) -> int | None:
     return int(label[2]) if label else None
 
 
-def parse_ids(texts: Sequence[str]) -> list[int]:
+def parse_ids(texts: Sequence[str], is_hex: bool = False) -> list[int]:
     """The ids of one file. Where one of them can only be hexadecimal, all are."""
     plain = [text.strip().lower() for text in texts]
     bare = [text for text in plain if not _MARKED_HEX.fullmatch(text)]
     prefixes = {label[1] if (label := _LABEL.fullmatch(text)) else None for text in bare}
-    is_hex = (
+    is_hex = is_hex or (
         all(_BARE_HEX.fullmatch(text) for text in bare)
         and any(len(text) == 4 and not text.isdigit() for text in bare)
         and (None in prefixes or len(prefixes) > 1)
     )
     ids = []
     for text in texts:
+        if is_hex and (digits := re.fullmatch(_HEX_DIGITS, text.strip().lower())):
+            text = digits[1]
         if (number := parse_id(text, is_hex)) is None:
             raise InputError(
                 f"anchor id {text:.40} is invalid; "

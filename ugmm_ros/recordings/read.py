@@ -20,8 +20,6 @@ from ugmm_ros.recordings.bags.bag_files import METADATA, storage_suffix
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import check_limits, on_clock_of, tag_warnings
 from ugmm_ros.recordings.logs.log import Log
-from ugmm_ros.recordings.logs.micro_sd import MICRO_SD_MAGIC, parse_micro_sd
-from ugmm_ros.recordings.logs.util_csv import UTIL_TABLE, parse_util_csv
 from ugmm_ros.recordings.messages.decoders import (
     LOG_TYPES,
     ODOMETRY_TYPE,
@@ -44,7 +42,7 @@ from ugmm_ros.recordings.messages.topics import (
     why_not_odometry,
 )
 from ugmm_ros.recordings.messages.uwb import HELD
-from ugmm_ros.recordings.text_files.table import has_header
+from ugmm_ros.recordings.text_files.layout import has_header
 from ugmm_ros.recordings.text_files.text import (
     PathLike,
     decode_text,
@@ -60,12 +58,13 @@ from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 Source: TypeAlias = Bag | Log
 
 _SNIFFED_BYTES = 1 << 16
+_TABLE_ROW_COST = 6  # the memory for a row of text, in UWB values of a bag
 
 
 def read_recording(
     path: PathLike, settings: Settings | None = None, odometry: PathLike | None = None
 ) -> Recording:
-    """The UWB, and the odometry or else the IMU, in a bag, a micro-SD log or a UTIL CSV.
+    """The UWB, and the odometry or else the IMU, in a bag, a micro-SD log or a table.
 
     They are unscreened. `odometry` is a second recording or a TUM file to take the odometry from.
     """
@@ -121,15 +120,8 @@ def open_source(path: PathLike) -> Iterator[Source]:
         kind = _kind(file)
         if kind == "bag":
             yield Bag(file.parent if file.name == METADATA else file, cleanup)
-        elif kind == "micro-SD":
-            yield parse_micro_sd(read_bytes(path, MAX_LOG_BYTES), file.name)
-        elif kind == "UTIL":
-            yield parse_util_csv(read_text(path, MAX_LOG_BYTES))
         else:
-            raise InputError(
-                f"this text has no header with UTIL's columns {', '.join(UTIL_TABLE.required)}; "
-                "give a bag, a micro-SD log or a UTIL CSV"
-            )
+            yield _read_log(file, kind)
 
 
 def read_source(
@@ -170,7 +162,7 @@ def what_is_missing(source: Source) -> str:
     damage = "".join(f" ({warning})" for warning in source.warnings[:1])
     cure = "record it, name its topic with --uwb-topic, or describe its type in input.uwb_mappings"
     if isinstance(source, Log):
-        cure = "record the event estTDOA or estDistance, or give the CSV's TDOA columns"
+        cure = "record the event estTDOA or estDistance, or give a table with values in it"
     return f"it has no UWB (TDOA or two-way ranges){also}{damage}; {cure}"
 
 
@@ -200,12 +192,28 @@ def _read_bag(bag: Bag, settings: Settings, with_motion: bool, mode: Mode) -> Re
     return replace(recording, warnings=(*recording.warnings, *notes))
 
 
+def _read_log(file: Path, kind: str) -> Log:
+    """A run from a bag is spared these imports."""
+    from ugmm_ros.recordings.logs import micro_sd, util_csv, uwb_table
+
+    if kind == "micro-SD":
+        return micro_sd.parse_micro_sd(read_bytes(file, MAX_LOG_BYTES), file.name)
+    text = read_text(file, MAX_LOG_BYTES)
+    check_size("read", _TABLE_ROW_COST * text.count("\n"))
+    return (util_csv.parse_util_csv if kind == "UTIL" else uwb_table.parse_uwb_table)(
+        text, file.name
+    )
+
+
 def _kind(path: Path) -> str:
     with reading(path):
         if path.exists() and not (path.is_dir() or path.is_file()):
             raise InputError("this is a pipe or a device; save it to a file first")
         if path.is_dir() or storage_suffix(path) or path.name == METADATA:
             return "bag"
+        from ugmm_ros.recordings.logs.micro_sd import MICRO_SD_MAGIC
+        from ugmm_ros.recordings.logs.util_csv import UTIL_TABLE
+
         with path.open("rb") as file:
             start = file.read(_SNIFFED_BYTES)
         if start.startswith(MICRO_SD_MAGIC):
@@ -217,14 +225,15 @@ def _kind(path: Path) -> str:
         except InputError:
             raise InputError(
                 "the format is unknown; give a bag (mcap, sqlite3 or ROS 1), "
-                "a Crazyflie micro-SD log or a UTIL CSV"
+                "a Crazyflie micro-SD log or a table of ranges or TDOA"
             ) from None
         return "UTIL" if has_header(text, UTIL_TABLE) else "text"
 
 
 def _read_odometry(path: Path, topic: str) -> Recording:
     if _kind(path) == "text":
-        return Recording(Uwb.empty(), read_poses(path))
+        warnings: list[str] = []
+        return Recording(Uwb.empty(), read_poses(path, warnings), warnings=tuple(warnings))
     with open_source(path) as source:
         if isinstance(source, Log):
             return _read_poses(source, "")

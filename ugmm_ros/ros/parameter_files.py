@@ -15,7 +15,7 @@ from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
 from ugmm_ros.recordings.text_files.text import read_text, reading
 from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
 
-_INTEGER = re.compile(r"[-+]?\d+")
+_INTEGER = re.compile(r"[-+]?\d+|0[xX][\da-fA-F]+")
 _LAUNCH_TAG = "!!python/tuple"  # launch marks its lists with this
 
 

@@ -9,7 +9,10 @@ import numpy as np
 from ugmm_ros.measurements import Floats
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
-from ugmm_ros.recordings.text_files.table import Form, parse_table
+from ugmm_ros.recordings.logs.uwb_rows import check_lengths, check_stamps, in_order
+from ugmm_ros.recordings.text_files.layout import Form
+from ugmm_ros.recordings.text_files.stamps import stamps
+from ugmm_ros.recordings.text_files.table import Table
 from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
 
 UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
@@ -20,13 +23,23 @@ _OTHER_STREAMS = {
 }
 _OPTIONAL = tuple(name for names in _OTHER_STREAMS.values() for name in names)
 UTIL_TABLE = Form(
-    UTIL_TDOA_COLUMNS, _OPTIONAL, gaps=tuple((name,) for name in (*UTIL_TDOA_COLUMNS, *_OPTIONAL))
+    UTIL_TDOA_COLUMNS,
+    _OPTIONAL,
+    gaps=tuple((name,) for name in (*UTIL_TDOA_COLUMNS, *_OPTIONAL)),
+    is_log=True,
 )
 
 
-def parse_util_csv(text: str) -> Log:
+def parse_util_csv(text: str, name: str) -> Log:
     """The streams are padded with blanks, so each has rows of its own."""
-    columns = parse_table(text, UTIL_TABLE).numbers
+    table = Table(text, UTIL_TABLE)
+    columns, unit = dict(table.numbers), table.found["t_tdoa"].unit
+    for clock in [each for each in columns if each.startswith("t_")]:
+        if unit and not table.found[clock].unit:  # the streams share one clock
+            columns[clock] = unit.to_si(columns[clock])
+        else:
+            columns[clock] = stamps(table, clock)
+    check_lengths(table, "tdoa_meas")
 
     def stream(names: tuple[str, ...]) -> Floats:
         if not set(names) <= set(columns):
@@ -36,11 +49,14 @@ def parse_util_csv(text: str) -> Log:
 
     rows = {name: stream(names) for name, names in _OTHER_STREAMS.items()}
     rows["tdoa"] = stream(UTIL_TDOA_COLUMNS)
-    stamped = np.isfinite(rows["tdoa"][:, 0])
+    stamped = np.isfinite(rows["tdoa"][:, 0]) & ~np.isnan(rows["tdoa"][:, 3])
+    check_stamps(uwb := tdoa_rows(rows["tdoa"][stamped]), table, "t_tdoa")
+    rows = {kind: each[in_order(each[:, 0])] for kind, each in rows.items()}
     return Log(
-        tdoa_rows(rows["tdoa"][stamped]),
+        uwb[in_order(uwb.t)],
         imu_rows(rows["gyro"], rows["acc"]),
         pose_rows(rows["pose"]),
         {Topic(name, "CSV columns", ""): each[:, 0] for name, each in rows.items()},
-        dropped=+Counter({"uwb undecodable": int((~stamped).sum())}),
+        table.cut_warnings(name),
+        +Counter({"uwb undecodable": int((~stamped).sum())}),
     )

@@ -47,6 +47,8 @@ def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseM
     with reading(path):
         if not isinstance(document, dict) or not {"format_version", "pairs"} <= set(document):
             raise InputError("this is no noise model; give a noise_model.yaml that ugmm_ros wrote")
+        if document["format_version"] in ("1", "2"):
+            document["format_version"] = int(document["format_version"])
         if document["format_version"] not in (1, FORMAT_VERSION):
             raise InputError(
                 f"format version {document['format_version']!r:.20} is not 1 to {FORMAT_VERSION}; "

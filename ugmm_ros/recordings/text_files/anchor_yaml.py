@@ -11,12 +11,13 @@ import numpy as np
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_ANCHORS
 from ugmm_ros.measurements import Anchors, Floats
-from ugmm_ros.recordings.ids import parse_id, parse_ids
+from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.text_files.columns import find_columns
-from ugmm_ros.recordings.text_files.parameters import our_parameters
+from ugmm_ros.recordings.text_files.hints import check_remarks, ids_as_hinted
+from ugmm_ros.recordings.text_files.parameters import check_anchor_comments, our_parameters
 from ugmm_ros.recordings.text_files.text import parse_number
-from ugmm_ros.recordings.text_files.units import ANY_UNIT, check_digit_groups
-from ugmm_ros.recordings.text_files.yaml_file import parse_yaml
+from ugmm_ros.recordings.text_files.units import ANY_UNIT, METRE, Unit, check_digit_groups
+from ugmm_ros.recordings.text_files.yaml_file import comments_in, parse_yaml
 from ugmm_ros.settings import Settings
 from ugmm_ros.settings.inputs import AnchorSettings
 
@@ -36,17 +37,19 @@ def anchors_in_yaml(text: str) -> Anchors:
     if isinstance(document, dict) and not any(parse_number(key) is not None for key in document):
         values = our_parameters(parse_yaml(text))
         if entries := _lps_ros_entries(values):
-            return _from_entries(entries, notes + _notes(document))
+            return _from_entries(entries, notes + _notes(document), text, document)
         listed = values.get("anchors.positions")
         if isinstance(listed, list) and not any(isinstance(v, list | dict) for v in listed):
             given = {name: value for name, value in values.items() if name.startswith("anchors.")}
-            return anchors_in_parameters(Settings().updated(given | {"anchors.file": ""}).anchors)
+            anchors = Settings().updated(given | {"anchors.file": ""}).anchors
+            check_anchor_comments(text, anchors.positions)
+            return anchors_in_parameters(anchors)
     found = list(_lists(document, notes, is_named=True))
     if len(found) > 1:
         raise InputError("it holds several lists of anchors; keep one")
     if not found:
         raise InputError("it lists no anchors; write one line for each, like 0: {x: 1, y: 0, z: 2}")
-    return _from_entries(*found[0])
+    return _from_entries(*found[0], text, document)
 
 
 def anchors_in_parameters(given: AnchorSettings) -> Anchors:
@@ -103,7 +106,8 @@ def _holds_list(node: Any) -> bool:
 
 
 def _ids_beside(node: dict[str, Any]) -> Any:
-    return next((v for key, v in node.items() if re.fullmatch(r"(\w+_)?(ids|names)", key)), None)
+    keys = [key for key in node if re.fullmatch(r"(\w+_)?(ids|names|addresses)(_hex)?", key)]
+    return next((node[key] for key in keys if not isinstance(node[key], bool)), None)
 
 
 def _numbered(points: list[Any]) -> list[tuple[str, Any]]:
@@ -138,6 +142,8 @@ def _notes(node: dict[str, Any]) -> str:
     for key, value in node.items():
         if _NOTE_KEY.fullmatch(key) and isinstance(value, str):
             notes += f"\n{key.rpartition('_')[2]}: {value}"
+        elif _NOTE_KEY.fullmatch(key) and isinstance(value, list):
+            notes += "".join(f"\nall in {v}" for v in value if isinstance(v, str))
         elif _META_KEY.fullmatch(key) and isinstance(value, dict):
             notes += _notes(value)
         elif _NOTE_KEY.fullmatch(key) and isinstance(value, dict):
@@ -150,17 +156,34 @@ def _unit_note(key: re.Match[str] | None) -> str:
     return f"\nunit: {key[1]}" if key and key[1] else ""
 
 
-def _from_entries(entries: list[tuple[str, Any]], notes: str) -> Anchors:
+def _from_entries(entries: list[tuple[str, Any]], notes: str, text: str, document: Any) -> Anchors:
     if len(entries) > MAX_ANCHORS:
         raise InputError(f"{len(entries)} anchors are listed; give 1 to {MAX_ANCHORS}")
     for key, _ in entries:
         if parse_id(key, is_hex=True) is None and parse_number(key) is None:
             raise InputError(f"{key!r:.40} is not an anchor id; indent it, or remove it")
-    ids = parse_ids([key for key, _ in entries])
-    return Anchors(ids, np.array([_position(key, point, notes) for key, point in entries]))
+    ids = ids_as_hinted([key for key, _ in entries], "", text)
+    positions, units = zip(*[_position(key, point, notes) for key, point in entries], strict=True)
+    stated = {unit for own in units for unit in own if unit}
+    remarks = [each for each in comments_in(text) if not stated or each not in notes]
+    if not stated:  # else other values may well have units of their own
+        remarks += _texts(document)
+    largest = np.abs(positions).max() * max(unit.per_si for unit in stated or [METRE])
+    check_remarks(remarks, stated or [METRE], largest)
+    return Anchors(ids, np.array(positions))
 
 
-def _position(key: str, point: Any, notes: str) -> Floats:
+def _texts(node: Any) -> list[str]:
+    """Each value that is no number, and each key that holds more."""
+    if isinstance(node, dict):
+        keys = [key for key, value in node.items() if isinstance(value, dict | bool)]
+        return [key for key in keys if not key.isdigit()] + _texts(list(node.values()))
+    if isinstance(node, list):
+        return [text for item in node for text in _texts(item)]
+    return [node] if isinstance(node, str) and parse_number(node) is None else []
+
+
+def _position(key: str, point: Any, notes: str) -> tuple[Floats, set[Unit | None]]:
     """From a list of x, y and z, a map of them, or a record that holds either."""
     if isinstance(point, list) and len(point) == 3:
         point = dict(zip("xyz", point, strict=True))
@@ -180,7 +203,7 @@ def _position(key: str, point: Any, notes: str) -> Floats:
         small = [texts[f.place] for f in found.values() if f.unit and f.unit.per_si >= 100]
         check_digit_groups(text for text in small if "," in text)
         if len(position) == 3:
-            return np.array(position)
+            return np.array(position), {each.unit for each in found.values()}
     raise InputError(
         f"anchor {key:.40} has no sound position; "
         "give x, y and z as three numbers in metres, with decimal points"

@@ -14,9 +14,11 @@ from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
 from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.checks import check_lever_arms
-from ugmm_ros.recordings.ids import parse_id, parse_ids
+from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.text_files.anchor_yaml import anchors_in_parameters, anchors_in_yaml
-from ugmm_ros.recordings.text_files.table import Form, parse_table
+from ugmm_ros.recordings.text_files.hints import ids_as_hinted
+from ugmm_ros.recordings.text_files.layout import Form
+from ugmm_ros.recordings.text_files.table import Table
 from ugmm_ros.recordings.text_files.text import (
     PathLike,
     decode_text,
@@ -28,7 +30,7 @@ from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
 _MARK = "# The verdict of `ugmm survey` was "
-_REMARKS = re.compile(r"(remark|note|comment|description)s?", re.IGNORECASE)
+_REMARKS = r"(?i)(remark|note|comment|description)s?"
 _TABLE = Form(("x", "y", "z"), ("id",), (("id", "x", "y", "z"), ("x", "y", "z")), texts=("id",))
 
 
@@ -114,15 +116,16 @@ def _from_table(text: str) -> Anchors:
     """UTIL's survey becomes a plain table once `an3_p` reads 3 and orientations are left out."""
     text = re.sub(r"(?im)^[ \t\"']*an\d+_quat\b.*", "", text)
     text = re.sub(r"(?im)^([ \t\"']*)an(\d+)_p\b", r"\1\2", text)
-    table = parse_table(text, _TABLE)
+    table = Table(text, _TABLE)
     positions = np.column_stack([table.numbers[axis] for axis in "xyz"])
     if "id" in table.texts:
         for line, cell in zip(table.lines, table.texts["id"], strict=True):
             if parse_id(cell, is_hex=True) is None and parse_number(cell) is None:
                 found = f"{cell!r:.40}" if cell else "nothing"
                 raise InputError(f"line {line} has {found} for id; give one like 7, 0x6e2a or A7")
-        return Anchors(parse_ids(table.texts["id"]), positions)
-    if other := [name for name in table.unused if not _REMARKS.fullmatch(name)]:
+        notes = "\n".join([table.notes, *table.remarks])
+        return Anchors(ids_as_hinted(table.texts["id"], table.label("id"), notes), positions)
+    if other := [name for name in table.unused if not re.fullmatch(_REMARKS, name)]:
         raise InputError(f"the header has {other[0]!r:.40} but no id; name the column of ids id")
     first = positions[:, 0]
     if not table.header and (first == np.abs(first).round()).all() and len({*first}) == len(first):

@@ -6,24 +6,23 @@ A name with a word that is not known here means nothing, so `vel_x` is never tak
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.recordings.text_files.units import (
-    Unit,
-    check_axes_in_notes,
-    parse_unit,
-    unit_in_notes,
-)
+from ugmm_ros.recordings.text_files.hints import check_axes_in_notes, unit_in_notes
+from ugmm_ros.recordings.text_files.units import Unit, parse_unit
 
-QUANTITIES = {
-    "t": "time",
-    **dict.fromkeys("xyz", "length"),
+_QUANTITIES = {
+    **dict.fromkeys(("t", "t_tdoa", "t_acc", "t_gyro", "t_pose"), "time"),
+    **dict.fromkeys(("x", "y", "z", "pose_x", "pose_y", "pose_z"), "length"),
+    **dict.fromkeys(("range", "tdoa", "tdoa_meas"), "length"),
     **dict.fromkeys(("roll", "pitch", "yaw"), "angle"),
 }
-
-_PLAIN = ("id", "nanosec", "status", "qx", "qy", "qz", "qw")  # whose brackets hold no unit
+_PLAIN = (  # whose brackets hold no unit
+    *("id", "ida", "idb", "anchor", "first", "second", "tag"),
+    *("nanosec", "status", "qx", "qy", "qz", "qw"),
+)
 _COMPASS = {
     **dict.fromkeys(("east", "easting", "e"), "x"),
     **dict.fromkeys(("north", "northing", "n"), "y"),
@@ -44,12 +43,12 @@ _FILLERS = {
     *("p", "pos", "position", "trans", "translation", "coord", "coordinate", "loc", "location"),
     *("pose", "transform", "field", "header", "msg", "axis", "anchor", "beacon", "point", "uwb"),
     *("gt", "true", "truth", "ground", "groundtruth", "vicon", "mocap", "ref", "world", "map"),
-    *("enu", "local", "global", "unix", "epoch", "ros", "network", "short", "hex"),
+    *("enu", "local", "global", "unix", "epoch", "ros", "network", "short", "hex", "dec"),
 }
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+|°")
 _JOINED = re.compile(r"([pt]|pos|position|q|quat|r|o)([xyzw])|(anchor|beacon|node)(id)")
-_ROTATION_HINT = re.compile(
+_ROTATION_HINT = (
     r"(?<![a-z])(q\d?|[a-z]w|quat[a-z]*|ori[a-z]*|rot[a-z]*|euler|heading|theta|psi|r\d\d)(?![a-z])"
 )
 
@@ -72,6 +71,11 @@ class Found(NamedTuple):
     is_compass: bool = False
 
 
+def quantity_of(name: str) -> str | None:
+    """A name may go on with ids, as "range 3" does."""
+    return _QUANTITIES.get(name.partition(" ")[0])
+
+
 def meaning(cell: str, names: Collection[str] = ()) -> Column | None:
     """`names` also stand for themselves, whatever their letter case and separators."""
     cell, unit = cell.strip()[:200], ""
@@ -89,12 +93,18 @@ def meaning(cell: str, names: Collection[str] = ()) -> Column | None:
 
 
 def find_columns(
-    cells: Sequence[str], names: Collection[str], units: Sequence[str] = (), notes: str = ""
+    cells: Sequence[str],
+    names: Collection[str],
+    units: Sequence[str] = (),
+    notes: str = "",
+    naming: Callable[[str], Column | None] | None = None,
 ) -> dict[str, Found]:
     """Those of `names` that a header lists. Units may also be in a row of their own, or `notes`."""
     chosen: dict[str, tuple[int, Column]] = {}
-    listed = [(meaning(cell, names), place) for place, cell in enumerate(cells)]
-    for column, place in sorted((c, place) for c, place in listed if c and c.name in names):
+    columns = [naming(cell) if naming else meaning(cell, names) for cell in cells]
+    for column, place in sorted(
+        (c, place) for place, c in enumerate(columns) if c and c.name in names
+    ):
         if column.name not in chosen:
             row_unit = units[place].strip(" -()[]") if place < len(units) else ""
             chosen[column.name] = place, column._replace(unit=column.unit or row_unit)
@@ -113,24 +123,25 @@ def find_columns(
         sign = -1.0 if column.spelling == "down" else 1.0
         unit = _unit(cells[place], column, notes)
         found[name] = Found(place, unit, sign, column.spelling == "compass")
-    lengths = {found[axis].unit for axis in "xyz" if axis in found}
+    lengths = {each.unit for name, each in found.items() if quantity_of(name) == "length"}
     if None in lengths and any(unit and unit.per_si != 1 for unit in lengths):
-        raise InputError("the header gives a unit for only some of x, y and z; give it for each")
+        which = "x, y and z" if "x" in found else "the lengths"
+        raise InputError(f"the header gives a unit for only some of {which}; give it for each")
     return found
 
 
 def tells_of_rotation(cell: str) -> bool:
     """Whether a column seems to belong to an orientation, whether or not it is understood."""
     column = meaning(cell)
-    is_known = column and (column.name[0] == "q" or QUANTITIES.get(column.name) == "angle")
-    return bool(is_known or _ROTATION_HINT.search(cell.lower()))
+    is_known = column and (column.name[0] == "q" or quantity_of(column.name) == "angle")
+    return bool(is_known or re.search(_ROTATION_HINT, cell.lower()))
 
 
 def _unit(cell: str, column: Column, notes: str) -> Unit | None:
-    quantity, unit = QUANTITIES.get(column.name), parse_unit(column.unit)
+    quantity, unit = quantity_of(column.name), parse_unit(column.unit)
     if not column.unit:
         return unit_in_notes(notes, quantity) if quantity else None
-    if not quantity and column.name in _PLAIN:
+    if not quantity and column.name.partition(" ")[0] in _PLAIN:
         return None
     if not unit or unit.quantity not in ([quantity] if quantity else ["length", "time"]):
         raise InputError(

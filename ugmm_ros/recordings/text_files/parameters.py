@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_SMALL_FILE_BYTES
-from ugmm_ros.recordings.text_files.text import PathLike, reading
-from ugmm_ros.recordings.text_files.yaml_file import read_yaml
+from ugmm_ros.recordings.text_files.hints import check_remarks, ids_as_hinted
+from ugmm_ros.recordings.text_files.text import PathLike, read_text, reading
+from ugmm_ros.recordings.text_files.units import METRE
+from ugmm_ros.recordings.text_files.yaml_file import comments_in, parse_yaml
 from ugmm_ros.settings import Settings
 
 _SECTION_KEY = "ros__parameters"
@@ -19,10 +23,33 @@ _ROS_PARAMETERS = ("use_sim_time", "qos_overrides", "start_type_description_serv
 def read_settings(path: PathLike, base: Settings | None = None) -> Settings:
     """`base`, or else the defaults, changed by what the file sets."""
     with reading(path):
-        values = our_parameters(read_yaml(path, MAX_SMALL_FILE_BYTES))
+        values = our_parameters(parse_yaml(text := read_text(path, MAX_SMALL_FILE_BYTES)))
         if blank := [name for name, value in values.items() if value is None]:
             raise InputError(f"parameter {blank[0]:.60} has no value; give one, or remove it")
-        return (base or Settings()).updated(values)
+        settings = (base or Settings()).updated(values)
+        if "anchors.positions" in values:
+            check_anchor_comments(text, settings.anchors.positions)
+        return settings
+
+
+def check_anchor_comments(text: str, positions: tuple[float, ...]) -> None:
+    """ROS takes parameters as metres and as decimal, whatever the comments say."""
+    if not (comments := comments_in(text)):
+        return
+    check_remarks(comments, [METRE], max(map(abs, positions), default=0.0))
+    ids = our_parameters(parse_yaml(text, as_text=True)).get("anchors.ids")
+    texts = [str(each) for each in ids] if isinstance(ids, list) else []
+    if ids_as_hinted(texts, "", "\n".join(comments)) != ids_as_hinted(texts, "", ""):
+        raise InputError("its comments say that the ids are hexadecimal; write them like 0x10")
+
+
+def find_config(name: str) -> PathLike:
+    """The file itself or, if there is none, the one of that name in the package's config/."""
+    if os.path.lexists(name) or Path(name).name != name:
+        return name
+    package = Path(__file__).parents[2]  # in a checkout, or somewhere below a prefix
+    folders = [package.parent / "config", *(p / "share/ugmm_ros/config" for p in package.parents)]
+    return next((folder / name for folder in folders if (folder / name).is_file()), name)
 
 
 def our_parameters(document: Any) -> dict[str, Any]:

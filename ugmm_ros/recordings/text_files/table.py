@@ -1,131 +1,195 @@
-"""Tables in text, with any common separator, decimal mark, title and blank rows.
-
-A header is understood or refused, and never passed over as a title.
-"""
+"""Tables in text, with any common separator, decimal mark, title and blank rows."""
 
 from __future__ import annotations
 
-import csv
 import math
 import re
+import sys
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Floats
-from ugmm_ros.recordings.text_files.columns import Found, find_columns, meaning
+from ugmm_ros.recordings.text_files.columns import find_columns, quantity_of
+from ugmm_ros.recordings.text_files.hints import check_remarks
+from ugmm_ros.recordings.text_files.layout import (
+    BLANKS,
+    COMMENT,
+    MAX_TITLE_LINES,
+    Form,
+    Layout,
+    Line,
+    find_layout,
+    lines_of,
+    notes_above,
+    split,
+)
+from ugmm_ros.recordings.text_files.stamps import parse_clock, past_midnight
 from ugmm_ros.recordings.text_files.text import parse_number
-from ugmm_ros.recordings.text_files.units import check_digit_groups, parse_unit
+from ugmm_ros.recordings.text_files.units import METRE, Unit, check_digit_groups, parse_unit
 
-_Line: TypeAlias = tuple[int, str]
-"""A line's number and its text."""
-
-_SEPARATORS = (";", "\t", "|", ",", " ")
-_MAX_TITLE_LINES = 100
-_NO_VALUES = re.compile(r"([\s,;:|\"()\[\]-]|\b[ms]\b)*", re.IGNORECASE)  # blank, a rule, or units
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but #REF! is a spreadsheet's error
-_LEAD_IN = re.compile(r"^ *[#%/]+ *(\w+: +)?")  # as in "# format: t x y z"
-_BLANKS = ("", "-", "na", "n/a", "#n/a", "null", "none")
-_PROSE = re.compile(r"\b(the|of|in|for|and|by|on|at|from|with|to|\d+)\b|: ", re.IGNORECASE)
+_NO_VALUES = r"(?i)([\s,;:|\"()\[\]-]|\b[ms]\b)*"  # blank, a rule, or units
+_MAX_REMARKS = 10_000
 
 
-@dataclass(frozen=True)
-class Form:
-    """The columns of one kind of table."""
-
-    required: tuple[str, ...]
-    optional: tuple[str, ...] = ()
-    unnamed: tuple[tuple[str, ...], ...] = ()  # their order without a header; the longest first
-    texts: tuple[str, ...] = ()  # those that hold no numbers
-    gaps: tuple[tuple[str, ...], ...] = ()  # groups that may be blank together, and then are NaN
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (*self.required, *self.optional, "unit")
-
-
-@dataclass
 class Table:
-    """`numbers` are in SI where a unit was given, with z up."""
+    """`numbers` are in SI where a unit was given, with z up.
 
-    found: dict[str, Found]
-    header: list[str]  # empty if there is none
-    notes: str
-    numbers: dict[str, Floats] = field(default_factory=dict)
-    texts: dict[str, list[str]] = field(default_factory=dict)
-    lines: array[int] = field(default_factory=lambda: array("q"))
+    `notes` stand above the rows. `remarks` are the comments among them, and the text in spare
+    columns. `cut_line` is the number of a last line that was cut short and left out, or 0.
+    """
 
-    @property
-    def unused(self) -> list[str]:
-        """The names of the columns that were not read."""
-        places = {each.place for each in self.found.values()}
-        return [cell for place, cell in enumerate(self.header) if place not in places]
+    def __init__(self, text: str, form: Form) -> None:
+        lines = lines_of(text)
+        top = list(islice(lines, MAX_TITLE_LINES))
+        self._form, self._layout = form, (layout := find_layout(top, form))
+        self.header = layout.names if layout.has_header else []
+        self.notes = notes_above(top, layout)
+        self.found = find_columns(layout.names, form.names, layout.units, self.notes, form.naming)
+        self.texts: dict[str, list[str]] = {n: [] for n in (*form.texts, "unit") if n in self.found}
+        self._places = {
+            name: self.found[name].place
+            for name in form.names
+            if name in self.found and name not in self.texts
+        }
+        used = {each.place for each in self.found.values()}
+        self._spare = {place: cell for place, cell in enumerate(self.header) if place not in used}
+        self.unused = list(self._spare.values())
+        self.kept: dict[str, list[str]] = {
+            cell: [] for cell in self.unused if form.kept and re.fullmatch(form.kept, cell)
+        }
+        self.lines, self.cut_line = array("q"), 0
+        self._comments: set[str] = set()
+        self._spare_texts: set[str] = set()
+        self._clocks: set[str] = set()
 
+        values = self._read(chain(top[layout.start :], lines), text)
+        if not values:
+            raise InputError("the table has a header but no rows; check that it was saved whole")
+        self.remarks = sorted(self._comments | self._spare_texts)
+        columns = dict(
+            zip(self._places, np.array(values).reshape(len(self.lines), -1).T, strict=True)
+        )
+        self._check_unit_of_lengths(columns)
+        self.numbers = {name: self._in_si(name, column) for name, column in columns.items()}
 
-class _Layout(NamedTuple):
-    separator: str
-    names: list[str]
-    has_header: bool
-    start: int  # the first line after the title and the header, as an index
-    units: Sequence[str] = ()
+    def label(self, name: str) -> str:
+        """What the header and the row of units say of a column."""
+        place = self.found[name].place
+        return " ".join([*self.header[place : place + 1], *self._layout.units[place : place + 1]])
 
+    def cut_warnings(self, name: str) -> list[str]:
+        return [f"{name} is cut short; its line {self.cut_line} is left out"] * bool(self.cut_line)
 
-def parse_table(text: str, form: Form) -> Table:
-    lines = _lines(text)
-    top = list(islice(lines, _MAX_TITLE_LINES))
-    layout = _find_layout(top, form)
-    notes = _notes(top, layout)
-    found = find_columns(layout.names, form.names, layout.units, notes)
-    table = Table(found, layout.names if layout.has_header else [], notes)
-    table.texts = {name: [] for name in (*form.texts, "unit") if name in table.found}
-    places = {
-        name: table.found[name].place
-        for name in form.names
-        if name in table.found and name not in table.texts
-    }
-    width, may_hold_text = len(layout.names), bool(table.unused)  # where # starts no comment
-    values = array("d")
-    in_small_units = _in_small_units(table, places)
-    for number, line in chain(top[layout.start :], lines):
-        content = _COMMENT.sub("", line)
-        if _NO_VALUES.fullmatch(content):
-            continue
-        cells = _split(line if may_hold_text else content, layout.separator)
-        if len(cells) > width:
-            raise InputError(
-                f"line {number} has {len(cells)} values, not {width}; "
-                "with decimal commas, separate the values by semicolons"
-            )
-        cells += [""] * (width - len(cells))
-        for name, place in places.items():
-            value = parse_number(cells[place])
-            if value is None and not _is_gap(name, cells, places, form):
-                cell = f"{cells[place]!r:.40}" if cells[place] else "nothing"
-                raise InputError(f"line {number} has {cell} for {name}; correct or remove it")
-            values.append(math.nan if value is None else value)
-        for name, column in table.texts.items():
-            column.append(cells[table.found[name].place])
-        for own_places, seen in in_small_units:
-            seen += [cells[place] for place in own_places]
-        table.lines.append(number)
-    for _, seen in in_small_units:
-        check_digit_groups(seen)
-    if not values:
-        raise InputError("the table has a header but no rows; check that it was saved whole")
-    for name, numbers in zip(places, np.array(values).reshape(-1, len(places)).T, strict=True):
-        table.numbers[name] = _in_si(name, numbers, table)
-    return table
+    def _read(self, lines: Iterable[Line], text: str) -> array[float]:
+        separator, width, values = self._layout.separator, len(self._layout.names), array("d")
+        places, no_values = list(self._places.values()), re.compile(_NO_VALUES).fullmatch
+        texts = [(self.found[name].place, column) for name, column in self.texts.items()]
+        texts += [(self.header.index(name), column) for name, column in self.kept.items()]
+        in_small_units, before = self._in_small_units(), ""
+        unended = text.count("\n") + 1 if self._form.is_log else 0
+        for number, line in lines:
+            content = line
+            if "#" in line and (comment := COMMENT.search(line)):
+                content = line[: comment.start()]
+                if len(self._comments) < _MAX_REMARKS:
+                    self._comments.add(comment[0])
+            if no_values(content):
+                continue
+            cells = split(line if self._spare else content, separator)  # where # may be text
+            if len(cells) > width:
+                raise InputError(_too_wide(number, line, len(cells), self._layout))
+            cells += [""] * (width - len(cells))
+            try:
+                row = self._numbers(number, cells, places, "_" not in line)
+                if number == unended and _is_shorter(line, before, separator):
+                    raise InputError("cut short")
+            except InputError:
+                if number != unended or not values:
+                    raise
+                self.cut_line = number
+                break
+            values.extend(row)
+            for place, column in texts:
+                column.append(sys.intern(cells[place]))
+            for place in self._spare if len(self._spare_texts) < _MAX_REMARKS else ():
+                if cells[place][-1:] not in "0123456789":
+                    self._spare_texts.add(cells[place])
+            for own_places, seen in in_small_units:
+                seen += [cells[place] for place in own_places]
+            self.lines.append(number)
+            before = line
+        for _, seen in in_small_units:
+            check_digit_groups(seen)
+        return values
 
+    def _numbers(
+        self, number: int, cells: list[str], places: list[int], is_plain: bool
+    ) -> list[float]:
+        try:
+            if is_plain:  # Python would take 1_0 for ten
+                return [float(cells[place]) for place in places]
+        except ValueError:
+            pass
+        return [self._number(number, name, cells) for name in self._places]
 
-def has_header(text: str, form: Form) -> bool:
-    """Whether a line near the top lists all the required columns."""
-    return any(_as_header(line, form) for _, line in islice(_lines(text), _MAX_TITLE_LINES))
+    def _number(self, number: int, name: str, cells: list[str]) -> float:
+        cell = cells[self._places[name]]
+        if (value := parse_number(cell)) is not None:
+            return value
+        if quantity_of(name) == "time" and (value := parse_clock(cell)) is not None:
+            self._clocks.add(name)
+            return value
+        group = next((group for group in self._form.gaps if name in group), ())
+        own = [cells[self._places[each]] for each in group if each in self._places]
+        if own and all(each.lower() in BLANKS for each in own):
+            return math.nan
+        shown = f"{cell!r:.40}" if cell else "nothing"
+        raise InputError(f"line {number} has {shown} for {name}; correct or remove it")
+
+    def _in_small_units(self) -> list[tuple[list[int], list[str]]]:
+        """The columns of each unit such as mm, and an empty list for their cells."""
+        by_unit = defaultdict(list)
+        for name, place in self._places.items():
+            unit = self.found[name].unit
+            if unit and unit.per_si >= 100:
+                by_unit[unit].append(place)
+        return [(own_places, []) for own_places in by_unit.values()]
+
+    def _check_unit_of_lengths(self, columns: dict[str, Floats]) -> None:
+        names = [name for name in columns if quantity_of(name) == "length"]
+        stated = {unit for name in names if (unit := self.found[name].unit)}
+        stated |= {*filter(None, map(parse_unit, set(self.texts.get("unit", ()))))}
+        remarks = self._comments - set(self.notes.split("\n"))
+        if not stated:  # else spare columns may well have units of their own
+            remarks |= {
+                *self.notes.split("\n"),
+                *self._spare_texts,
+                *filter(parse_unit, self.unused),
+            }
+            remarks -= {"in"} if "out" in remarks else set()
+        sizes = [np.abs(columns[name][np.isfinite(columns[name])]).max(initial=0) for name in names]
+        lengths = {unit for unit in stated if unit.quantity == "length"}
+        check_remarks(sorted(remarks), lengths or [METRE], max(sizes, default=0.0))
+
+    def _in_si(self, name: str, values: Floats) -> Floats:
+        """A column called `unit` gives that of each row's lengths."""
+        found = self.found[name]
+        if name in self._clocks:
+            self.found[name] = found._replace(unit=Unit("time", 1.0))
+            return past_midnight(values)
+        if found.unit or quantity_of(name) != "length" or "unit" not in self.texts:
+            return found.sign * (found.unit.to_si(values) if found.unit else values)
+        sizes = []
+        for number, text in zip(self.lines, self.texts["unit"], strict=True):
+            if not (unit := parse_unit(text)) or unit.quantity != "length":
+                raise InputError(f"line {number} has {text!r:.40} for the unit; give m, mm or ft")
+            sizes.append(unit.per_si)
+        return found.sign * values / sizes
 
 
 def format_rows(formats: Sequence[str], rows: Sequence[Sequence[object]], separator: str) -> str:
@@ -134,153 +198,14 @@ def format_rows(formats: Sequence[str], rows: Sequence[Sequence[object]], separa
     return "".join([line % tuple(row) for row in rows])
 
 
-def _in_small_units(table: Table, places: dict[str, int]) -> list[tuple[list[int], list[str]]]:
-    """The columns of each unit such as mm, and an empty list for their cells."""
-    by_unit = defaultdict(list)
-    for name, place in places.items():
-        unit = table.found[name].unit
-        if unit and unit.per_si >= 100:
-            by_unit[unit].append(place)
-    return [(own_places, []) for own_places in by_unit.values()]
+def _is_shorter(line: str, other: str, separator: str) -> bool:
+    if separator == " ":
+        return len(line.split()) < len(other.split())
+    return len(split(line + "?", separator)) < len(split(other + "?", separator))
 
 
-def _is_gap(name: str, cells: list[str], places: dict[str, int], form: Form) -> bool:
-    group = next((group for group in form.gaps if name in group), None)
-    return group is not None and all(
-        cells[places[each]].lower() in _BLANKS for each in group if each in places
-    )
-
-
-def _in_si(name: str, values: Floats, table: Table) -> Floats:
-    """A column called `unit` gives that of each row's x, y and z."""
-    found = table.found[name]
-    if found.unit or name not in ("x", "y", "z") or "unit" not in table.texts:
-        return found.sign * (found.unit.to_si(values) if found.unit else values)
-    sizes = []
-    for number, text in zip(table.lines, table.texts["unit"], strict=True):
-        if not (unit := parse_unit(text)) or unit.quantity != "length":
-            raise InputError(f"line {number} has {text!r:.40} for the unit; give m, mm or ft")
-        sizes.append(unit.per_si)
-    return found.sign * values / sizes
-
-
-def _lines(text: str) -> Iterator[_Line]:
-    numbered = enumerate(text.split("\n"), 1)
-    return ((number, line) for number, line in numbered if line.strip(' \t,;"'))
-
-
-def _split(line: str, separator: str) -> list[str]:
-    """The trimmed cells of a line, without the blank ones at its end."""
-    if '"' in line and len(line) < csv.field_size_limit():
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(None if separator == " " else separator)
-    cells = [cell.strip(" \t'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _header_cells(line: str, separator: str) -> list[str]:
-    """Between spaces, a unit belongs to the name before it."""
-    cells: list[str] = []
-    for cell in _split(_LEAD_IN.sub("", line, 1), separator):
-        is_unit = cell.startswith(("(", "[")) or (len(cell) > 1 and parse_unit(cell))
-        if separator == " " and cells and is_unit and not re.match("n?sec|nano", cell.lower()):
-            cells[-1] += f" {cell}"
-        else:
-            cells.append(cell)
-    return cells
-
-
-def _named(cells: Sequence[str], form: Form) -> set[str]:
-    return {column.name for cell in cells[:1000] if cell and (column := meaning(cell, form.names))}
-
-
-def _as_header(line: str, form: Form) -> tuple[str, list[str]] | None:
-    for separator in _SEPARATORS:
-        cells = _header_cells(line, separator)
-        if len(cells) >= len(form.required) and _named(cells, form) >= set(form.required):
-            return separator, cells
-    return None
-
-
-def _find_layout(top: Sequence[_Line], form: Form) -> _Layout:
-    longest = form.unnamed[0] if form.unnamed else form.required
-    end = next((i for i, (_, line) in enumerate(top) if _row_separator(line, len(longest))), None)
-    headers = [(i, h) for i, (_, line) in enumerate(top[:end]) if (h := _as_header(line, form))]
-    if headers:  # a title may speak of x, y and z too
-        return _below_header(top, *max(headers, key=lambda h: (len(_named(h[1][1], form)), h[0])))
-    for names in reversed(form.unnamed):
-        rows = [
-            (index, separator, len(_split(_COMMENT.sub("", line), separator)))
-            for index, (_, line) in enumerate(top)
-            if (separator := _row_separator(line, len(names)))
-        ]
-        if rows and (names is longest or all(width == len(names) for *_, width in rows)):
-            _refuse_other_header(top[: rows[0][0]], form, *rows[0][1:])
-            return _Layout(rows[0][1], list(names), False, rows[0][0])
-    _refuse_other_header(top, form)
-    raise InputError(f"found no rows of {', '.join(longest)}; check that it is the right file")
-
-
-def _below_header(top: Sequence[_Line], index: int, header: tuple[str, list[str]]) -> _Layout:
-    """The rows may have another separator than the header, and begin with one of units."""
-    separator, names = header
-    start, units = index + 1, []
-    if start < len(top):
-        cells = _split(top[start][1].lstrip("#% "), separator)
-        if any(map(parse_unit, cells)) and all(parse_number(cell) is None for cell in cells):
-            start, units = start + 1, cells
-            if separator == " ":  # blank cells leave no trace, and an id has no unit
-                units = [""] * (len(names) - len(cells)) * (names[0].lower() == "id") + cells
-    rows = [line for _, line in top[start:] if not line.lstrip().startswith("#")]
-    if rows and len(_split(rows[0], separator)) != len(names):
-        separator = _row_separator(rows[0], len(names)) or separator
-    return _Layout(separator, names, True, start, units)
-
-
-def _refuse_other_header(
-    title: Sequence[_Line], form: Form, separator: str = "", width: int = 0
-) -> None:
-    """A line is no title if it names some of the columns, or has a name for every value."""
-    for number, line in title:
-        shown = line.strip("#% \t,;")
-        for each in _SEPARATORS:
-            cells = _header_cells(line, each)
-            named = _named(cells, form) & set(form.names)
-            is_prose = _PROSE.search(shown) or not re.search(r"[^\W\d]", shown)
-            fits = each == separator and len(cells) == width and not is_prose
-            if each == separator != " " and not line.lstrip().startswith("#"):
-                fits = len(cells) >= width
-            if fits or (len(named - {"id", "unit"}) >= 2 and (each != " " or not is_prose)):
-                missing = [name for name in form.required if name not in named]
-                raise InputError(
-                    f"line {number} names the columns {shown!r:.80}, "
-                    f"of which none is understood as {' or '.join(missing)}; "
-                    f"name them {', '.join((form.unnamed or [form.required])[0])}"
-                )
-
-
-def _notes(top: Sequence[_Line], layout: _Layout) -> str:
-    """The title, the comments above the first row, and the frame that this row may name."""
-    notes = [line for _, line in top[: layout.start - layout.has_header - bool(layout.units)]]
-    for _, line in top[layout.start :]:
-        if not line.lstrip().startswith("#"):
-            cells = zip(layout.names, _split(line, layout.separator), strict=False)
-            notes += [cell for name, cell in cells if "frame" in name.lower()]
-            break
-        notes.append(line)
-    return "\n".join(notes)
-
-
-def _row_separator(line: str, width: int) -> str | None:
-    """The separator that makes the line mostly numbers, so that a typo is not taken for a title."""
-    counts = {
-        separator: sum(
-            parse_number(c) is not None for c in _split(_COMMENT.sub("", line), separator)
-        )
-        for separator in _SEPARATORS
-    }
-    enough = [separator for separator, count in counts.items() if count > width / 2]
-    return min(enough, key=lambda separator: abs(counts[separator] - width), default=None)
+def _too_wide(number: int, line: str, count: int, layout: Layout) -> str:
+    cure = "name each column in the header" if layout.has_header else "add a header that names them"
+    if layout.separator == "," and "." not in line and count > len(layout.names) + 1:
+        cure += ", or with decimal commas, separate the values by semicolons"
+    return f"line {number} has {count} values, not {len(layout.names)}; {cure}"

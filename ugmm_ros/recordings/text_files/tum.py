@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from ugmm_ros.limits import MAX_LOG_BYTES
 from ugmm_ros.measurements import Floats, Odometry
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.text_files.columns import tells_of_rotation
-from ugmm_ros.recordings.text_files.table import Form, Table, format_rows, parse_table
+from ugmm_ros.recordings.text_files.layout import Form
+from ugmm_ros.recordings.text_files.one_track import check_one_track
+from ugmm_ros.recordings.text_files.stamps import YEAR_5000_S, stamps, typical
+from ugmm_ros.recordings.text_files.table import Table, format_rows
 from ugmm_ros.recordings.text_files.text import PathLike, read_text, reading
 from ugmm_ros.results import Status, Trajectory, gaussian_bounds
 
@@ -29,9 +33,12 @@ _TABLE = Form(
     unnamed=(POSE_COLUMNS, POSE_COLUMNS[:4]),
     texts=("status",),
     gaps=(POSE_COLUMNS[1:4], _QUATERNION, _ANGLES, tuple(_COVARIANCE_COLUMNS), _BOUNDS),
+    is_log=True,
+    kept=r"(?i).*(name|label|id|body|subject|object|frame|tag|marker|robot|drone|vehicle|topic)s?",
 )
-_W_FIRST = re.compile(r"w\W{0,2}q?x\W{0,2}q?y\W{0,2}q?z|(\bw|scalar|real)\W{1,2}first", re.I)
-_YEAR_5000_S = 1e11  # a later stamp counts something smaller than seconds since 1970
+_ORIENTATIONS = "qx, qy, qz, qw, or roll, pitch, yaw with (deg) or (rad)"
+_WITH_A_SPARE = _TABLE._replace(unnamed=((*POSE_COLUMNS, "spare"),))
+_W_FIRST = r"(?i)w\W{0,2}q?x\W{0,2}q?y\W{0,2}q?z|(\bw|scalar|real)\W{1,2}first"
 
 
 def read_tum(path: PathLike) -> Trajectory:
@@ -41,7 +48,7 @@ def read_tum(path: PathLike) -> Trajectory:
 
 
 def _parse_trajectory(text: str) -> Trajectory:
-    table = parse_table(text, _TABLE)
+    table = _table(text)
     trajectory = _unscreened(_poses(table))
     for name, (i, j) in _COVARIANCE_COLUMNS.items():
         column = table.numbers.get(name, 0.0)
@@ -58,17 +65,21 @@ def _parse_trajectory(text: str) -> Trajectory:
     return _screened(trajectory)
 
 
-def read_poses(path: PathLike) -> Odometry:
+def read_poses(path: PathLike, warnings: list[str] | None = None) -> Odometry:
     """The rows of a TUM file as they stand, sound or not."""
     with reading(path):
-        table = parse_table(read_text(path, MAX_LOG_BYTES), _TABLE)
-        if not {"qw", "yaw"} & set(table.numbers):
-            raise InputError("it has positions only; odometry needs qx, qy, qz and qw too")
-        return _poses(table)
+        table = _table(read_text(path, MAX_LOG_BYTES))
+        poses = _poses(table)
+        if not ({"qw", "yaw"} & set(table.numbers) and poses.quaternion.any()):
+            raise InputError(f"it has positions only; odometry needs {_ORIENTATIONS}")
+        if warnings is not None:
+            warnings += table.cut_warnings(str(path))
+        return poses[::-1] if (np.diff(poses.t) < 0).sum() > len(poses) / 2 else poses
 
 
 def as_trajectory(poses: Odometry) -> Trajectory:
     """The sound poses, at increasing stamps, with zero covariance."""
+    check_one_track(poses.t, poses.position)
     return _screened(_unscreened(poses))
 
 
@@ -92,36 +103,42 @@ def _pose_rows(trajectory: Trajectory) -> Floats:
     return np.column_stack([trajectory.t, trajectory.position, trajectory.quaternion])
 
 
+def _table(text: str) -> Table:
+    """With no header, a ninth column is spare if the four before it are a quaternion."""
+    try:
+        return Table(text, _TABLE)
+    except InputError as error:
+        if "has 9 values, not 8" in str(error):
+            with suppress(InputError):
+                table = Table(text, _WITH_A_SPARE)
+                if abs(typical(np.linalg.norm(_quaternions(table), axis=1)) - 1) < 1e-3:
+                    return table
+        raise
+
+
 def _poses(table: Table) -> Odometry:
-    position = np.column_stack([table.numbers[axis] for axis in "xyz"])
-    return Odometry.from_poses(_stamps(table), position, _quaternions(table))
-
-
-def _stamps(table: Table) -> Floats:
-    t, nanoseconds = table.numbers["t"], table.numbers.get("nanosec")
-    finite = t[np.isfinite(t)]
-    typical = np.median(np.abs(finite)) if len(finite) else 0.0
-    if typical < _YEAR_5000_S or table.found["t"].unit:
-        is_split = nanoseconds is not None and nanoseconds.max() < 1e9 and not (finite % 1).any()
-        return t + table.numbers["nanosec"] / 1e9 if is_split else t
-    if not table.header:  # then it is no TUM file, and may have w first
-        raise InputError(
-            f"its stamps, near {typical:.3g}, are not in seconds; add a header that names the "
+    if not table.header and (size := typical(table.numbers["t"])) >= YEAR_5000_S:
+        raise InputError(  # it is no TUM file, and may have w first
+            f"its stamps, near {size:.3g}, are not in seconds; add a header that names the "
             "columns in their order, like t (ns), x, y, z, qw, qx, qy, qz"
         )
-    return t / 1e3 ** min(3, 1 + np.log10(typical / _YEAR_5000_S) // 3)
+    t, position = stamps(table), np.column_stack([table.numbers[axis] for axis in "xyz"])
+    check_one_track(t, position, table.kept)
+    return Odometry.from_poses(t, position, _quaternions(table))
 
 
 def _quaternions(table: Table) -> Floats:
-    """Zero for a table of positions only."""
+    """Zero for a table of positions only. A lone angle that is not understood is a spare."""
     columns, hints = table.numbers, list(filter(tells_of_rotation, table.header))
     has_angles = "yaw" in columns and ("roll" in columns) == ("pitch" in columns)
     if hints and table.found["x"].is_compass:
+        if len(hints) == 1:
+            return np.zeros((len(columns["t"]), 4))
         raise InputError(
             "with positions by the compass, the axes of its orientations are in doubt; "
             "give x, y and z with z up, or leave the orientations out"
         )
-    if "qw" in columns and not table.header and _W_FIRST.search(table.notes):
+    if "qw" in columns and not table.header and re.search(_W_FIRST, table.notes):
         raise InputError("its title says that w comes first; add a header: t x y z qw qx qy qz")
     if set(_QUATERNION) <= set(columns):
         return np.column_stack([columns[name] for name in _QUATERNION])
@@ -132,10 +149,10 @@ def _quaternions(table: Table) -> Floats:
         x, y = sr * cp * cy - cr * sp * sy, cr * sp * cy + sr * cp * sy
         z, w = cr * cp * sy - sr * sp * cy, cr * cp * cy + sr * sp * sy
         return np.column_stack([x, y, z, w])
-    if hints:
+    if len(hints) > 1:
         raise InputError(
             f"the columns {', '.join(hints)!r:.80} are not understood as an orientation; name them "
-            "qx, qy, qz, qw, or roll, pitch, yaw with (deg) or (rad), or leave them out"
+            f"{_ORIENTATIONS}, or leave them out"
         )
     return np.zeros((len(columns["t"]), 4))
 

@@ -1,4 +1,4 @@
-"""Units as people write them, beside a column's name or in a note above the data."""
+"""Units as people write them, and numbers that may have their digits grouped."""
 
 from __future__ import annotations
 
@@ -20,8 +20,9 @@ class Unit(NamedTuple):
         return values / self.per_si
 
 
+METRE = Unit("length", 1.0)
 _SPELLINGS = {
-    Unit("length", 1.0): r"m|met(er|re)s?",
+    METRE: r"m|met(er|re)s?",
     Unit("length", 1e1): r"dm|decimet(er|re)s?",
     Unit("length", 1e2): r"cm|centimet(er|re)s?",
     Unit("length", 1e3): r"mm|millimet(er|re)s?",
@@ -38,21 +39,9 @@ _SPELLINGS = {
 }
 ANY_UNIT = re.compile("|".join(_SPELLINGS.values()))
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_WORD = r"([^\W\d_]+)"
-_SUBJECT = (
-    r"\b(?:all|anchors|coordinates|distances|lengths|positions?|values|xyz|(?:time)?stamps?|times?)"
-)
-_STATED = re.compile(
-    rf"(?:\bunits?\W{{1,4}}(?:is |are )?(?:in )?"
-    rf"|{_SUBJECT} ?(?:(?:is |are )?(?:given )?in |[(\[](?:in )?)|(?m:^)[^\w\n]{{0,4}}in ){_WORD}"
-    r"(?P<ends_line>[^\w\n]{0,9}(?m:$))?"
-)
-_DECLARED = re.compile(rf"(?m)^[# ]{{0,4}}units? ?[:=] ?{_WORD}[ ,;]*$")
-_MENTIONED = re.compile(r"(?<!\d)(?<!\d )\b(mm|cm|ft|feet|inch(es)?|(milli|centi)met\w+)\b")
-_PLAIN = ("si", "metric", "enu")
-_OTHER_AXES = re.compile(r"(?<![a-z])(ned|frd|[yz][ -](is )?down|y[ -](is )?up)(?![a-z])")
 
 
+@lru_cache(maxsize=256)
 def parse_unit(text: str) -> Unit | None:
     word = text.strip(" ()[]").lower()
     if ANY_UNIT.fullmatch(word):
@@ -74,38 +63,4 @@ def check_digit_groups(cells: Iterable[str]) -> None:
         raise InputError(
             f"{doubtful[0]} may have a decimal mark or a thousands separator; "
             "save the numbers without grouping, or in metres and seconds"
-        )
-
-
-@lru_cache(maxsize=16)
-def unit_in_notes(notes: str, quantity: str) -> Unit | None:
-    """The unit that a title or comment states. One that leaves it in doubt is refused.
-
-    What goes on after the unit may take it back: "positions in mm, divided by 1000".
-    """
-    notes = notes.lower()
-    stated = {
-        unit
-        for match in _STATED.finditer(notes)
-        if (unit := parse_unit(match[1])) and (unit.per_si == 1 or match["ends_line"] is not None)
-    }
-    for match in _DECLARED.finditer(notes):
-        if quantity == "length" and not (parse_unit(match[1]) or match[1] in _PLAIN):
-            raise InputError(f"its unit {match[1]!r:.40} is unknown; give m, cm, mm, ft or in")
-    units = {unit for unit in stated if unit.quantity == quantity}
-    if len(units) > 1 or (quantity == "length" and not units and _MENTIONED.search(notes)):
-        raise InputError(
-            f"its title or comments leave the unit of {quantity} in doubt; "
-            'put the unit beside each name, as in "x (mm)", or write one line like "units: m"'
-        )
-    return units.pop() if units else None
-
-
-@lru_cache(maxsize=16)
-def check_axes_in_notes(notes: str) -> None:
-    """Refuse x, y and z that are said not to have z up."""
-    if match := _OTHER_AXES.search(notes.lower()):
-        raise InputError(
-            f"its notes say {match[1]!r}, but z must be up; "
-            "convert it, or name the coordinates north, east and down"
         )

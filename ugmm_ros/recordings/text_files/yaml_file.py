@@ -44,15 +44,20 @@ def parse_yaml(text: str, as_text: bool = False) -> Any:
         raise InputError("this is not YAML text; check that it is the right file") from None
 
 
+def comments_in(text: str) -> list[str]:
+    return re.findall(r"(?m)(?:^|(?<=\s))#.*", text) if "#" in text else []
+
+
 class _Builder:
     """Builds values from the parser's events, which unlike PyYAML's loaders can be bounded."""
 
     def __init__(self, text: str, as_text: bool) -> None:
         self._as_text = as_text
         self._events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        self._named: dict[str, tuple[Any, int]] = {}  # each value, and how many it holds
+        self._named: dict[str, tuple[Any, int, int]] = {}  # each value, its count, its depth
         self._written = 0
         self._aliased = 0
+        self._deepest = 0  # within the value that is being built
 
     def document(self) -> Any:
         values = (self._value(e, 0) for e in self._events if isinstance(e, yaml.NodeEvent))
@@ -63,9 +68,9 @@ class _Builder:
 
     def _value(self, event: Any, depth: int) -> Any:
         if isinstance(event, yaml.AliasEvent):
-            return self._alias(event)
-        if depth > MAX_YAML_DEPTH:
-            raise _refusal(event, f"nests deeper than {MAX_YAML_DEPTH} levels; flatten it")
+            return self._alias(event, depth)
+        deepest_before, self._deepest = self._deepest, 0
+        self._reach(event, depth)
         if event.tag and event.tag not in _PLAIN_TAGS:
             raise _refusal(event, f"has the tag {event.tag:.60}; write plain numbers and text")
         count_before = self._written + self._aliased
@@ -77,8 +82,15 @@ class _Builder:
         else:
             value = self._map(depth + 1)
         if event.anchor:
-            self._named[event.anchor] = value, self._written + self._aliased - count_before
+            count = self._written + self._aliased - count_before
+            self._named[event.anchor] = value, count, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_before)
         return value
+
+    def _reach(self, event: Any, depth: int) -> None:
+        if depth > MAX_YAML_DEPTH:
+            raise _refusal(event, f"nests deeper than {MAX_YAML_DEPTH} levels; flatten it")
+        self._deepest = max(self._deepest, depth)
 
     def _next_item(self) -> Any:
         event = next(self._events)
@@ -95,10 +107,11 @@ class _Builder:
             entries[name] = self._value(next(self._events), depth)
         return entries
 
-    def _alias(self, event: Any) -> Any:
+    def _alias(self, event: Any, depth: int) -> Any:
         if event.anchor not in self._named:
             raise _refusal(event, f"uses *{event.anchor:.60} before it is defined; write it out")
-        value, count = self._named[event.anchor]
+        value, count, own_depth = self._named[event.anchor]
+        self._reach(event, depth + own_depth)
         self._aliased += count
         if self._aliased > MAX_YAML_ALIASED_VALUES:
             raise _refusal(
@@ -108,12 +121,14 @@ class _Builder:
 
 
 def _scalar(event: Any, as_text: bool) -> Any:
-    """Numbers are decimal, so 010 is ten and 1e-3 is a number, unlike in YAML 1.1."""
+    """Unlike in YAML 1.1, 010 is ten and 1e-3 is a number."""
     text = event.value
     if event.style:  # quoted
         return text
     number = parse_number(text)
     if number is None:
+        if not as_text and text[:2] in ("0x", "0X") and re.fullmatch(r"..[\da-fA-F]{1,16}", text):
+            return int(text, 16)
         return _WORDS.get(text.lower(), text)
     if as_text:
         return text
