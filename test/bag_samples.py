@@ -97,9 +97,9 @@ def write_ros2(folder, messages, storage="mcap", compression=None):
     return next(path for path in folder.iterdir() if path.name != "metadata.yaml")
 
 
-def write_ros1(path, messages, compression=None):
+def write_ros1(path, messages, compression=None, chunk_bytes=150_000):
     writer = rosbag1.Writer(path)
-    writer.chunk_threshold = 150_000
+    writer.chunk_threshold = chunk_bytes
     if compression:
         writer.set_compression(writer.CompressionFormat[compression.upper()])
     _write(writer, messages, store(True))

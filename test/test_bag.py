@@ -1,5 +1,7 @@
 """Every way a bag is stored, and every way it ends early."""
 
+import io
+import re
 import shutil
 import sqlite3
 from contextlib import ExitStack, closing
@@ -9,11 +11,14 @@ import pytest
 from bag_samples import START_S, cut, flight, write_ros1, write_ros2
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mcap.reader import make_reader
 from mcap.writer import CompressionType, IndexType, Writer
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.bags.bag import Bag, scan_with_rosbag2_py
 from ugmm_ros.recordings.read import read_recording
+
+LZ4, PLAIN = CompressionType.LZ4, CompressionType.NONE
 
 
 def write_mcap(path, messages, profile="ros2", encoding="cdr", **options):
@@ -174,16 +179,87 @@ def test_a_ros1_chunk_that_was_never_closed_is_read(tmp_path):
     assert_starts_the_flight(read_recording(file), 25)
 
 
-def test_a_damaged_chunk_costs_only_itself(tmp_path):
-    plain = {"chunk_size": 20_000, "compression": CompressionType.NONE}
-    file = write_mcap(tmp_path / "a.mcap", flight(8000), **plain)
-    data = bytearray(file.read_bytes())
-    data[data.index(flight(8000)[15_000][3]) + 60] ^= 1
-    file.write_bytes(data)
+def ros1_in_chunks(path, compression=None):
+    return write_ros1(path.with_suffix(".bag"), flight(300, ros1=True), compression, 25_000)
+
+
+CHUNKED = {
+    "zstd": lambda path: write_mcap(path, flight(300), chunk_size=25_000),
+    "lz4": lambda path: write_mcap(path, flight(300), chunk_size=25_000, compression=LZ4),
+    "plain": lambda path: write_mcap(path, flight(300), chunk_size=25_000, compression=PLAIN),
+    "ros1 bz2": lambda path: ros1_in_chunks(path, "bz2"),
+}
+
+
+def chunk_starts(data):
+    if data.startswith(b"#ROSBAG"):
+        return [match.start() - 8 for match in re.finditer(b"op=\x05", data)]
+    return [each.chunk_start_offset for each in summary_of(data).chunk_indexes]
+
+
+def summary_of(data):
+    return make_reader(io.BytesIO(data)).get_summary()
+
+
+def lost_from(file):
+    """The numbers of the TDOA messages that are missing, once no other is altered or repeated."""
     recording = read_recording(file)
-    assert 7970 <= len(recording.uwb) < 8000
-    assert (np.diff(recording.uwb.value) > 0).all()
-    assert "damaged" in recording.warnings[0]
+    numbers = (4 * recording.uwb.value).tolist()
+    assert sorted(set(numbers) & set(range(300))) == numbers
+    return sorted(set(range(300)) - set(numbers)), " ".join(recording.warnings)
+
+
+@pytest.mark.parametrize("chunk", [0, 4])
+@pytest.mark.parametrize("damage", ["bit", "sector", "bit, and no index"])
+@pytest.mark.parametrize("kind", CHUNKED)
+def test_a_damaged_chunk_costs_only_itself_and_is_named(tmp_path, kind, damage, chunk):
+    file = CHUNKED[kind](tmp_path / "a.mcap")
+    data = bytearray(file.read_bytes())
+    starts = chunk_starts(bytes(data))
+    if damage == "sector":  # for the first chunk of an mcap file, with the file's own head
+        at = starts[chunk] * (starts[chunk] > 512)
+        data[at : at + 512] = bytes(512)
+    else:
+        data[starts[chunk] + (5000 if kind == "plain" else 900)] ^= 1
+    has_index = "no index" not in damage
+    file.write_bytes(data if has_index else data[:-20])
+    lost, warning = lost_from(file)
+    assert 0 < len(lost) <= 32 and lost == list(range(lost[0], lost[-1] + 1))
+    where = f"from {(lost[0] - 1) / 100:.1f} to {(lost[-1] + 1) / 100:.1f} s"
+    assert f"lost {where if chunk else 'at its start'}" in warning
+    if has_index and "ros1" not in kind:
+        assert re.search(
+            rf"({2 * len(lost) - 1}|{2 * len(lost)}|{2 * len(lost) + 1}) of 600", warning
+        )
+
+
+def test_a_damaged_message_index_repeats_and_loses_nothing(tmp_path):
+    file = CHUNKED["zstd"](tmp_path / "a.mcap")
+    data = bytearray(file.read_bytes())
+    at = summary_of(data).chunk_indexes[2].message_index_offsets[2] + 15
+    data[at + 16 : at + 32] = data[at : at + 16]
+    data[at - 15] ^= 2
+    file.write_bytes(data)
+    lost, warning = lost_from(file)
+    assert not lost and "is damaged, but none" in warning
+
+
+@pytest.mark.parametrize("has_checksum", [True, False])
+def test_a_damaged_summary_loses_nothing(tmp_path, has_checksum):
+    file = write_mcap(tmp_path / "a.mcap", flight(300), chunk_size=100_000)
+    data = file.read_bytes()
+    data = data if has_checksum else data[:-12] + bytes(4) + data[-8:]
+    for at in range(int.from_bytes(data[-28:-20], "little"), len(data), 11):
+        file.write_bytes(data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :])
+        assert not lost_from(file)[0]
+
+
+def test_messages_outside_chunks_go_on_after_a_blank_sector(tmp_path):
+    file = write_mcap(tmp_path / "a.mcap", flight(300), use_chunking=False)
+    data = file.read_bytes()
+    file.write_bytes(data[:100_000] + bytes(4096) + data[104_096:])
+    lost, warning = lost_from(file)
+    assert 0 < len(lost) < 8 and "of 600 messages are lost from 1.2 to 1.3 s" in warning
 
 
 def test_messages_still_in_the_write_ahead_log_are_read(tmp_path):

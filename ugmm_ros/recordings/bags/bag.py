@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,50 +21,44 @@ from ugmm_ros.recordings.bags.bag_files import (
     readable_copy,
     was_left_open,
 )
-from ugmm_ros.recordings.bags.mcap_index import McapIndex
+from ugmm_ros.recordings.bags.damage import Losses, damage_warning
+from ugmm_ros.recordings.bags.mcap_reader import McapReader
 from ugmm_ros.recordings.bags.salvage import (
     Messages,
+    Parts,
     Topic,
-    damage_warning,
     decompress,
-    scan_mcap,
-    scan_ros1,
-    scan_sqlite,
 )
 
 Batch: TypeAlias = tuple[Topic, list[bytes], Floats]
 """Successive messages of one topic, and their log times in seconds."""
 
 _BATCH_BYTES = 4 << 20
-_SCANNERS = {".mcap": scan_mcap, ".db3": scan_sqlite, ".bag": scan_ros1}
+_Scanner: TypeAlias = Callable[[Path, Losses], Messages]
 
 
 class Bag:
     """A folder or a bare file. `topics` counts the messages; `warnings` grows while reading."""
 
     def __init__(self, path: Path, cleanup: ExitStack) -> None:
-        files, self.warnings = files_in_folder(path) if path.is_dir() else ([path], [])
-        scratch = Path(cleanup.enter_context(TemporaryDirectory(prefix="ugmm-")))
-        self._files = (
-            [] if files else [_File(path, _plugin_scanner(path), path.name, self.warnings)]
-        )
-        for number, file in enumerate(files):
-            if was_left_open(file):
-                self.warnings.append(damage_warning(file.name))
-            copy = readable_copy(file, scratch / str(number))
-            self._files.append(
-                _File(copy, _SCANNERS.get(copy.suffix, scan_mcap), file.name, self.warnings)
-            )
+        files, self._missing = files_in_folder(path) if path.is_dir() else ([path], [])
+        self._files = [_open(file, cleanup) for file in files]
+        if not files:
+            self._files = [_OtherFile(path, path.name, _plugin_scanner(path), cleanup)]
         self.topics: Counter[Topic] = Counter()
         for part in self._files:
-            self.topics.update(part.open(cleanup))
+            self.topics.update(part.counts)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._missing + [file.warning for file in self._files if file.warning]
 
     def batches(self, topics: Collection[Topic]) -> Iterator[Batch]:
         """All messages of these topics, a few megabytes at a time."""
         for file in self._files:
-            for topic, raw, received in file.batches(set(topics)):
+            for topic, raw, received in _joined(file.parts(topics)):
                 if topic.encoding == "cdr" and raw[0].startswith(ZSTD_MAGIC):
-                    raw = [decompress(message, "zstd") for message in raw]
+                    raw = [decompress(message, "zstd")[0] for message in raw]
                 yield topic, raw, received
 
     def arrivals(self) -> dict[Topic, Floats]:
@@ -76,73 +70,100 @@ class Bag:
 
 
 class _File:
-    """One file of a bag: read by its index as far as that works, and scanned from there on.
+    """One file of a bag. `counts` has the messages of each topic, by its index or by a scan."""
+
+    def __init__(self, name: str, listed: Counter[Topic] | None) -> None:
+        self._name, self._is_indexed = name, listed is not None
+        self.counts, self.warning = Counter[Topic]() if listed is None else listed, ""
+        if listed is None:
+            for topic, raws, _ in self._followed(None):
+                self.counts[topic] += len(raws)
+
+    def parts(self, topics: Collection[Topic]) -> Parts:
+        wanted = {topic for topic in topics if self.counts[topic]}
+        return self._followed(wanted) if wanted else iter(())
+
+    def _followed(self, topics: set[Topic] | None) -> Parts:
+        losses, read = Losses(), 0
+        for part in self._read(topics, losses):
+            read += len(part[1])
+            yield part
+        listed = sum(self.counts[topic] for topic in topics or ()) * self._is_indexed
+        if losses.is_damaged or read < listed:
+            self.warning = losses.warning(self._name, read, listed)
+
+    def _read(self, topics: set[Topic] | None, losses: Losses) -> Parts:
+        raise NotImplementedError
+
+
+class _McapFile(_File):
+    def __init__(self, path: Path, name: str, cleanup: ExitStack) -> None:
+        self._reader = McapReader(cleanup.enter_context(path.open("rb")))
+        super().__init__(name, self._reader.counts if self._reader.counts.total() else None)
+
+    def _read(self, topics: set[Topic] | None, losses: Losses) -> Parts:
+        return self._reader.parts(topics, losses)
+
+
+class _OtherFile(_File):
+    """Read by `rosbags` as far as that works, and scanned for the rest.
 
     Damaged bytes make the readers raise errors of every kind, hence the broad handlers.
     """
 
-    def __init__(
-        self, path: Path, scan: Callable[[Path], Messages], name: str, warnings: list[str]
-    ) -> None:
-        self._path, self._scan, self._name, self._warnings = path, scan, name, warnings
-        self._reader: Any = None
-        self._counts: Counter[Topic] = Counter()
-
-    def open(self, cleanup: ExitStack) -> Counter[Topic]:
-        """How many messages each topic has."""
+    def __init__(self, path: Path, name: str, scan: _Scanner, cleanup: ExitStack) -> None:
+        self._path, self._scan, self._reader, listed = path, scan, None, None
         with suppress(Exception):
-            if self._path.suffix == ".mcap":
-                self._reader = McapIndex(cleanup.enter_context(self._path.open("rb")))
-                self._counts = self._reader.counts
-            else:
-                self._reader = cleanup.enter_context(_rosbags_reader(self._path))
-                for connection in self._reader.connections:
-                    self._counts[_topic(connection)] += connection.msgcount
-        if not self._counts.total() and not (self._reader and self._path.suffix != ".mcap"):
-            self._reader = None  # an mcap need not have an index
-            self._counts.update(topic for topic, _, _ in self._scanned())
-        return self._counts
+            reader, counts = cleanup.enter_context(_rosbags_reader(path)), Counter[Topic]()
+            for connection in reader.connections:
+                # ROS 1 counts them twice: in the index of messages, and in that of chunks.
+                chunks = getattr(reader, "chunk_infos", ())
+                by_chunk = sum(each.connection_counts.get(connection.id, 0) for each in chunks)
+                counts[_topic(connection)] += max(connection.msgcount, by_chunk)
+            self._reader, listed = reader, counts
+        super().__init__(name, listed)
 
-    def batches(self, topics: set[Topic]) -> Iterator[Batch]:
-        topics = {topic for topic in topics if self._counts[topic]}
-        done: Counter[Topic] = Counter()
+    def _read(self, topics: set[Topic] | None, losses: Losses) -> Parts:
+        done: dict[Topic, array[int]] = defaultdict(lambda: array("q"))  # their log times
         if self._reader and topics:
             with suppress(Exception):
-                for batch in self._indexed(topics):
-                    done[batch[0]] += len(batch[1])
-                    yield batch
-        if any(done[topic] < self._counts[topic] for topic in topics):
-            yield from _batched(self._remaining(topics, done))
-
-    def _indexed(self, topics: set[Topic]) -> Iterator[Batch]:
-        if isinstance(self._reader, McapIndex):
-            return _joined(self._reader.batches(topics))
-        return _batched(self._by_rosbags(topics))
-
-    def _by_rosbags(self, topics: set[Topic]) -> Messages:
-        connections = [c for c in self._reader.connections if _topic(c) in topics]
-        by_id = {connection.id: _topic(connection) for connection in connections}
-        for connection, log_time, raw in self._reader.messages(connections):
-            yield by_id[connection.id], log_time, raw
-
-    def _remaining(self, topics: set[Topic], done: Counter[Topic]) -> Messages:
-        for message in self._scanned():
-            if done[message[0]]:
-                done[message[0]] -= 1
-            elif message[0] in topics:
-                yield message
-
-    def _scanned(self) -> Messages:
+                connections = [c for c in self._reader.connections if _topic(c) in topics]
+                by_id = {connection.id: _topic(connection) for connection in connections}
+                for connection, log_time, raw in self._reader.messages(connections):
+                    done[topic := by_id[connection.id]].append(log_time)
+                    yield topic, [raw], [log_time]
+            if all(len(done[topic]) >= self.counts[topic] for topic in topics):
+                return
+        losses.is_damaged = self._scan is not scan_with_rosbag2_py
+        had = {topic: Counter(times) for topic, times in done.items()}
         try:
-            yield from self._scan(self._path)
+            for topic, log_time, raw in self._scan(self._path, losses):
+                losses.read(log_time, log_time)
+                if topic in had and had[topic][log_time]:
+                    had[topic][log_time] -= 1
+                elif topics is None or topic in topics:
+                    yield topic, [raw], [log_time]
         except InputError:
             raise
         except Exception:
-            if (warning := damage_warning(self._name)) not in self._warnings:
-                self._warnings.append(warning)
+            losses.skip()
 
 
-def scan_with_rosbag2_py(folder: Path) -> Messages:
+def _open(path: Path, cleanup: ExitStack) -> _File:
+    copy = readable_copy(path, cleanup)
+    if copy.suffix not in (".bag", ".db3"):
+        return _McapFile(copy, path.name, cleanup)
+    from ugmm_ros.recordings.bags.ros1_scan import scan_ros1
+    from ugmm_ros.recordings.bags.sqlite_scan import scan_sqlite
+
+    scan = scan_ros1 if copy.suffix == ".bag" else scan_sqlite
+    file = _OtherFile(copy, path.name, scan, cleanup)
+    if was_left_open(path):
+        file.warning = file.warning or damage_warning(path.name)
+    return file
+
+
+def scan_with_rosbag2_py(folder: Path, losses: Losses | None = None) -> Messages:
     """The messages as the storage plugins of an installed ROS 2 read them."""
     import rosbag2_py
 
@@ -161,7 +182,7 @@ def scan_with_rosbag2_py(folder: Path) -> Messages:
         yield topics[name], log_time, raw
 
 
-def _plugin_scanner(folder: Path) -> Callable[[Path], Messages]:
+def _plugin_scanner(folder: Path) -> _Scanner:
     """For a folder with no file in a storage that we know."""
     if not (folder / METADATA).is_file():
         raise InputError("the folder holds no .mcap, .db3 or .bag file; give a bag or a log file")
@@ -188,11 +209,7 @@ def _topic(connection: Any) -> Topic:
     return Topic(connection.topic, connection.msgtype, encoding)
 
 
-def _batched(messages: Messages) -> Iterator[Batch]:
-    return _joined((topic, [raw], [log_time]) for topic, log_time, raw in messages)
-
-
-def _joined(parts: Iterator[tuple[Topic, list[bytes], list[int]]]) -> Iterator[Batch]:
+def _joined(parts: Parts) -> Iterator[Batch]:
     """Single messages, and many chunks, are too small to be worth a decoder's call."""
     pending: dict[Topic, tuple[list[bytes], list[int]]] = defaultdict(lambda: ([], []))
     size = 0

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shutil
-import sqlite3
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_METADATA_BYTES
+from ugmm_ros.recordings.bags.mcap_records import MAGIC
 from ugmm_ros.recordings.bags.salvage import decompressed_blocks
 from ugmm_ros.recordings.text_files.yaml_file import read_yaml
 
@@ -17,7 +18,7 @@ METADATA = "metadata.yaml"
 RESULT_BAG = "result.mcap"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _SUFFIX_BY_MAGIC = {
-    b"\x89MCAP0\r\n": ".mcap",
+    MAGIC: ".mcap",
     b"SQLite format 3\0": ".db3",
     b"#ROSBAG V2.0\n": ".bag",
     ZSTD_MAGIC: ".zstd",
@@ -34,7 +35,13 @@ def storage_suffix(path: Path) -> str | None:
     """The usual suffix for the content of a bag's file, or None if it is something else."""
     with path.open("rb") as file:
         start = file.read(16)
-    return next((s for magic, s in _SUFFIX_BY_MAGIC.items() if start.startswith(magic)), None)
+        if suffix := next((s for m, s in _SUFFIX_BY_MAGIC.items() if start.startswith(m)), None):
+            return suffix
+        file.seek(max(file.seek(0, os.SEEK_END) - len(MAGIC), 0))  # its start may be damaged
+        end = file.read()
+    if end == MAGIC:
+        return ".mcap"
+    return path.suffix if start == bytes(16) and path.suffix in _SUFFIX_BY_MAGIC.values() else None
 
 
 def files_in_folder(folder: Path) -> tuple[list[Path], list[str]]:
@@ -57,15 +64,22 @@ def files_in_folder(folder: Path) -> tuple[list[Path], list[str]]:
     return [parts[part] for part in sorted(parts)], warnings
 
 
-def readable_copy(path: Path, scratch: Path) -> Path:
-    """The file itself, or its content below `scratch`, with the suffix that `rosbags` goes by."""
-    scratch.mkdir()
-    if storage_suffix(path) == ".zstd":
-        with path.open("rb") as packed, (scratch / "unpacked").open("wb") as unpacked:
-            unpacked.writelines(decompressed_blocks(packed, "zstd"))
-        path = scratch / "unpacked"
-    copy = scratch / f"bag{storage_suffix(path) or ''}"
+def readable_copy(path: Path, cleanup: ExitStack) -> Path:
+    """The file itself, or a temporary one of its content with the suffix that `rosbags` goes by."""
+    suffix = storage_suffix(path)
+    if suffix == path.suffix == ".mcap":
+        return path
+    from tempfile import TemporaryDirectory
+
+    scratch = Path(cleanup.enter_context(TemporaryDirectory(prefix="ugmm-")))
+    if suffix == ".zstd":
+        packed, path = path, scratch / "unpacked"
+        with packed.open("rb") as source, path.open("wb") as target, suppress(EOFError):
+            target.writelines(decompressed_blocks(source, "zstd"))  # if cut short, so is its bag
+    copy = scratch / f"bag{storage_suffix(path) or '.mcap'}"
     if copy.suffix == ".db3" and was_left_open(path, ("-wal",)):
+        import sqlite3
+
         # The newest messages are still in the write-ahead log, and merging it changes both files.
         shutil.copyfile(path, copy)
         shutil.copyfile(f"{path}-wal", f"{copy}-wal")

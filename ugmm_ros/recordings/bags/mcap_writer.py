@@ -11,11 +11,9 @@ from collections.abc import Iterable, Mapping
 from struct import pack
 from typing import IO
 
+from ugmm_ros.recordings.bags import mcap_records as mcap
 from ugmm_ros.recordings.messages.definitions import definition
 
-_MAGIC = b"\x89MCAP0\r\n"
-_HEADER, _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _MESSAGE_INDEX, _CHUNK_INDEX = range(1, 9)
-_STATISTICS, _SUMMARY_OFFSET, _DATA_END = 11, 14, 15
 _CHUNK_BYTES = 1 << 20
 
 
@@ -27,33 +25,38 @@ def write_mcap(
     schemas = list(dict.fromkeys(types.values()))
     plain = _sized("cdr") + _sized(_sized("offered_qos_profiles") + _sized(""))
     summary = {
-        _SCHEMA: b"".join(
-            _record(_SCHEMA, pack("<H", number), *map(_sized, (name, "ros2msg", definition(name))))
+        mcap.SCHEMA: b"".join(
+            _record(
+                mcap.SCHEMA, pack("<H", number), *map(_sized, (name, "ros2msg", definition(name)))
+            )
             for number, name in enumerate(schemas, 1)
         ),
-        _CHANNEL: b"".join(
-            _record(_CHANNEL, pack("<2H", number, schemas.index(name) + 1), _sized(topic), plain)
+        mcap.CHANNEL: b"".join(
+            _record(
+                mcap.CHANNEL, pack("<2H", number, schemas.index(name) + 1), _sized(topic), plain
+            )
             for number, (topic, name) in enumerate(types.items(), 1)
         ),
     }
-    file.write(_MAGIC + _record(_HEADER, _sized("ros2"), _sized("ugmm_ros")))
+    file.write(mcap.MAGIC + _record(mcap.HEADER, _sized("ros2"), _sized("ugmm_ros")))
     chunks = _Chunks(file, b"".join(summary.values()))
     for message in messages:
         chunks.add(*message)
     chunks.close()
-    file.write(_record(_DATA_END, bytes(4)))
+    file.write(_record(mcap.DATA_END, bytes(4)))
     counts = chunks.counts.total(), len(schemas), len(types), 0, 0, len(chunks.index)
     span = min(chunks.ends, default=0), max(chunks.ends, default=0)
-    summary[_STATISTICS] = _record(
-        _STATISTICS, pack("<QH4I2Q", *counts, *span), _map(chunks.counts)
+    summary[mcap.STATISTICS] = _record(
+        mcap.STATISTICS, pack("<QH4I2Q", *counts, *span), _map(chunks.counts)
     )
-    summary[_CHUNK_INDEX] = b"".join(chunks.index)
+    summary[mcap.CHUNK_INDEX] = b"".join(chunks.index)
     start, offsets = file.tell(), b""
     for opcode, records in summary.items():
-        offsets += _record(_SUMMARY_OFFSET, pack("<B2Q", opcode, file.tell(), len(records)))
+        offsets += _record(mcap.SUMMARY_OFFSET, pack("<B2Q", opcode, file.tell(), len(records)))
         file.write(records)
-    footer = _record(_FOOTER, pack("<2QI", start, file.tell(), 0))  # with no checksum
-    file.write(offsets + footer + _MAGIC)
+    footer = _record(mcap.FOOTER, pack("<2QI", start, file.tell(), 0))[:-4]
+    crc = zlib.crc32(b"".join([*summary.values(), offsets, footer]))
+    file.write(offsets + footer + pack("<I", crc) + mcap.MAGIC)
 
 
 class _Chunks:
@@ -68,7 +71,7 @@ class _Chunks:
 
     def add(self, log_time: int, channel: int, data: bytes) -> None:
         self._places[channel] += log_time, len(self._content)
-        self._content += _record(_MESSAGE, pack("<HI2Q", channel, 0, log_time, log_time), data)
+        self._content += _record(mcap.MESSAGE, pack("<HI2Q", channel, 0, log_time, log_time), data)
         if len(self._content) > _CHUNK_BYTES:
             self.close()
 
@@ -82,10 +85,12 @@ class _Chunks:
         times = [time for places in self._places.values() for time in places[::2]]
         span, packed, start = (min(times), max(times)), zstandard.compress(content), file.tell()
         head = pack("<3QI", *span, len(content), zlib.crc32(content))
-        size = file.write(_record(_CHUNK, head, _sized("zstd"), pack("<Q", len(packed)), packed))
+        size = file.write(
+            _record(mcap.CHUNK, head, _sized("zstd"), pack("<Q", len(packed)), packed)
+        )
         for channel, places in self._places.items():
             offsets[channel], entries = file.tell(), pack(f"<{len(places)}Q", *places)
-            file.write(_record(_MESSAGE_INDEX, pack("<H", channel), _sized(entries)))
+            file.write(_record(mcap.MESSAGE_INDEX, pack("<H", channel), _sized(entries)))
             self.counts[channel] += len(places) // 2
         where = (
             pack("<4Q", *span, start, size),
@@ -93,7 +98,7 @@ class _Chunks:
             pack("<Q", file.tell() - start - size),
         )
         sizes = pack("<2Q", len(packed), len(content))
-        self.index.append(_record(_CHUNK_INDEX, *where, _sized("zstd"), sizes))
+        self.index.append(_record(mcap.CHUNK_INDEX, *where, _sized("zstd"), sizes))
         self.ends += span
         self._content = bytearray()
         self._places.clear()

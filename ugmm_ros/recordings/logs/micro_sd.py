@@ -15,7 +15,8 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import NO_ANCHOR, Floats, Uwb
-from ugmm_ros.recordings.bags.salvage import Topic, damage_warning
+from ugmm_ros.recordings.bags.damage import damage_warning
+from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.ids import as_ids
 from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
 from ugmm_ros.recordings.messages.crazyflie import IMU_VARIABLES
