@@ -1,6 +1,7 @@
 """`ugmm survey`: the field runs with no guess, a rough file on the flights, and simulated walks."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -85,6 +86,21 @@ def _field(name, config):
     ]
 
 
+def _known(rows):
+    """Replay's and batch's RMSE on plaza2, surveyed with these anchors known, or else given all."""
+    folder, settings = SHARED / "field/plaza2", ugmm.read_settings(GROUND_ROBOT)
+    recording, anchors = (
+        ugmm.read_recording(folder / "run.mcap"),
+        ugmm.read_anchors(folder / "anchors.yaml"),
+    )
+    if rows:
+        known = Anchors(anchors.ids[rows], anchors.positions[rows])
+        anchors = survey([recording], settings, Request(known=known)).anchors
+    truth = ugmm.read_truth(folder / "truth.tum")
+    tracks = [solve(recording, anchors, settings) for solve in (ugmm.replay, ugmm.solve_batch)]
+    return [ugmm.evaluate(each.trajectory, truth, start_s=29.0).rmse_m for each in tracks]
+
+
 def _replayed(anchors, folders):
     """The mean RMSE with no start pose, from 15 s on."""
     settings, errors = ugmm.Settings().updated({"lever_arm": LEVER_ARM}), []
@@ -129,6 +145,13 @@ def field():
     print_table("Survey with no guess", header, in_parallel(_field, FIELD.items()))
 
 
+def known():
+    given, *surveyed = in_parallel(_known, [([],), *[([*p],) for p in combinations(range(4), 2)]])
+    rows = {"all given": given, "best pair": np.min(surveyed, 0), "worst pair": np.max(surveyed, 0)}
+    cells = [[name, *(f"{100 * rmse:.0f}" for rmse in row)] for name, row in rows.items()]
+    print_table("plaza2 with two known anchors", ["anchors", "replay (cm)", "batch (cm)"], cells)
+
+
 def flights():
     figures = np.array(in_parallel(_flight, enumerate(DAY)))
     names = [folder.name for folder in DAY] + ["mean"]
@@ -164,5 +187,6 @@ def walks():
 def main():
     if common.has_data():
         field()
+        known()
         flights()
     walks()

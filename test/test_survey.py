@@ -13,6 +13,7 @@ from ugmm_ros.measurements import Anchors
 from ugmm_ros.results import Verdict
 from ugmm_ros.simulation.faults import with_fault
 from ugmm_ros.simulation.rooms import ROOMS
+from ugmm_ros.survey.findings import of_replay
 from ugmm_ros.survey.frame import Frame, relative_covariance
 from ugmm_ros.survey.prior import Held
 from ugmm_ros.survey.solve import Request, survey
@@ -62,6 +63,35 @@ def test_tdoa_needs_no_guess_and_anchors_can_name_the_frame():
     assert np.linalg.norm(points[2] - points[0]) == pytest.approx(held.distances[0, 2], abs=0.01)
     assert rms(fitted_errors(points, true)) < 0.25 and rms(points - true) < 0.4
     assert np.abs(found.covariance[0]).max() < 1e-9 < found.covariance[3, 0, 0]
+
+
+BUILDING = TRUE.positions[:, [1, 0, 2]] * [1, -1, 1] + [120.0, -40.0, 7.0]
+
+
+@pytest.mark.parametrize(("rows", "rough"), [([0, 6], None), ([0, 1, 6], roughened(TRUE, 1)[0])])
+def test_known_anchors_put_the_result_in_their_frame(rows, rough):
+    found = surveyed(walk(), known=Anchors(rows, BUILDING[rows]), rough=rough)
+    errors = found.anchors.positions - BUILDING
+    assert found.frame == "known" and found.verdict < Verdict.BAD
+    assert np.abs(errors[rows]).max() < 0.01 and rms(errors) < 0.25
+    assert np.abs(found.tracks[0].mean(axis=0) - BUILDING.mean(axis=0)).max() < 2
+    assert list(found.misfits) == rows and 0.01 < np.abs([*found.misfits.values()]).max() < 0.3
+    assert rough is None or found.moved.max() < 2
+
+
+def test_a_known_anchor_that_is_wrong_shows_in_its_misfit():
+    rows, points = [0, 1, 2, 3], BUILDING[:4].copy()
+    points[2, 0] += 2.0
+    found = surveyed(walk(), known=Anchors(rows, points))
+    assert found.verdict is Verdict.BAD and "held_conflict" in [f.code for f in found.findings]
+    assert max(rows, key=lambda row: np.linalg.norm(found.misfits[row])) == 2
+
+
+def test_a_walk_whose_odometry_fails_is_not_told_to_add_odometry():
+    flight = with_fault(walk(duration_s=20.0), "runaway")
+    found = list(of_replay(flight.recording, flight.anchors, Settings(), []))
+    (advice,) = [each.text for each in found if "UWB alone" in each.text and "%" in each.text]
+    assert "check the odometry" in advice and "add odometry" not in advice
 
 
 def test_a_rough_file_is_mended_in_its_own_frame():

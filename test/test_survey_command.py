@@ -45,6 +45,20 @@ def test_it_writes_anchors_their_uncertainty_and_a_page(survey, folder):
     assert "<script" not in page and "&lt;script&gt;" in page and "data:image/png" in page
 
 
+def test_misfits_are_shown_and_a_bad_surveys_anchors_are_marked(survey, folder, capsys):
+    (folder / "quick.yaml").write_text("solver: {max_rounds: 1, keyframe_period_s: 0.5}")
+    known = "--known 0 0 0 0.2 --known 1 -12 0 0.2"  # they are not so far apart
+    status, printed = survey(f"{WALK} --config quick.yaml {known} --no-report --out bad")
+    assert status == 0 and "misfit xy" in printed.out and "[bad]" in printed.out
+    content = json.loads((folder / "bad/survey.json").read_text())
+    assert content["frame"] == "known" and content["anchors"]["2"]["misfit_m"] is None
+    assert content["anchors"]["1"]["misfit_m"][0] > 1
+    mark = (folder / "bad/anchors.yaml").read_text().splitlines()[0]
+    assert mark.startswith("#") and "was bad (" in mark and "held_conflict" in mark
+    assert main(f"replay {WALK} --anchors bad/anchors.yaml --no-report --out used".split()) == 0
+    assert "the survey of these anchors was bad" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -53,6 +67,13 @@ def test_it_writes_anchors_their_uncertainty_and_a_page(survey, folder):
         ("--x-axis 1 --out no", "needs another anchor as --origin"),
         ("--origin 99 --out no", "anchor 99 is named"),
         ("--origin ? --out no", "anchor id '?'"),
+        ("--known 0 1 2 3 --out no", "two or more anchors"),
+        ("--known 0 1 2 3 --known 4 1 2 0 --out no", "far apart in x and y"),
+        ("--known 0 1 2 3 --known 0 5 2 3 --out no", "--known: anchor 0 is listed twice"),
+        ("--known 0 1 2 3 --known 1 5 2 inf --out no", "finite metres"),
+        ("--known 0 1 2 3 --known 99 5 2 3 --out no", "anchor 99 is named"),
+        ("--known 0 1 2 3 --known 1 5 2 3 --origin 0 --out no", "give either"),
+        ("--known 0 1 2 3 --known 1 5 2 3 --height 1 3 --out no", "keep one"),
         ("--height 1 nan --out no", "give metres"),
         ("--height 1 high --out no", "give metres"),
         ("--distance 1 1 2 --out no", "needs two anchors"),

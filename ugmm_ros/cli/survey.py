@@ -7,6 +7,7 @@ Pass close to every anchor, and raise and lower the tag as you go. With no
 examples:
   ugmm survey walk.mcap --lever-arm 0 0 0.09 --out site
   ugmm survey walk.mcap --origin 0 --x-axis 3 --height 0 0.2 --distance 0 3 6.7 --out site
+  ugmm survey walk.mcap --known 0 1.5 2 0.2 --known 2 8.2 9.6 0.2 --out site
   ugmm survey one.mcap two.mcap --anchors rough.yaml --out site
 """
 
@@ -20,12 +21,14 @@ from ugmm_ros.cli.flags import add_input_flags, add_output_flags, settings_from_
 from ugmm_ros.cli.output import format_table, print_warning, progress_bar
 from ugmm_ros.cli.paths import for_recording
 from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import Anchors
 from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.messages.topics import printable
 from ugmm_ros.recordings.read import read_recording
 from ugmm_ros.recordings.results.outputs import Output
 from ugmm_ros.recordings.results.survey_files import SURVEY_FILES, write_survey
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
+from ugmm_ros.recordings.text_files.text import reading
 from ugmm_ros.report import survey_page
 from ugmm_ros.settings import Settings
 from ugmm_ros.survey.prior import Held
@@ -40,6 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--origin", metavar="ID", help="the anchor at x = y = 0, and with no --height at z = 0")
     add("--x-axis", metavar="ID", help="an anchor that lies in the direction of +x from it")
     add = parser.add_argument_group("what you have measured, in m; each is repeatable").add_argument
+    add(
+        "--known",
+        nargs=4,
+        action="append",
+        metavar=("ID", "X", "Y", "Z"),
+        help="an anchor in the building's frame; two or more put the result in it",
+    )
     add("--height", nargs=2, action="append", metavar=("ID", "Z"), help="an anchor's z")
     add("--distance", nargs=3, action="append", metavar=("ID", "ID", "M"), help="between two")
 
@@ -83,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _request(args: argparse.Namespace, settings: Settings) -> Request:
     has_rough = bool(settings.anchors.file or settings.anchors.positions)
-    if has_rough and settings.initial_pose:
+    if (has_rough or args.known) and settings.initial_pose:
         print_warning("the initial pose is not used: the anchors that are given set the frame")
     if settings.noise.model_file:
         print_warning("the noise model is not used: it was learned with the anchors as they were")
@@ -95,11 +105,16 @@ def _request(args: argparse.Namespace, settings: Settings) -> Request:
     held = Held(heights, distances)
     if len(held) < len(args.height or []) + len(args.distance or []):
         raise InputError("a --height or a --distance is given twice; keep one")
+    ids = [_id("--known", id_) for id_, *_ in args.known or []]
+    points = [[_metres("--known", axis) for axis in point] for _, *point in args.known or []]
+    with reading("--known"):
+        known = Anchors(ids, points) if ids else None
     request = Request(
         anchors_from_settings(settings) if has_rough else None,
         held,
         None if args.origin is None else _id("--origin", args.origin),
         None if args.x_axis is None else _id("--x-axis", args.x_axis),
+        known,
     )
     request.check()
     return request
@@ -115,4 +130,4 @@ def _metres(flag: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"{flag} ends with {text!r:.40}; give metres, like 2.5") from None
+        raise InputError(f"{flag} has {text!r:.40}; give metres, like 2.5") from None

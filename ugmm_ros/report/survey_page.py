@@ -23,6 +23,7 @@ FRAMES = {
     "odometry": "The frame is the odometry's at the start.",
     "initial_pose": "The frame is the one in which the walk starts at the initial pose.",
     "anchors": "The frame is named by anchors.",
+    "known": "The frame is that of the known anchors.",
 }
 
 
@@ -42,7 +43,14 @@ def anchor_table(survey: Survey) -> list[list[str]]:
             survey.anchors.ids, survey.messages, *columns.values(), strict=True
         )
     ]
-    return [["anchor", *columns, "messages"], *rows]
+    header = ["anchor", *columns, "messages"]
+    if survey.misfits:
+        header += ["misfit xy", "misfit z"]
+        for row, anchor in zip(rows, survey.anchors.ids.tolist(), strict=True):
+            misfit = survey.misfits.get(anchor)
+            sizes = [] if misfit is None else [np.hypot(*misfit[:2]), abs(misfit[2])]
+            row += [f"{size:.2f}" for size in sizes] or ["-", "-"]
+    return [header, *rows]
 
 
 def write_page(path: Path, survey: Survey, names: Sequence[str]) -> None:

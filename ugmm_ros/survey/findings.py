@@ -23,6 +23,7 @@ LOOSE_LEVELS, LOOSE_SHARE, USELESS_SHARE = (2.0, 5.0), 0.04, 0.2
 ONE_PLACE_RAD = 0.1  # the spread of an anchor's sight lines
 UNCHECKED_SHARE, UNSTEADY_SHARE = 0.7, 0.2
 TILT_RAD = 0.04
+LOOSE_FRAME = 3.0  # times the anchors' own uncertainty
 MAX_NAMED = 12
 UNCORRECTED = ("clock_offset", "axes_mismatch", "odometry_fault", "odometry_scale")
 
@@ -124,6 +125,29 @@ def of_fit(survey: Survey, evidence: Evidence) -> Iterator[Finding]:
         yield Finding("poor_fit", text, Verdict.BAD)
 
 
+def of_known(survey: Survey) -> Iterator[Finding]:
+    if not survey.misfits:
+        return
+    misfits = np.array([*survey.misfits.values()])
+    flat, upright = length(misfits[:, :2]), np.abs(misfits[:, 2])
+    text = (
+        f"the walk alone misses the known anchors by up to {flat.max():.2f} m in x and y "
+        f"(anchor {list(survey.misfits)[flat.argmax()]}) and {upright.max():.2f} m in z; "
+        "they are held where they are known to be"
+    )
+    yield Finding("known_misfit", text, Verdict.GOOD, tuple(survey.misfits))
+    in_frame, own = (
+        np.sqrt(each[:, 0, 0] + each[:, 1, 1]).max()
+        for each in (survey.covariance, survey.relative)
+    )
+    if in_frame > LOOSE_FRAME * own:
+        text = (
+            f"the known anchors turn the frame only loosely (sigma up to {in_frame:.2f} m); "
+            "give two that are far apart"
+        )
+        yield Finding("frame_open", text)
+
+
 def of_unplaced(ids: Iterable[int]) -> Iterator[Finding]:
     cause = "heard too little to be placed, and left out; walk nearer"
     return _about(ids, "anchor_unplaced", cause)
@@ -150,6 +174,10 @@ def of_replay(
             yield Finding(
                 each.code, text, each.verdict if each.code == "clock_offset" else Verdict.BAD
             )
+        elif each.code == "low_confidence" and len(recording.odometry):  # its cures are a flight's
+            cause = each.text.split(";")[0]
+            text = f"in {name}, {cause}; check the odometry and the radios, and walk again"
+            yield replace(each, text=text)
         elif each.code not in ("anchor_silent", "anchor_unknown", "range_calibration"):
             yield replace(each, text=each.text if name in each.text else f"in {name}, {each.text}")
 

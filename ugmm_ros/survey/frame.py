@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +18,7 @@ class Frame:
     origin: int | None = None
     x_axis: int | None = None  # lies in the direction of +x from `origin`
     heights: Mapping[int, float] = field(default_factory=dict)  # these set z, on average
+    places: Mapping[int, Sequence[float]] = field(default_factory=dict)  # x and y, fitted to
 
     def applied(self, points: Floats, to: Floats) -> Floats:
         """Positions `to` in this frame, if the anchors are at `points`."""
@@ -26,6 +27,10 @@ class Frame:
             zero[:2] = points[self.origin, :2]
         if self.x_axis is not None:
             yaw = np.arctan2(*(points[self.x_axis] - zero)[1::-1])
+        if self.places:
+            yaw, zero[:2] = plan_fit(
+                points[list(self.places), :2], np.array([*self.places.values()])
+            )
         if self.heights:
             zero[2] = np.mean([points[row, 2] - z for row, z in self.heights.items()])
         return (to - zero) @ yaw_rotation(yaw)
@@ -39,6 +44,14 @@ class Frame:
         )
         transposed = change.reshape(points.size, -1) / step
         return transposed.T @ covariance @ transposed
+
+
+def plan_fit(points: Floats, places: Floats) -> tuple[float, Floats]:
+    """Yaw and origin, among the points, of the frame in which they are nearest their places."""
+    own, given = points @ [1, 1j], places @ [1, 1j]
+    yaw = float(np.angle(np.vdot(given - given.mean(), own - own.mean())))
+    origin = own.mean() - given.mean() * np.exp(1j * yaw)
+    return yaw, np.array([origin.real, origin.imag])
 
 
 def relative_covariance(points: Floats, covariance: Floats) -> Floats:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import length, yaw_rotation
 from ugmm_ros.measurements import Anchors, Bools, Floats, Ints
+from ugmm_ros.survey.frame import plan_fit
 from ugmm_ros.survey.search import Sample
 
 DEGREES = 4.0  # of each anchor's Student's t, which lets a stray one go
@@ -23,13 +24,14 @@ SWAP_NATS = 4.0  # against each anchor that has another's entry in the file
 
 @dataclass(frozen=True)
 class Held:
-    """What the user has measured, in m, by anchor id."""
+    """What the user has measured, in m, by anchor id. `places` are x and y in any one frame."""
 
     heights: Mapping[int, float] = field(default_factory=dict)
     distances: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    places: Mapping[int, Sequence[float]] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.heights) + len(self.distances)
+        return len(self.heights) + len(self.distances) + 2 * len(self.places)
 
 
 class Prior:
@@ -153,7 +155,21 @@ class Prior:
             apart = length(points[b] - points[a])
             error[row], jacobian[row, b] = apart - distance, (points[b] - points[a]) / apart
             jacobian[row, a] = -jacobian[row, b]
+        if self.held.places:
+            rows = self.ids.searchsorted(list(self.held.places))
+            missed, free = _beyond_a_fit(points[rows, :2], np.array([*self.held.places.values()]))
+            error[-len(missed) :], jacobian[-len(missed) :, rows, :2] = missed, free
         return error / HELD_SIGMA_M, jacobian.reshape(len(error), points.size) / HELD_SIGMA_M
+
+
+def _beyond_a_fit(points: Floats, places: Floats) -> tuple[Floats, Floats]:
+    """What no turn and shift of the places removes from the points' errors, and its Jacobian."""
+    yaw, origin = plan_fit(points, places)
+    fitted = origin + places @ yaw_rotation(yaw)[:2, :2].T
+    turn = (fitted - fitted.mean(axis=0))[:, ::-1] * [-1, 1]
+    motions = np.column_stack([np.tile(np.eye(2), (len(points), 1)), turn.ravel()])
+    left = np.eye(points.size) - motions @ np.linalg.pinv(motions)
+    return (points - fitted).ravel(), left.reshape(points.size, -1, 2)
 
 
 def _student(squares: Floats) -> Floats:

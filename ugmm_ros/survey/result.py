@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,11 +22,12 @@ class Survey:
     relative: Floats  # the same after a fit of position and yaw: what localization will feel
     before: Floats  # as the rough file has them, or NaN
     messages: Ints
-    frame: str  # "file", "odometry", "initial_pose" or "anchors"
+    frame: str  # "file", "odometry", "initial_pose", "anchors" or "known"
     tracks: list[Floats]
     learned: dict[str, float]
     dropped: Counter[str]
     findings: tuple[Finding, ...] = ()  # the gravest first
+    misfits: dict[int, Floats] = field(default_factory=dict)  # of the known ones, before holding
 
     @property
     def verdict(self) -> Verdict:

@@ -28,6 +28,7 @@ from ugmm_ros.survey.start import Start
 from ugmm_ros.survey.walks import cut, heard_ids
 
 ITERATIONS = 8
+MIN_KNOWN_SPAN_M = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,16 @@ class Request:
     held: Held = Held()
     origin: int | None = None
     x_axis: int | None = None
+    known: Anchors | None = None
+
+    @property
+    def all_held(self) -> Held:
+        """With the known anchors."""
+        if self.known is None:
+            return self.held
+        known = dict(zip(self.known.ids.tolist(), self.known.positions.tolist(), strict=True))
+        heights = {**self.held.heights, **{anchor: point[2] for anchor, point in known.items()}}
+        return Held(heights, self.held.distances, {a: point[:2] for a, point in known.items()})
 
     def check(self, ids: Ints | None = None) -> None:
         """Given `ids`, also that all named anchors are among them."""
@@ -46,6 +57,16 @@ class Request:
             raise InputError(
                 "--origin and --x-axis name a frame, and the anchors given have one; give either"
             )
+        if self.known is not None:
+            if named:
+                raise InputError("--origin and --x-axis name a frame, as --known does; give either")
+            if length(np.ptp(self.known.positions[:, :2], axis=0)) < MIN_KNOWN_SPAN_M:
+                raise InputError(
+                    "--known needs two or more anchors, far apart in x and y, to turn the frame"
+                )
+            if twice := set(self.held.heights) & set(self.known.ids.tolist()):
+                raise InputError(f"anchor {min(twice)} has --known and --height; keep one")
+            named += self.known.ids.tolist()
         if self.x_axis is not None and self.origin in (None, self.x_axis):
             raise InputError("--x-axis needs another anchor as --origin")
         for anchor, height in self.held.heights.items():
@@ -75,7 +96,8 @@ def survey(
     _check(recordings, request)
     prior, dropped = Prior(heard_ids(recordings, request.rough), request.rough), Counter[str]()
     request.check(prior.ids)
-    prior.floats = request.rough is None and not (settings.initial_pose or settings.motion.planar)
+    has_level = request.known is None and (request.rough is not None or settings.initial_pose)
+    prior.floats = not (has_level or settings.motion.planar)
     start = Start(prior, settings)
     try:
         with np.errstate(all="ignore"):
@@ -84,8 +106,9 @@ def survey(
             report(0.3)
             graph, fit = _refined(start)
             report(0.6)
-            if request.held:
-                fit, conflicts = _holding(start, graph, fit, request.held)
+            misfits = _misfits(start, request, fit.values.points)
+            if held := request.all_held:
+                fit, conflicts = _holding(start, graph, fit, held)
                 notes += conflicts
             fit, rivals = mirrors.settle(graph, fit, *start.usable())
             covariance = graph.covariance(fit) + graph.hidden_delays(fit)
@@ -97,7 +120,7 @@ def survey(
             f"the survey is singular ({error}); walk further, and all around"
         ) from error
     report(0.8)
-    found = _in_frame(start, graph, covariance, request, dropped)
+    found = replace(_in_frame(start, graph, covariance, request, dropped), misfits=misfits)
     notes += _judged(found, start, rivals)
     for number in dict.fromkeys(walk.recording for walk in start.walks):
         notes += findings.of_replay(recordings[number], found.anchors, settings, notes)
@@ -168,10 +191,32 @@ def _holding(start: Start, graph: SurveyGraph, free: Fit, held: Held) -> tuple[F
     if (fit.cost - free.cost) / graph.repeats < mirrors.DECISIVE_NATS + len(held):
         return fit, []
     text = (
-        "the walk contradicts the heights or distances that are held, and is bent to fit them; "
-        "check them, or survey without them and compare"
+        "the walk contradicts the places, heights or distances that are held, and is bent to fit "
+        "them; check them, or survey without them and compare"
     )
     return fit, [Finding("held_conflict", text, Verdict.BAD)]
+
+
+def _frame(start: Start, request: Request) -> Frame:
+    """Its rows are those of the placed anchors."""
+    rows = {anchor: row for row, anchor in enumerate(start.prior.ids[start.placed].tolist())}
+    held = request.all_held
+    heights = {rows[anchor]: z for anchor, z in held.heights.items()}
+    origin, x_axis = (
+        None if each is None else rows[each] for each in (request.origin, request.x_axis)
+    )
+    heights = heights or ({} if origin is None else {origin: 0.0})
+    places = {rows[anchor]: place for anchor, place in held.places.items()}
+    return Frame(origin, x_axis, heights if start.prior.floats else {}, places)
+
+
+def _misfits(start: Start, request: Request, points: Floats) -> dict[int, Floats]:
+    """Where the walk alone puts each known anchor, less where it is known to be."""
+    if request.known is None:
+        return {}
+    known = points[start.prior.ids.searchsorted(request.known.ids)]
+    misfits = _frame(start, request).applied(points[start.placed], known) - request.known.positions
+    return dict(zip(request.known.ids.tolist(), misfits, strict=True))
 
 
 def _in_frame(
@@ -179,13 +224,7 @@ def _in_frame(
 ) -> Survey:
     prior, values, placed = start.prior, start.values, start.placed
     ids, points, (sample, level) = prior.ids[placed], values.points[placed], start.usable()
-    rows = dict(zip(ids.tolist(), range(len(ids)), strict=True))
-    heights = {rows[anchor]: z for anchor, z in request.held.heights.items()}
-    origin, x_axis = (
-        None if each is None else rows[each] for each in (request.origin, request.x_axis)
-    )
-    heights = heights or ({} if origin is None else {origin: 0.0})
-    frame = Frame(origin, x_axis, heights if prior.floats else {})
+    frame = _frame(start, request)
     kept = np.repeat(placed, 3)
     covariance = frame.covariance(points, covariance[np.ix_(kept, kept)])
     positions = frame.applied(points, points)
@@ -198,13 +237,14 @@ def _in_frame(
     if request.rough is not None:
         learned["file_sigma_m"] = prior.file_sigma
     name = "initial_pose" if start.settings.initial_pose else "odometry"
+    name = "file" if request.rough is not None else name if frame.origin is None else "anchors"
     return Survey(
         Anchors(ids, positions.round(4) + 0.0),
         blocks(covariance),
         relative_covariance(positions, covariance),
-        prior.written[placed],
+        frame.applied(points, prior.written[placed]),
         np.bincount(np.r_[sample.a, sample.b] + 1, minlength=len(placed) + 1)[1:][placed],
-        "file" if request.rough is not None else name if origin is None else "anchors",
+        "known" if frame.places else name,
         [frame.applied(points, states.position) for states in values.states],
         learned,
         +dropped,
@@ -229,6 +269,7 @@ def _judged(found: Survey, start: Start, rivals: list[mirrors.Rival]) -> list[Fi
         *findings.of_fit(found, evidence),
         *findings.of_file(found, evidence),
         *findings.of_doubts(found, evidence),
+        *findings.of_known(found),
         *findings.of_unplaced(prior.ids[~placed].tolist()),
     ]
 

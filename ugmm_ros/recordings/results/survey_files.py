@@ -39,11 +39,13 @@ def write_survey(scratch: Path, survey: Survey, recordings: Sequence[str]) -> No
 
 def _anchor(survey: Survey, row: int) -> dict[str, Any]:
     before, covariance = survey.before[row], survey.covariance[row]
+    misfit = survey.misfits.get(int(survey.anchors.ids[row]))
     return {
         "position_m": survey.anchors.positions[row].tolist(),
         "sigma_m": np.sqrt(np.abs(covariance.diagonal())).tolist(),
         "covariance_m2": covariance.tolist(),
         "relative_covariance_m2": survey.relative[row].tolist(),
         "before_m": before.tolist() if np.isfinite(before).all() else None,
+        "misfit_m": None if misfit is None else misfit.tolist(),
         "messages": int(survey.messages[row]),
     }
