@@ -82,13 +82,48 @@ def test_the_next_flight_starts_from_it_and_goes_on_adapting(saved, method):
     assert taught.noise_model.mixtures[0, 1].kl_divergence(model.mixtures[0, 1]) > 0
 
 
-def test_a_model_from_other_anchors_is_refused_with_the_reason(saved):
-    ids, positions = FLIGHT.anchors.ids, FLIGHT.anchors.positions.copy()
-    with pytest.raises(ugmm.InputError, match="learned with anchors"):
-        ugmm.read_noise_model(saved, ugmm.Anchors(ids + 1, positions))
-    positions[4, 0] += 0.5
-    with pytest.raises(ugmm.InputError, match=r"anchor 4 is 0\.50 m from"):
-        ugmm.read_noise_model(saved, ugmm.Anchors(ids, positions))
+def test_a_model_from_another_site_is_refused_with_the_reason(saved):
+    with pytest.raises(ugmm.InputError, match=r"model\.yaml: .*learned with anchors elsewhere"):
+        ugmm.read_noise_model(saved, ROOMS["cafeteria"].anchors)
+
+
+def biases(model, anchor):
+    """The mean and the covariance of one anchor's weights."""
+    bias_map, row = model.bias_map, model.anchors.index(np.array([anchor]))
+    return bias_map.mean[bias_map.columns(row)[5:]], bias_map.all_apart().apart[row[0]]
+
+
+def test_a_model_keeps_what_still_holds_among_other_anchors(saved):
+    """1 is replaced by 30, 4 is moved by 7 cm and 5 by 2 m, 7 is taken down, and 20 is added."""
+    positions = FLIGHT.anchors.positions.copy()
+    positions[[4, 5, 7], 0] += 0.07, 2.0, 3.0
+    anchors = ugmm.Anchors([0, 30, 2, 3, 4, 5, 6, 20], positions)
+    old, new = ugmm.read_noise_model(saved), ugmm.read_noise_model(saved, anchors)
+    assert set(new.mixtures) == set(new.samples) == {(0, 30), (2, 30), (2, 3), (3, 4)}
+    assert set(new.delays) == {0, 30, 2, 3, 4, 6} and len(old.changes(anchors)) == 4
+    assert new.mixtures[0, 30].mean == old.mixtures[0, 1].mean
+    assert new.mixtures[2, 30].mean == -old.mixtures[1, 2].mean
+    np.testing.assert_array_equal(new.bias_map.mean[:5], old.bias_map.mean[:5])
+    for kept, before in zip(biases(new, 2), biases(old, 2), strict=True):
+        np.testing.assert_array_equal(kept, before)
+    for anchor in (5, 20):
+        mean, covariance = biases(new, anchor)
+        assert not mean.any() and (covariance == np.eye(len(mean))).all()
+    assert biases(new, 30)[0].tolist() == [0, *biases(old, 1)[0][1:]]
+    (mean, covariance), (old_mean, old_covariance) = biases(new, 4), biases(old, 4)
+    assert ((mean / old_mean > 0.5) & (mean / old_mean < 1)).all()
+    assert (covariance.diagonal() > old_covariance.diagonal()).all()
+    ugmm.write_noise_model(saved, new)
+    assert not ugmm.read_noise_model(saved).changes(anchors)
+
+
+def test_a_flight_gains_from_a_model_that_lacks_one_of_its_anchors():
+    fewer = ugmm.Anchors(FLIGHT.anchors.ids[:7], FLIGHT.anchors.positions[:7])
+    model = learned().for_anchors(fewer).for_anchors(FLIGHT.anchors)
+    recording, settings = until(FLIGHT.recording, 8), settings_for(FLIGHT, False)
+    fresh, taught = (ugmm.replay(recording, FLIGHT.anchors, settings, m) for m in (None, model))
+    assert taught.trajectory.covariance[-1, 0, 0] < 0.9 * fresh.trajectory.covariance[-1, 0, 0]
+    assert (6, 7) in taught.noise_model.mixtures
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def write_noise_model(path: str | Path, model: NoiseModel) -> None:
 
 
 def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseModel:
-    """Load a model. Given `anchors`, one that was learned with other anchors is refused."""
+    """Load a model. Given `anchors`, it is carried over to them, or refused as another site's."""
     document = read_yaml(path, MAX_NOISE_MODEL_BYTES)
     with reading(path):
         if not isinstance(document, dict) or not {"format_version", "pairs"} <= set(document):
@@ -59,9 +59,7 @@ def read_noise_model(path: str | Path, anchors: Anchors | None = None) -> NoiseM
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
             raise InputError(f"the noise model is damaged ({cause:.80}); save it again") from error
-        if anchors is not None:
-            model.require_anchors(anchors)
-        return model
+        return model if anchors is None else model.for_anchors(anchors)
 
 
 def _mixture_entry(mixture: Mixture) -> dict[str, list[float]]:
