@@ -22,7 +22,7 @@ from ugmm_ros import __version__
 from ugmm_ros.cli import COMMANDS, main
 from ugmm_ros.cli.problem import Problem
 from ugmm_ros.recordings.text_files.parameters import read_settings
-from ugmm_ros.recordings.text_files.tum import read_tum
+from ugmm_ros.recordings.text_files.tum import read_tum, write_tum
 from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
@@ -100,6 +100,19 @@ def test_the_truth_may_be_a_topic(ugmm):
     assert summary("out")["errors"]["rmse_m"] == pytest.approx(by_file["rmse_m"], abs=1e-4)
 
 
+def test_the_report_takes_a_map_and_a_truth_in_another_frame(ugmm):
+    truth = read_tum("a/truth.tum")
+    write_tum("far.tum", replace(truth, position=truth.position * [-1, -1, 1] + 9))
+    Path("map.pgm").write_bytes(b"P5 2 1 255 \0\xfe")
+    Path("map.yaml").write_text("image: map.pgm\nresolution: 1\norigin: [0, 0, 0]\n")
+    ugmm(f"replay {ONE} --truth far.tum --align --map map.yaml --out out")
+    scored = json.loads(ugmm("eval out --truth far.tum --align --json").out)
+    assert summary("out")["errors"]["rmse_m"] == pytest.approx(scored["rmse_m"], abs=1e-4)
+    assert (
+        summary("out")["errors_aligned"] and "walls are dark" in Path("out/report.html").read_text()
+    )
+
+
 def test_a_noise_model_is_taken_for_its_own_room_only(ugmm):
     ugmm(f"batch {ONE} --no-report --out first")
     ugmm(f"replay {ONE} --no-report --out fresh")
@@ -107,6 +120,8 @@ def test_a_noise_model_is_taken_for_its_own_room_only(ugmm):
     ugmm(f"replay {ONE} {again} --out second")
     assert Path("second/trajectory.tum").read_text() != Path("fresh/trajectory.tum").read_text()
     assert "anchor" in ugmm(f"replay b/flight.mcap {EACH} {again} --out third", 1).err
+    Path("more.yaml").write_text(Path("a/anchors.yaml").read_text() + "9: [0, 0, 3]\n")
+    assert "[9] are new" in ugmm(f"replay {ONE} --anchors more.yaml {again} --out third").err
     assert "overwrite" in ugmm(f"replay {ONE} {again} --out first", 1).err
 
 
@@ -135,6 +150,8 @@ def test_a_wrong_truth_fails_but_keeps_the_solution(ugmm):
         (f"batch {ONE} --out out --odometry-topic /none", 1, "/none"),
         (f"batch {ONE} --out out --odometry none.tum", 1, "none.tum"),
         (f"batch {ONE} --out out --truth /none", 1, "/none"),
+        (f"batch {ONE} --out out --align", 1, "--truth"),
+        (f"batch {ONE} --out out --map a/anchors.yaml", 1, "resolution"),
         (f"batch {ONE} --out out --jobs 0", 2, "--jobs"),
         (f"replay {ONE}", 2, "--out"),
         ("eval a/truth.tum --truth b/truth.tum --start 99", 1, "--start"),

@@ -13,8 +13,10 @@ from ugmm_ros.estimation.batch import solve_batch
 from ugmm_ros.estimation.replay import replay
 from ugmm_ros.evaluation import position_at
 from ugmm_ros.measurements import NO_ANCHOR, Anchors
+from ugmm_ros.recordings.nav2_map import OccupancyMap
 from ugmm_ros.report import write_report
 from ugmm_ros.report.delays import map_delays
+from ugmm_ros.report.drawing import DOTS_PER_INCH
 from ugmm_ros.report.noise_plots import mapped_anchors, plotted_pairs
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.sight_lines import crossings, sight_lines
@@ -22,6 +24,7 @@ from ugmm_ros.report.summary import summarise
 from ugmm_ros.report.track_plots import plot_track
 from ugmm_ros.results import Event, Finding, Residuals, Status, Verdict
 from ugmm_ros.settings import Settings
+from ugmm_ros.simulation.faults import with_fault
 from ugmm_ros.simulation.flight import simulate_flight
 from ugmm_ros.simulation.rooms import METAL_DELAY_M, ROOMS, Box
 
@@ -170,6 +173,42 @@ def test_an_empty_room_has_no_delayed_line(clean):
     flight, solution = clean
     lines = sight_lines(Run(solution, flight.anchors).delays, flight.anchors)
     assert len(lines) > 200 and not lines.is_delayed.any()
+
+
+def test_the_scale_of_all_ranges_is_no_obstacle():
+    flight = with_fault(fly("outdoors", duration_s=20, uwb_mode="range", uwb_hz=100), "range_scale")
+    solution = solve(flight)
+    corrected, raw = (
+        np.nanmax(np.abs(Run(each, flight.anchors).delays.delay_m))
+        for each in (solution, replace(solution, calibration={}))
+    )
+    assert corrected < 0.3 and raw > 1
+
+
+def test_a_truth_in_another_frame_can_be_aligned(clean):
+    flight, solution = clean
+    other = replace(flight.truth, position=flight.truth.position[:, [1, 2, 0]] + 40)
+    assert "--align" in summarise(Run(solution, flight.anchors, other)).objection
+    run = Run(solution, flight.anchors, other, align=True)
+    assert not summarise(run).objection and "once aligned" in summarise(run).accuracy[1]
+    assert run.errors.rmse_m <= Run(solution, flight.anchors, flight.truth).errors.rmse_m
+    assert np.abs(run.drawn_truth.position - flight.truth.position).max() < 0.2
+
+
+@pytest.mark.parametrize("resolution", [0.05, 0.002])
+def test_a_maps_thin_wall_is_drawn_where_it_stands(clean, resolution):
+    """The map's x is the room's y, so the wall runs along x at y = 3.2."""
+    flight, solution = clean
+    occupied = np.zeros((round(6 / resolution), round(8 / resolution)), bool)
+    occupied[:, round(7.2 / resolution)] = True
+    floor = OccupancyMap(occupied, ~occupied, resolution, np.array([3.0, -4.0]), np.pi / 2)
+    figure = plot_track(Run(solution, flight.anchors, floor=floor))
+    figure.set_dpi(DOTS_PER_INCH)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1]
+    for y, is_wall in ((3.2, True), (-3.2, False)):
+        column, row = figure.axes[0].transData.transform((0.0, y)).astype(int)
+        assert (pixels[row - 3 : row + 4, column, :3] == 0x8C).all(axis=1).any() == is_wall
 
 
 def test_an_anchor_that_reads_too_near_is_mapped_so(clean):

@@ -98,6 +98,14 @@ def evaluate(
     return replace(errors, nees=(scored * np.linalg.solve(covariance, scored)).sum(axis=(1, 2)))
 
 
+def moved_onto(truth: Trajectory, trajectory: Trajectory, aligned: Errors) -> Trajectory:
+    """The truth's positions in the trajectory's frame, by the fit that gave these errors."""
+    estimated, true = position_at(trajectory, aligned.t), position_at(truth, aligned.t)
+    middle, true_middle = estimated.mean(axis=0), true.mean(axis=0)
+    rotation = _best_rotation(estimated - middle, true - true_middle)
+    return replace(truth, position=(truth.position - true_middle) @ rotation + middle)
+
+
 def position_at(trajectory: Trajectory, t: Floats) -> Floats:
     """Linear interpolation, which holds the first and last position beyond the ends."""
     return np.column_stack([np.interp(t, trajectory.t, axis) for axis in trajectory.position.T])

@@ -15,6 +15,7 @@ MAX_METADATA_BYTES = 16 << 20  # a bag's metadata.yaml
 MAX_MESSAGES = 100_000_000  # of odometry, IMU and UWB in one recording
 MAX_MEMORY_BYTES = 8_000_000_000  # that one recording may be expected to take
 MAX_LIST_ITEMS = 1024  # in one list of a UWB message
+MAX_MAP_CELLS = 64_000_000  # 400 m square, at 5 cm
 MAX_TAGS = 16
 MAX_YAML_DEPTH = 32
 MAX_YAML_ALIASED_VALUES = 100_000

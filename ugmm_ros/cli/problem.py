@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,8 +23,12 @@ from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.read import read_for, read_truth
 from ugmm_ros.recordings.results.noise_file import read_noise_model
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings, survey_warnings
+from ugmm_ros.recordings.text_files.text import reading
 from ugmm_ros.results import Solution, Trajectory
 from ugmm_ros.settings import Settings
+
+if TYPE_CHECKING:
+    from ugmm_ros.recordings.nav2_map import OccupancyMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,9 @@ class Problem:
     settings: Settings
     noise_model: NoiseModel | None
     files: tuple[Path, ...]  # every other input
-    warnings: tuple[str, ...] = ()  # about the small files
+    warnings: tuple[str, ...] = ()  # that bear on the verdict
+    align: bool = False  # whether the truth has a frame of its own
+    map_file: str | None = None
 
     def read_recording(self, mode: Mode) -> Recording:
         recording = read_for(mode, self.recording, self.settings, self.odometry)
@@ -46,6 +53,13 @@ class Problem:
 
     def read_truth(self) -> Trajectory | None:
         return read_truth(self.truth, self.recording) if self.truth else None
+
+    def read_map(self) -> OccupancyMap | None:
+        if not self.map_file:
+            return None
+        from ugmm_ros.recordings.nav2_map import read_map  # Pillow is slow to import
+
+        return read_map(self.map_file)
 
     def solve(self, held: list[Recording], mode: str, progress: Progress | None = None) -> Solution:
         """Takes the recording out of `held`, so that the solver can free it once it is through."""
@@ -86,24 +100,33 @@ def _load_problem(shared: argparse.Namespace, recording: Path) -> Problem:
 
     args = copy.copy(shared)
     args.config = [own(template) for template in shared.config or []]
-    for flag in ("anchors", "noise_model", "odometry", "truth"):
-        if template := getattr(shared, flag):
+    for flag in ("anchors", "noise_model", "odometry", "truth", "map"):
+        if template := getattr(shared, flag, None):
             setattr(args, flag, own(template))
     settings = settings_from_flags(args)
     anchors = anchors_from_settings(settings)
     anchor_file = Path(settings.anchors.file).expanduser()
     warnings = survey_warnings(anchor_file) if anchor_file.is_file() else ()
     model_file = settings.noise.model_file
-    files = (*args.config, args.odometry, args.truth, settings.anchors.file, model_file)
+    model = read_noise_model(model_file) if model_file else None
+    if model:
+        with reading(model_file):
+            changes, model = model.changes(anchors), model.for_anchors(anchors)
+        for change in changes:
+            print_warning(f"{model_file}: {change}")
+    map_file = getattr(args, "map", None)
+    files = (*args.config, args.odometry, args.truth, settings.anchors.file, model_file, map_file)
     return Problem(
         recording=recording.absolute() if args.scheduler else recording,
         odometry=args.odometry or None,
         truth=args.truth,
         anchors=anchors,
         settings=settings,
-        noise_model=read_noise_model(model_file, anchors) if model_file else None,
+        noise_model=model,
         files=tuple(Path(os.path.expanduser(file)) for file in files if file),
         warnings=warnings,
+        align=getattr(args, "align", False),
+        map_file=map_file,
     )
 
 

@@ -7,7 +7,7 @@ import csv
 import io
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -27,7 +27,6 @@ from ugmm_ros.cli.output import (
 from ugmm_ros.cli.paths import distinct_names
 from ugmm_ros.cli.problem import Problem, load_problems, solver
 from ugmm_ros.errors import InputError
-from ugmm_ros.evaluation import evaluate
 from ugmm_ros.memory import Mode
 from ugmm_ros.recordings.atomic import write_atomically
 from ugmm_ros.recordings.messages.topics import printable
@@ -59,10 +58,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method", type=str.lower, choices=METHODS, help="how noise is learned (default: ugmm)"
     )
-    parser.add_argument("--no-report", action="store_true", help=f"skip {REPORT_FILE}")
+    add = parser.add_argument
+    add(
+        "--align",
+        action="store_true",
+        help="the truth has its own frame: first fit it to the track",
+    )
+    add("--map", metavar="FILE", help="a Nav2 map's YAML file, to draw under the track")
+    add("--no-report", action="store_true", help=f"skip {REPORT_FILE}")
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.align and not args.truth:
+        raise InputError("--align fits the track to a truth; give one with --truth")
     problems = load_problems(args)
     names = distinct_names(args.recordings, taken=[TABLE_FILE])
     several = len(problems) > 1
@@ -110,20 +118,21 @@ def solve_and_write(
     """The whole job for one recording, wherever it runs. `table` lists it among others."""
     started = time.perf_counter()
     held, truth = [problem.read_recording(mode)], problem.read_truth()
+    floor = problem.read_map() if REPORT_FILE in output.names else None
     solution = problem.solve(held, mode, progress)
-    trajectory = solution.trajectory
+    trajectory, name = solution.trajectory, str(problem.recording)
 
+    run = Run(solution, problem.anchors, truth, problem.align, floor)
     errors, failure = None, None  # neither a wrong truth nor a plot is a reason to lose a solution
     try:
-        errors = None if truth is None else evaluate(trajectory, truth).summary()
+        errors = run.errors.summary() if run.errors else None
     except InputError as error:
-        truth, failure = None, f"{problem.truth}: {error} (the results are written without it)"
-    name, run = str(problem.recording), Run(solution, problem.anchors, truth)
+        run = replace(run, truth=None)
+        failure = f"{problem.truth}: {error} (the results are written without it)"
+    extra = {"recording": name, "errors": errors, "errors_aligned": problem.align}
     summary = summarise(run)
     with output.writing() as scratch:
-        write_result_files(
-            scratch, solution, problem.settings, {"recording": name, "errors": errors}
-        )
+        write_result_files(scratch, solution, problem.settings, extra)
         if REPORT_FILE in output.names:
             page = attempt(partial(report_page, run, summary, name))
             if isinstance(page, Failure):

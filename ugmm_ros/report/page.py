@@ -9,6 +9,7 @@ import numpy as np
 from ugmm_ros import __version__
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.report import noise_plots, track_plots
+from ugmm_ros.report.floor_plan import cells_in_view
 from ugmm_ros.report.markup import HEAD, bullets, details, finding_item, plot, table, tag
 from ugmm_ros.report.run import Run, length_text, pair_name
 from ugmm_ros.report.sight_lines import sight_lines
@@ -64,8 +65,19 @@ def _statuses(run: Run) -> Iterator[str]:
             yield f"For {percent}% of the run, {meaning}."
 
 
+def _track_caption(run: Run) -> str:
+    caption = "In the anchors' frame."
+    if run.align and run.errors:
+        caption += " The truth is rotated and shifted on to the track."
+    if run.floor and run.floor.occupied[cells_in_view(run.floor, *run.box)].size:
+        caption += " The map is taken to be in that frame: walls are dark, and unknown space pale."
+    elif run.floor:
+        caption += " The map lies outside this view: it has another frame, or another origin."
+    return caption
+
+
 def _plots(run: Run) -> Iterator[str]:
-    yield plot("The track", "In the anchors' frame.", track_plots.plot_track(run))
+    yield plot("The track", _track_caption(run), track_plots.plot_track(run))
     yield plot(
         "Uncertainty, error and status over time",
         "The uncertainty is the longest half-axis of the 95% position ellipsoid. "
@@ -88,7 +100,7 @@ def _plots(run: Run) -> Iterator[str]:
             "Each anchor's error, by where the tag was",
             "Each square is a place that the tag visited, coloured by the error of the marked "
             "anchor there, relative to the others. An obstacle shows as its red shadow. Time on "
-            "the floor, starting or lost is left out."
+            "the floor, starting or lost is left out, as is what all ranges share."
             + _only(len(mapped), run.heard.sum(), "anchors: those in a finding, then the worst"),
             noise_plots.plot_delay_maps(run),
         )
@@ -139,7 +151,7 @@ def _figure_rows(run: Run) -> Iterator[tuple[str, str]]:
     shares = [f"{each.label} {run.share(each):.1%}" for each in Status if run.share(each)]
     yield "status", ", ".join(shares)
     if errors is not None:
-        yield "RMSE, not aligned", length_text(errors.rmse_m)
+        yield f"RMSE, {'aligned' if run.align else 'not aligned'}", length_text(errors.rmse_m)
         for level, value in errors.percentiles.items():
             yield f"{level}th percentile of the error", length_text(value)
         if errors.coverage_95 is not None:

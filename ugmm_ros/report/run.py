@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moving_axes
+from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moved_onto, moving_axes
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Ints
 from ugmm_ros.report.delays import DelayMap, map_delays
 from ugmm_ros.results import Residuals, Solution, Status, Trajectory
+
+if TYPE_CHECKING:
+    from ugmm_ros.recordings.nav2_map import OccupancyMap
 
 Pair = tuple[int, int]
 
@@ -24,10 +28,20 @@ class Run:
     solution: Solution
     anchors: Anchors
     truth: Trajectory | None = None
+    align: bool = False  # whether the truth has a frame of its own
+    floor: OccupancyMap | None = None
 
     @cached_property
     def errors(self) -> Errors | None:
-        return None if self.truth is None else evaluate(self.solution.trajectory, self.truth)
+        trajectory = self.solution.trajectory
+        return None if self.truth is None else evaluate(trajectory, self.truth, self.align)
+
+    @cached_property
+    def drawn_truth(self) -> Trajectory | None:
+        """In the anchors' frame."""
+        if self.truth is None or self.errors is None or not self.align:
+            return self.truth
+        return moved_onto(self.truth, self.solution.trajectory, self.errors)
 
     @cached_property
     def radius_m(self) -> Floats:
@@ -65,7 +79,16 @@ class Run:
             self.status_at(residuals.t), (Status.STARTING, Status.LOST)
         )
         kept &= np.random.default_rng(0).random(len(kept)) * kept.sum() < MOST_MAPPED
-        return map_delays(residuals[kept], radius[kept], self.anchors)
+        return map_delays(self._less_calibration(residuals[kept]), radius[kept], self.anchors)
+
+    def _less_calibration(self, residuals: Residuals) -> Residuals:
+        """The offset and the scale that all ranges share are the radios', and no obstacle's."""
+        learned = self.solution.calibration
+        ends = self.anchors.positions[self.anchors.index(residuals.id_b)]
+        distance = np.linalg.norm(residuals.position - ends, axis=1)
+        shared = learned.get("range_offset_m", 0.0)
+        shared += learned.get("range_scale_error_ratio", 0.0) * distance
+        return residuals.with_columns(bias=residuals.bias - shared * (residuals.id_a == NO_ANCHOR))
 
     def named(self, code: str = "") -> list[int]:
         """The surveyed anchors that the findings name, or those with one code, gravest first."""

@@ -65,9 +65,10 @@ def _objection(run: Run) -> str:
         off = f"up to {length_text(errors.distance_m[far].max())}"
     else:
         return ""
+    other = "clock" if run.align else "frame (see --align) or clock"
     return (
         f"But the truth contradicts the track: it is {how}, and {off} away. "
-        "Unless the truth has another frame or clock, the track is worse than it claims."
+        f"Unless the truth has another {other}, the track is worse than it claims."
     )
 
 
@@ -78,7 +79,8 @@ def _accuracy(run: Run) -> Iterator[str]:
         coverage = run.errors.coverage_95
         held = f", and the 95% ellipsoid holds it {coverage or 0:.0%} of the time"
         rmse = length_text(run.errors.rmse_m) + _once_started(run)
-        yield f"Against the truth, the RMSE is {rmse}{held * (coverage is not None)}."
+        truth = "truth, once aligned" if run.align else "truth"
+        yield f"Against the {truth}, the RMSE is {rmse}{held * (coverage is not None)}."
 
 
 def _once_started(run: Run) -> str:

@@ -14,6 +14,7 @@ from ugmm_ros.evaluation import moving_axes
 from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.report import drawing
 from ugmm_ros.report.drawing import label, legend, new_figure
+from ugmm_ros.report.floor_plan import draw_floor_plan
 from ugmm_ros.report.run import FEW_ANCHORS, Run
 from ugmm_ros.results import Status
 
@@ -66,6 +67,8 @@ def draw_view(axes: Axes, run: Run, vertical: int) -> None:
 
 def draw_room(axes: Axes, run: Run, vertical: int, low: Floats, high: Floats) -> None:
     """The anchors between two corners, in a view of that box."""
+    if run.floor and vertical == 1:
+        draw_floor_plan(axes, run.floor, low, high)
     axes.set(xlim=(low[0], high[0]), ylim=(low[vertical], high[vertical]))
     _draw_anchors(axes, run, vertical, (run.anchors.positions - low) / (high - low))
     if vertical == 1:
@@ -128,7 +131,7 @@ def _tracks(run: Run) -> Iterator[tuple[str, str, Floats, Floats]]:
     end = run.solution.trajectory.t[-1]
     for name, colour, trajectory in (
         ("odometry alone", drawing.ODOMETRY, run.solution.dead_reckoning),
-        ("truth", drawing.TRUTH, run.truth),
+        ("truth", drawing.TRUTH, run.drawn_truth),
         ("estimate", drawing.ESTIMATE, run.solution.trajectory),
     ):
         if trajectory is not None:
