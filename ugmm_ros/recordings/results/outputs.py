@@ -66,10 +66,11 @@ class Output(NamedTuple):
     @contextmanager
     def writing(self) -> Iterator[Path]:
         """A scratch folder to write to. If the block ends well, its files take their places."""
+        make_folder(self.folder)
         scratch = scratch_in(self.folder)
         try:
             with writing_to(self.folder):
-                scratch.mkdir(parents=True)
+                scratch.mkdir()
                 yield scratch
                 with _locked(self.folder):
                     self._put_in_place(scratch)
@@ -127,6 +128,12 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         for target, harm in ((output, "overwrite"), (output.parent, "be written into")):
             if os.path.exists(target) and (hit := protected.get(_identity(target))):
                 raise InputError(f"{hit}: the results would {harm} this input; {_CURE}")
+
+
+def make_folder(folder: Path) -> None:
+    _check_folder(folder)
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
 
 
 def _check_folder(folder: Path) -> None:
