@@ -155,6 +155,16 @@ class InputHealth:
 
 
 @dataclass(frozen=True)
+class AnchorHealth:
+    id: int
+    rate_hz: float
+    age_s: float | None  # None before it is first heard
+    residual_m: float  # how much too far it has lately read
+    trust: float  # from 0 to 1
+    state: str  # "sound", "blocked", "faulty" or "silent"
+
+
+@dataclass(frozen=True)
 class Health:
     """The online estimator's view of itself."""
 
@@ -169,6 +179,7 @@ class Health:
     imu: InputHealth = InputHealth(0, 0.0, None)
     bound_xy: float = math.inf  # of the newest pose
     bound_z: float = math.inf
+    anchors: tuple[AnchorHealth, ...] = ()
 
     @property
     def verdict(self) -> Verdict:

@@ -6,6 +6,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
 from ugmm_ros.estimation.frontend.imu import TIMEOUT_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
 from ugmm_ros.estimation.frontend.odometry import NOISE, POSITION, QUATERNION, RECEIVED, T, as_rows
-from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
+from ugmm_ros.estimation.geometry import matrix_of, quaternion_of, yaw_of
+from ugmm_ros.estimation.graph.residuals import reported
 from ugmm_ros.estimation.health import findings, review
 from ugmm_ros.estimation.health.status import InputMeter, status_of
 from ugmm_ros.estimation.motion.hypothesis import Drive
@@ -27,10 +29,12 @@ from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import (
     UNKNOWN_ANGLE_VARIANCE,
+    AnchorHealth,
     Estimate,
     Event,
     Finding,
     Health,
+    Residuals,
     Status,
     Verdict,
 )
@@ -41,6 +45,7 @@ UWB_TIMEOUT_S = 0.5  # beyond two of its usual intervals
 STAGES_PER_S, MOST_STAGES = 100.0, 40  # of work beside the keyframes
 YAW_PER_NOISE_RAD = 0.05
 REVIEW_PERIOD_S = 1.0
+RECENT_S, FAR_OFF_M = 2.0, 0.3  # for an anchor's health
 _WAITING = Status.STARTING, "starting: waiting to hear enough anchors for a position"
 _SILENT = Status.LOST, "lost: all sensors have been silent for too long"
 
@@ -75,6 +80,9 @@ class OnlineEstimator:
         self._jumps = self._resets = 0
         self._quaternion = np.array([0.0, 0.0, 0.0, 1.0])
         self._noise_model: tuple[int, NoiseModel] | None = None
+        self._heard: deque[Uwb] = deque(maxlen=400)
+        self._fits: deque[tuple[float, Any]] = deque(maxlen=32)
+        self._taken = -math.inf
 
     def add_odometry(self, odometry: Odometry) -> None:
         if len(odometry):
@@ -86,6 +94,7 @@ class OnlineEstimator:
             self._follow_clock(float(uwb.received[-1]))
             self._uwb_meter.add(uwb.received)
             self._front.add_uwb(uwb)
+            self._heard.append(uwb)
 
     def add_imu(self, imu: Imu) -> None:
         """Once odometry has come, an IMU is left alone."""
@@ -132,7 +141,48 @@ class OnlineEstimator:
             self._learned(),
             self._findings,
             self._imu_meter.health(now),
+            anchors=self._anchor_health(now),
         )
+
+    def take_residuals(self) -> Residuals:
+        """Those since the last call, of the newest keyframes."""
+        since, self._taken = self._taken, self._now
+        return self._residuals_after(since)
+
+    def recall(self, pose: Sequence[float]) -> None:
+        """Start again near a remembered pose, whose yaw may have changed since."""
+        hint = Hint.exact(pose, self._settings)
+        x, y, _ = hint.position.tolist()
+        self.reset_planar(x, y, float(yaw_of(hint.rotation)), yaw_sigma=1.0)
+
+    def set_anchors(self, anchors: Anchors) -> None:
+        """Start again among these anchors."""
+        resets = self._tracker.resets
+        OnlineEstimator.__init__(self, anchors, self._settings.updated({"initial_pose": ()}))
+        self._tracker.resets = resets
+
+    def _residuals_after(self, since: float) -> Residuals:
+        parts = [reported(self._anchors, *fit) for now, fit in self._fits if now > since]
+        return Residuals.concatenate(parts or [Residuals.empty()])
+
+    def _anchor_health(self, now: float) -> tuple[AnchorHealth, ...]:
+        uwb = Uwb.concatenate([*self._heard] or [Uwb.empty()])
+        fits = self._residuals_after(now - RECENT_S)
+        errors, found = fits.value + fits.bias, []
+        moved = {i for f in self._findings if f.code == "anchor_position" for i in f.anchors}
+        for anchor in self._anchors.ids.tolist():
+            ages = now - uwb.received[(uwb.id_a == anchor) | (uwb.id_b == anchor)]
+            rate = np.count_nonzero(ages < RECENT_S) / RECENT_S
+            residual, trust, state = 0.0, 0.0, "silent"
+            if rate:
+                own = np.r_[errors[fits.id_b == anchor], -errors[fits.id_a == anchor]]
+                own = own if len(own) else np.zeros(1)
+                residual, trust = float(np.median(own)), float(np.mean(abs(own) < FAR_OFF_M))
+                state = "blocked" if residual > FAR_OFF_M else "sound"
+                state = "faulty" if anchor in moved else state
+            age = float(ages.min()) if len(ages) else None
+            found.append(AnchorHealth(anchor, rate, age, residual, trust, state))
+        return tuple(found)
 
     def take_events(self) -> list[Event]:
         """The changes of status and the faults since the last call."""
@@ -230,6 +280,8 @@ class OnlineEstimator:
         while frame := self._front.next_keyframe(t, not self._tracker.hypothesis.trusted):
             self._tracker.add(frame)
             added = True
+            if (step := self._tracker.step) and (node := step.node) and node.fitted is not None:
+                self._fits.append((self._now, (node.seen, node.state, node.fitted)))
             if len(frame.uwb):
                 interval = min(frame.t - self._last_uwb, 2 * max(frame.dt, self._uwb_interval, 0.2))
                 self._last_uwb, self._uwb_interval = frame.t, interval
