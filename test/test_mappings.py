@@ -28,7 +28,11 @@ NOOPLOOP = {
 FIELDS = {
     **{f"nlink_parser/msg/{name}": fields for name, fields in NOOPLOOP.items()},
     **{f"nlink_parser_ros2_interfaces/msg/{name}": fields for name, fields in NOOPLOOP.items()},
-    "fork/msg/LinktrackNodeframe3": f"{HEADER}; {LINKTRACK}; nlink_parser/LinktrackNode2[] nodes",
+    **{
+        f"stamped/msg/{name}": f"{HEADER}; {fields}" if "frame" in name else fields
+        for name, fields in NOOPLOOP.items()
+    },
+    "fork/msg/LinktrackNodeframe3": f"float64 t; {LINKTRACK}; nlink_parser/LinktrackNode2[] nodes",
     "dwm1001_ros_interfaces/msg/Anchor": "string id; geometry_msgs/Point location; float64 dist",
     "dwm1001_ros_interfaces/msg/UWBMeas": "Anchor[] measurements",
     "gtec_msgs/msg/Ranging": "int16 anchor_id; int16 tag_id; int32 range; int32 seq; float64 rss",
@@ -170,12 +174,21 @@ def test_a_driver_that_repeats_its_frames_on_all_topics_gives_each_range_once(re
     assert recording.dropped["uwb held message"] == 3 + 4 + 4
 
 
+@pytest.mark.parametrize("frame", ["", "map", "nlink_link"])
+@pytest.mark.parametrize("name", list(NOOPLOOP)[1:])
+def test_nooploops_ports_that_put_a_header_first_give_the_same_ranges(read, name, frame):
+    _, fields, _, rows = CASES[f"nlink_parser/msg/{name}"]
+    moving = {"vel_3d": [0.5, 0.25, 0.125], "frame_id": frame}
+    uwb = read(("/nlink", f"stamped/msg/{name}", fields | moving)).uwb
+    assert rows_of(uwb) == rows and set(uwb.t) == {STAMP}
+
+
 def test_a_fork_with_other_fields_is_refused_until_it_is_described(read):
     message = "/nlink", "fork/msg/LinktrackNodeframe3", {"id": 7, "nodes": NODES}
     with pytest.raises(InputError, match=r"no UWB value is usable.*mapping"):
         read(message)
     mapping = (
-        "fork/LinktrackNodeframe3: header; uint8; uint8 tag; uint32[3];"
+        "fork/LinktrackNodeframe3: float64; uint8; uint8 tag; uint32[3];"
         "[uint8 ==1; uint8 anchor; float32 range_m; float32[2]]"
     )
     assert rows_of(read(message, **{"input.uwb_mappings": [mapping]}).uwb) == BOTH

@@ -20,13 +20,14 @@ _OWN = (
     "cf_msgs/Tdoa: header; int32 anchor_a; int32 anchor; float32 tdoa_m; ...",
     "cf_msgs/Twr: header; int32 anchor; float32 range_m; ...",
 )
-# Nooploop's roles are 1 for an anchor and 2 for a tag.
-_LINKTRACK = "uint8 !=1; uint8 tag; uint32[2]; float32"
+# Nooploop's roles are 1 for an anchor and 2 for a tag. Ports of its driver that share a package's
+# name differ in whether a header comes first.
+_LINKTRACK = "header?; uint8 !=1; uint8 tag; uint32[2]; float32"
 _LINKTRACK_NODES = "[uint8 !=2; uint8 anchor; float32 range_m; float32[2]]"
 _OTHERS = (
     f"*/LinktrackNodeframe2: {_LINKTRACK}; float32[22]; {_LINKTRACK_NODES}; held",
     f"*/LinktrackNodeframe3: {_LINKTRACK}; {_LINKTRACK_NODES}; held",
-    f"*/LinktrackTagframe0: {_LINKTRACK}; float32[9]; float32[8] range_m; ...; held",
+    f"*/LinktrackTagframe0: {_LINKTRACK}; float32[9]; float32[8] range_m; float32[13]; held",
     "dwm1001*/UWBMeas: [string anchor; float64[3]; float64 range_m]; hex;"
     " topic=ID_{tag}/distances; topic=*",
     "std_msgs/Float64: float64 range_m; topic=tag/{tag}/to/anchor/{anchor}/distance",
@@ -90,6 +91,7 @@ class Mapping:
     is_whole: bool  # no fields follow those listed
     is_hex: bool
     is_held: bool  # the driver repeats its last message
+    may_have_header: bool  # before its fields
     rank: int  # of topics that are found by type, only those of the lowest rank are read
 
     @property
@@ -128,7 +130,7 @@ def _parse(text: str, rank: int) -> Mapping:
         types = tuple(map(_type_name, names.split() or [""]))
         items = _items(body)
         topics = [item[6:].strip() for item in items if item.startswith("topic=")]
-        options = {"...", "hex", "held"}
+        options = {"...", "hex", "held", "header?"}
         fields = [_item(i) for i in items if i not in options and not i.startswith("topic=")]
         mapping = Mapping(
             types,
@@ -137,6 +139,7 @@ def _parse(text: str, rank: int) -> Mapping:
             "..." not in items,
             "hex" in items,
             "held" in items,
+            "header?" in items,
             rank + (rank > 1 and types[0].startswith(("std_msgs/", "sensor_msgs/"))),
         )
         _check_roles(mapping)

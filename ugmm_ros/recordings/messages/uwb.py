@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,6 +50,8 @@ class MappedDecoder(Decoder[Uwb]):
             )
         self._id = lru_cache(maxsize=4096)(self._parse_id)
         self._last = b""
+        self._layouts = [(Field("header"), *mapping.fields)] * mapping.may_have_header
+        self._layouts.append(mapping.fields)
 
     def decode(self, raw: Sequence[bytes], received: Floats) -> Uwb:
         if self._mapping.is_held and len(raw):
@@ -59,17 +63,15 @@ class MappedDecoder(Decoder[Uwb]):
         return super().decode(raw, received)
 
     def _decode(self, cursor: MessageCursor, received: Floats) -> Uwb:
-        columns: _Columns = {"received": received}
-        lists = []
-        for field in self._mapping.fields:
-            if isinstance(field, Field):
-                self._read(cursor, field, columns)
-            elif listed := self._read_list(cursor, field):
-                lists.append(listed)
-        good = cursor.intact
-        fits = cursor.at_end if self._mapping.is_whole else good
-        for counts, _ in lists[1:]:  # lists side by side, such as one of ids and one of ranges
-            fits = fits & (counts == lists[0][0])
+        tried = []
+        for fields in self._layouts:  # the one that served last comes first
+            columns: _Columns = {"received": received}
+            lists, good, fits = self._read_all(copy.copy(cursor), fields, columns)
+            tried.append((np.count_nonzero(good & fits), fields, columns, lists, good, fits))
+            if tried[-1][0] == len(received):
+                break
+        _, fields, columns, lists, good, fits = max(tried, key=itemgetter(0))
+        self._layouts.sort(key=lambda each: each is not fields)
         if not (is_sound := (good & fits).all()):
             self._count(~good, "uwb undecodable")
             self._count(good & ~fits, "uwb message does not match its mapping (input.uwb_mappings)")
@@ -80,6 +82,21 @@ class MappedDecoder(Decoder[Uwb]):
         elif not is_sound:
             columns = _picked(columns, good)
         return self._measurements(columns) if len(columns["received"]) else Uwb.empty()
+
+    def _read_all(
+        self, cursor: MessageCursor, fields: Sequence[Field | Repeat], columns: _Columns
+    ) -> tuple[list[tuple[Ints, _Columns]], Bools, Bools]:
+        """The lists, the messages that hold all fields, and those that hold nothing else."""
+        lists = []
+        for field in fields:
+            if isinstance(field, Field):
+                self._read(cursor, field, columns)
+            elif listed := self._read_list(cursor, field):
+                lists.append(listed)
+        fits = cursor.at_end if self._mapping.is_whole else cursor.intact
+        for counts, _ in lists[1:]:  # lists side by side, such as one of ids and one of ranges
+            fits = fits & (counts == lists[0][0])
+        return lists, cursor.intact, fits
 
     def _measurements(self, columns: _Columns) -> Uwb:
         if "anchor" not in columns:  # a list with a place for each id, and zero where it is unused
