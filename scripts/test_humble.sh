@@ -19,7 +19,7 @@ git ls-files -z --cached --others --exclude-standard \
   | tar --create --null --ignore-failed-read --files-from - | tar --extract -C "$folder/copy"
 ln -s "$checkout/../shared" "$folder/shared"
 cd "$folder/copy"
-python -m pip install --quiet ".[dask]" "numpy==1.26.*" --requirement requirements/test.txt
+python -m pip install --quiet ".[dask,mavlink,serial]" "numpy==1.26.*" --requirement requirements/test.txt
 rm -r ugmm_ros build ./*.egg-info  # so that only the installed package can be found
 python -m pytest --ignore test/test_packaging.py --ignore-glob 'test/test_ros_*' \
   --basetemp "$folder/tmp" "$@"

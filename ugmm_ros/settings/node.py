@@ -1,4 +1,4 @@
-"""What only the ROS nodes use."""
+"""What only the ROS nodes and `ugmm live` use."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,14 @@ from ugmm_ros.settings.schema import Group, setting
 @dataclass(frozen=True)
 class OutputSettings(Group):
     rate_hz: float = setting(50.0, "How often the pose is published.", 1.0, 400.0)
+    alert_limit: tuple[float, ...] = setting(
+        (),
+        "The gate closes when the horizontal or the vertical bound exceeds these, in m. "
+        "Empty: 1 and 1.5, or with motion.planar 3 and 3.",
+        0.01,
+        1e5,
+        lengths=(0, 2),
+    )
     world_frame: str = setting("map", "The name of the anchors' frame.")
     odom_frame: str = setting("", "The name of the odometry's frame. Empty: as in its messages.")
     body_frame: str = setting(
@@ -24,18 +32,24 @@ class OutputSettings(Group):
     path_poses: int = setting(500, "The most poses in the live path, 5 cm apart.", 1, 10_000)
     mavros_topic: str = setting(
         "",
-        "Also send poses here, except while starting or lost. "
+        "Also send the poses that pass the gate here. "
         "A name that ends in odometry/out gets nav_msgs/Odometry. Empty: off.",
     )
     px4_topic: str = setting("", "Also send px4_msgs/VehicleOdometry here. Empty: off.")
     px4_frame: str = setting(
         "frd",
-        "What PX4 is told of the anchors' frame: it has any heading, or its y axis points north.",
+        "For PX4 and MAVLink: the anchors' frame has any heading, or its y axis points north.",
         choices=("frd", "ned"),
+    )
+    crazyflie: str = setting("", "Also send positions to this robot of crazyswarm2. Empty: off.")
+    view_port: int = setting(0, "Serve the live view on this port. 0: off.", 0, 65535)
+    view_host: str = setting("127.0.0.1", "The address of the live view; 0.0.0.0 is every one.")
+    resume: bool = setting(
+        True, "Start from the last run's noise model and pose, except with use_sim_time."
     )
     noise_model_file: str = setting(
         "",
-        "Where localizer_node saves the noise model, on request and at shutdown. "
+        "Where localizer_node keeps the noise model, and beside it the pose. "
         "Empty: NODE_noise_model.yaml in ROS_HOME, or else in ~/.ros; "
         "with use_sim_time, NODE_sim_time_noise_model.yaml.",
     )
@@ -59,4 +73,5 @@ class PlayerSettings(Group):
         1, "Wait up to 10 s for this many subscribers to each sensor topic.", 0, 100
     )
     duration_s: float = setting(60.0, "The length of the simulated flight.", 2.0, MAX_DURATION_S)
+    closed_loop: bool = setting(False, "Steer the simulated flight by localizer/gated_odometry.")
     seed: int = setting(0, "The random seed of the simulated flight.", 0, 2**32 - 1)

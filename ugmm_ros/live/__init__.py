@@ -1,0 +1,1 @@
+"""From measurements as they arrive to poses that may steer. ROS is one adapter among several."""
