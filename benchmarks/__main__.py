@@ -27,6 +27,13 @@ PARTS = {
     "endurance": "endurance:main",
     "node": "node:main",
     "node-field": "node_field:main",
+    "closed-loop": "closed_loop:sound",
+    "closed-loop-floor": "closed_loop:from_the_floor",
+    "closed-loop-faults": "closed_loop:faulty",
+    "gate": "gate:main",
+    "live": "live:agreement",
+    "live-latency": "live:latency",
+    "live-memory": "live:memory",
 }
 
 if __name__ == "__main__":

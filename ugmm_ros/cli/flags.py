@@ -58,6 +58,11 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     """The recordings, and what the user knows of the robot."""
     add = parser.add_argument
     add("recordings", nargs="+", type=Path, metavar="RECORDING", help=RECORDING_HELP)
+    add_robot_flags(parser)
+
+
+def add_robot_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add_source_flags(parser)
     add("--lever-arm", nargs=3, type=float, metavar=("X", "Y", "Z"), help="tag in the body, in m")
     add(
