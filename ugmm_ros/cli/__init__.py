@@ -23,6 +23,7 @@ from ugmm_ros.interrupts import ctrl_c_kept
 COMMANDS = {
     "batch": "solve recordings with all their data: the most accurate",
     "replay": "run the online estimator over recordings, as the node would have",
+    "live": "localize from a radio or a serial port, with no ROS, and watch in a browser",
     "survey": "find the anchors' positions from a walk, or mend a rough file of them",
     "inspect": "show what a recording holds, and the command that would solve it",
     "eval": "measure a trajectory against the truth",

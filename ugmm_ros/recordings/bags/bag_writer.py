@@ -28,19 +28,24 @@ _MAX_REPEATS = 50
 _POINTING_UP = (0.0, -math.sqrt(0.5), 0.0, math.sqrt(0.5))
 
 
-def write_recording(path: PathLike, recording: Recording, truth: Trajectory | None = None) -> None:
-    """A bag that `read_recording` reads back, with a topic for each stream that has data."""
+def sensor_streams(recording: Recording) -> dict[str, _Stream]:
+    """By topic, as `read_recording` reads them back."""
     uwb, odometry, imu = recording.uwb, recording.odometry, recording.imu
     tdoa, ranges = uwb[uwb.id_a != NO_ANCHOR], uwb[uwb.id_a == NO_ANCHOR]
     tagged, ranges = ranges[ranges.tag != NO_TAG], ranges[ranges.tag == NO_TAG]
     frames = recording.odom_frame, recording.body_frame
-    streams: dict[str, _Stream] = {
+    return {
         "/odom": (ODOMETRY_TYPE, odometry.received, _odometry(odometry, *frames)),
         "/tdoa": ("ugmm_ros/msg/Tdoa", tdoa.received, _uwb(tdoa, tdoa.id_a, tdoa.id_b)),
         "/range": ("ugmm_ros/msg/Range", ranges.received, _uwb(ranges, ranges.id_b)),
         "/uwb/range": ("uwb_msgs/msg/RangeStamped", tagged.received, _tagged_ranges(tagged)),
         "/imu": ("sensor_msgs/msg/Imu", imu.received, _imu(imu, recording.body_frame)),
     }
+
+
+def write_recording(path: PathLike, recording: Recording, truth: Trajectory | None = None) -> None:
+    """A bag that `read_recording` reads back, with a topic for each stream that has data."""
+    streams = sensor_streams(recording)
     if truth is not None:
         poses = (serialize(stamp, "map", pose) for stamp, pose in _stamped_poses(truth))
         streams["/truth"] = "geometry_msgs/msg/PoseStamped", truth.t, poses

@@ -56,11 +56,12 @@ class _LogDecoder(Decoder[_Rows]):
         self._has_own_clock = type_name == LOG_TYPES[0]
         self._length = count
 
-    def _blocks(
-        self, cursor: MessageCursor, received: Floats, sensor: str
-    ) -> tuple[Floats, Floats, Floats]:
-        """The stamp, arrival and values of each sound message."""
-        t, _ = cursor.header()
+    def rows(self, t: Floats, received: Floats, blocks: Floats) -> _Rows:
+        """From each block's values, whether they came in a message or straight from the radio."""
+        raise NotImplementedError
+
+    def _decode(self, cursor: MessageCursor, received: Floats) -> _Rows:
+        (t, _), sensor = cursor.header(), self.kind.__name__.lower()
         if self._has_own_clock:
             cursor.skip(4)  # the on-board clock, which other sensors do not share
         count = cursor.numbers("<u4")[:, 0]
@@ -69,7 +70,7 @@ class _LogDecoder(Decoder[_Rows]):
         good = cursor.intact & ~mismatches
         self._count(mismatches, f"{sensor} log block does not match input.log_variables")
         self._count(~good & ~mismatches, f"{sensor} undecodable")
-        return t[good], received[good], values[good]
+        return self.rows(t[good], received[good], values[good])
 
 
 class UwbLogDecoder(_LogDecoder[Uwb]):
@@ -90,8 +91,7 @@ class UwbLogDecoder(_LogDecoder[Uwb]):
         self._id_a, self._id_b = np.array(list(pairs.values()), np.int64).T
         self._last = np.zeros((1, len(pairs)))
 
-    def _decode(self, cursor: MessageCursor, received: Floats) -> Uwb:
-        t, received, blocks = self._blocks(cursor, received, "uwb")
+    def rows(self, t: Floats, received: Floats, blocks: Floats) -> Uwb:
         history = np.concatenate([self._last, blocks[:, self._columns]])
         self._last = history[-1:]
         values, previous = history[1:].ravel(), history[:-1].ravel()
@@ -117,8 +117,7 @@ class ImuLogDecoder(_LogDecoder[Imu]):
         super().__init__(type_name, ros1, len(variables))
         self._columns = [variables.index(name) for name in IMU_VARIABLES]
 
-    def _decode(self, cursor: MessageCursor, received: Floats) -> Imu:
-        t, received, blocks = self._blocks(cursor, received, "imu")
+    def rows(self, t: Floats, received: Floats, blocks: Floats) -> Imu:
         values = blocks[:, self._columns]
         return crazyflie_imu(t, received, values[:, 3:], values[:, :3])
 

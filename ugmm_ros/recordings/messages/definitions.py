@@ -46,6 +46,11 @@ _FIELDS = {
         "geometry_msgs/Vector3 linear_acceleration",
         "float64[9] linear_acceleration_covariance",
     ),
+    "sensor_msgs/Range": (
+        _HEADER,
+        "uint8 radiation_type",
+        *(f"float32 {name}" for name in ("field_of_view", "min_range", "max_range", "range")),
+    ),
     # Its leading fields: the rest are the radio's own time stamps and signal powers.
     "uwb_msgs/RangeStamped": (_HEADER, "float32 range", "uint64 from_id", "uint64 to_id"),
     "tf2_msgs/TFMessage": ("geometry_msgs/TransformStamped[] transforms",),

@@ -1,0 +1,1 @@
+"""The live view: one page, and its state as server-sent events."""
