@@ -30,8 +30,8 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- GTSAM's Python wheel has no rosdep key. It and rosbags come from pip: see docs/setup.md. -->
-  <exec_depend>python3-matplotlib</exec_depend>
+  <!-- GTSAM's Python wheel has no rosdep key. It, rosbags and mcap come from pip: see
+       docs/setup.md. So does matplotlib, beside which the system's older one causes warnings. -->
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>
   <exec_depend>python3-scipy</exec_depend>

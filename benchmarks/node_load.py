@@ -22,7 +22,7 @@ from ugmm_ros.measurements import Floats, Recording
 from ugmm_ros.msg import NoiseModel, Tdoa
 from ugmm_ros.recordings.messages.decoders import OdometryDecoder
 from ugmm_ros.ros import messages
-from ugmm_ros.ros.inbox import SENSOR_QOS, Gate, drain
+from ugmm_ros.ros.inbox import SENSOR_QOS, Shutter, drain
 from ugmm_ros.ros.player_node import room_parameters
 from ugmm_ros.simulation.flight import simulate_flight
 
@@ -53,7 +53,7 @@ def measure(motion: str, motion_hz: int, uwb_hz: int, room: str) -> dict[str, st
             ros.node.create_publisher(Tdoa, "/tdoa", 100),
         ]
         poses = ros.node.create_subscription(
-            Odometry, "/localizer/odometry", print, SENSOR_QOS, callback_group=Gate(), raw=True
+            Odometry, "/localizer/odometry", print, SENSOR_QOS, callback_group=Shutter(), raw=True
         )
         models: list[bytes] = []
         ros.node.create_subscription(

@@ -16,6 +16,10 @@ PACKAGES = {
         "Tdoa": [HEADER, "int32 ida", "int32 idb", "float32 data"],
         "Twr": [HEADER, "int32 id", "float32 data"],
     },
+    "motion_capture_tracking_interfaces": {
+        "NamedPose": ["string name", "geometry_msgs/Pose pose"],
+        "NamedPoseArray": [HEADER, "NamedPose[] poses"],
+    },
     "nlink_parser_ros2_interfaces": {
         "LinktrackNode2": [
             *("uint8 role", "uint8 id"),

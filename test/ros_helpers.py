@@ -15,19 +15,20 @@ from tf2_msgs.msg import TFMessage
 
 from scripts.sandbox import trajectory_of
 from ugmm_ros.evaluation import evaluate
+from ugmm_ros.live.loop import Loop
 from ugmm_ros.msg import NoiseModel, Status
 from ugmm_ros.recordings.read import read_recording
 from ugmm_ros.recordings.text_files.anchors import read_anchors
 from ugmm_ros.recordings.text_files.tum import read_tum
-from ugmm_ros.results import Estimate
-from ugmm_ros.results import Status as State
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.player_node import room_parameters
+from ugmm_ros.ros.pose_output import PoseOutput
 from ugmm_ros.settings import Settings
 from ugmm_ros.simulation.flight import SimulatedFlight
+from ugmm_ros.simulation.rooms import ROOMS
 
-SPEED = 2.0
+SPEED = 3.0
 CLOCK_PERIOD_S = 0.01
 HISTORY = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
@@ -61,17 +62,12 @@ def bare_node(parameters, *remaps):
         rclpy.shutdown()
 
 
-def estimate(t, status=State.TRACKING, yaw_sigma=0.01, **fields):
-    """Level and at rest at the origin, unless `fields` say otherwise."""
-    at_rest = {
-        "position": np.zeros(3),
-        "quaternion": np.array([0.0, 0.0, 0.0, 1.0]),
-        "covariance": np.diag([0.01] * 5 + [yaw_sigma**2]),
-        "twist": np.zeros(6),
-        "twist_variance": np.full(6, 1e-6),
-        "world_T_odom": None,
-    }
-    return Estimate(t=t, status=status, **at_rest | fields)
+def pose_output(node, frames=("odom_frame", "camera_pose_frame")):
+    """A node's outputs and its gate. `give` hands them a pose."""
+    loop = Loop(ROOMS["arena"].anchors, node.settings)
+    output = PoseOutput(node, loop, lambda: output.frames)
+    output.frames, output.give = frames, lambda pose: loop.give(pose, pose.t)
+    return output
 
 
 def connect(ros, node, topic):

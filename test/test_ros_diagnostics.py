@@ -5,8 +5,10 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from ros_helpers import bare_node, connect
 
+from ugmm_ros.live.loop import Loop
 from ugmm_ros.results import Event, Finding, Health, InputHealth, Status, Verdict
 from ugmm_ros.ros.diagnostics import Diagnostics
+from ugmm_ros.simulation.rooms import ROOMS
 
 SCALE = Finding("range_calibration", "ranges read 7% long", Verdict.GOOD)
 BLOCKED = Finding("anchor_blocked", "anchor 5 is delayed", Verdict.CARE, (5,))
@@ -23,7 +25,7 @@ def test_a_finding_is_published_as_it_arises_at_its_verdicts_level_and_logged_on
     refined = Finding(SCALE.code, "ranges read 6.9% long", Verdict.GOOD)
     history = [(), (SCALE,), (refined,), (BLOCKED, SCALE), (MOVED, BLOCKED, SCALE), ()]
     with bare_node({}, "__ns:=/red") as node:
-        diagnostics = Diagnostics(node, {})
+        diagnostics = Diagnostics(node, {}, Loop(ROOMS["arena"].anchors, node.settings))
         connect(ros, node, "/diagnostics")
         for findings in history:
             events = [Event(1.0, Status.TRACKING, finding.text) for finding in findings]

@@ -36,7 +36,9 @@ def test_it_passes_over_a_filter_that_it_would_feed_and_takes_the_camera(
     assert not circular.get_subscription_count()
 
 
-@pytest.mark.parametrize("topic", ["/localizer/odometry", "/mavros/odometry/in"])
+@pytest.mark.parametrize(
+    "topic", ["/localizer/odometry", "/localizer/gated_odometry", "/mavros/odometry/in"]
+)
 def test_naming_such_a_topic_does_not_help(ros, topic):
     ros.node.create_publisher(Odometry, "/mavros/odometry/in", 1)
     node = start(ros, MAVROS | {"input.odometry_topic": topic})

@@ -11,6 +11,7 @@ from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import GetParameters
 from ros_helpers import HISTORY
 
+from benchmarks.live import free_port
 from scripts.sandbox import trajectory_of
 from ugmm_ros.cli import main
 from ugmm_ros.evaluation import evaluate
@@ -55,6 +56,14 @@ def assert_tracks_to_the_end(ros, launched, topic):
 
 def test_demo(ros):
     assert_tracks_to_the_end(ros, launch(ros, "demo", duration=16, speed=2), "/localizer/odometry")
+
+
+def test_demo_in_closed_loop_with_the_view(ros):
+    truth, port = ros.record(Path, "/player/truth", HISTORY), free_port()
+    launched = launch(ros, "demo", closed_loop="true", speed=4, view=port)
+    ros.wait(launched.has_ended)
+    assert launched.process.returncode == 0 and f"127.0.0.1:{port}" in launched.log
+    assert max(each.pose.position.x for each in truth[-1].poses) > 1
 
 
 def test_replay_in_a_namespace(ros, files):
@@ -106,6 +115,7 @@ def test_onboard_listens_to_a_stock_crazyflie(ros, files):
     ("argument", "topic", "kind"),
     [
         ({"mavros": "odometry"}, "/mavros/odometry/out", "nav_msgs/msg/Odometry"),
+        ({"crazyflie": "cf231"}, "/poses", "motion_capture_tracking_interfaces/msg/NamedPoseArray"),
         ({"px4": "true"}, "/fmu/in/vehicle_visual_odometry", "px4_msgs/msg/VehicleOdometry"),
     ],
 )

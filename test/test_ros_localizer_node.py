@@ -10,7 +10,7 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Path as PathMessage
-from ros_helpers import HISTORY, Localizer, from_true_start, play_with_player, real_flight
+from ros_helpers import HISTORY, SPEED, Localizer, from_true_start, play_with_player, real_flight
 from scipy.spatial.transform import Rotation
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
@@ -30,7 +30,7 @@ MANUAL = Path(__file__).parents[1] / "docs" / "ros.md"
 @pytest.fixture(scope="module")
 def flown():
     """A simulated flight with no start pose, then a save, then Ctrl-C."""
-    flight = simulate_flight(duration_s=30)
+    flight = simulate_flight(duration_s=20)
     with sandbox() as ros:
         run = SimpleNamespace(
             poses=ros.record(PoseWithCovarianceStamped, "/localizer/pose"),
@@ -40,7 +40,7 @@ def flown():
         )
         run.node = Localizer(ros, flight, {"output.mavros_topic": MAVROS, "output.path_poses": 40})
         run.early_save = ros.call(Trigger, "/localizer/save_noise_model")
-        play_with_player(ros, {"player.duration_s": 30.0})
+        play_with_player(ros, {"player.duration_s": 20.0, "player.speed": 2.0})
         run.node.catch_up()
         run.interface = dict(
             ros.node.get_publisher_names_and_types_by_node("localizer", "/")
@@ -59,7 +59,10 @@ def flown():
 
 def test_it_finds_and_tracks_a_simulated_flight(flown):
     flown.node.assert_sound(rmse_m=0.2, pairs=RING, start_s=10)
-    assert flown.node.states() == [Status.STARTING, Status.TRACKING]
+    assert [s for s in flown.node.states() if s != Status.UWB_ONLY] == [
+        Status.STARTING,
+        Status.TRACKING,
+    ]
 
 
 def test_poses_come_at_the_set_rate_in_the_odometrys_body_frame(flown):
@@ -87,11 +90,16 @@ def test_diagnostics_give_the_rate_and_age_of_each_input(flown):
     assert int(flown.node.values("uwb")["count"]) == len(flown.node.flight.recording.uwb)
 
 
-def test_mavros_gets_no_pose_until_yaw_is_known(flown):
+def test_mavros_and_tf_get_poses_only_through_the_gate(flown):
     stamps = [messages.seconds(pose.header.stamp) for pose in flown.mavros]
-    assert (np.diff(stamps) > 0).all()
-    assert flown.mavros[-1] == flown.poses[-1]
-    assert flown.poses[0].pose.covariance[35] > 1 > max(m.pose.covariance[35] for m in flown.mavros)
+    assert (np.diff(stamps) > 0).all() and flown.mavros[-1] == flown.poses[-1]
+    assert stamps[0] > messages.seconds(flown.poses[0].header.stamp) + 0.9
+    gates = [entry.message for entry in flown.node.reports("gate")]
+    assert gates[0].startswith("closed") and gates[-1] == "open"
+    turned = next(pose for pose in flown.poses if pose.pose.covariance[35] < 0.25)
+    first_link = flown.node.tf[0].transforms[0]
+    assert flown.poses[0].pose.covariance[35] > 1
+    assert messages.seconds(first_link.header.stamp) > messages.seconds(turned.header.stamp)
 
 
 def test_the_path_is_bounded(flown):
@@ -148,12 +156,12 @@ def test_it_tracks_a_real_flight(ros, shared):
 def test_two_localizers_keep_to_their_namespaces_and_frames_on_the_wall_clock(ros):
     nodes, players = [], []
     for seed, robot in enumerate(("red", "blue")):
-        flight = simulate_flight(seed, duration_s=15)
+        flight = simulate_flight(seed, duration_s=10)
         flight = replace(flight, recording=replace(flight.recording, odom_frame=f"{robot}/odom"))
         own = {"use_sim_time": False, "output.world_frame": f"{robot}/map"}
         nodes.append(Localizer(ros, flight, from_true_start(flight) | own, f"/{robot}"))
     for seed, robot in enumerate(("red", "blue")):
-        player = {"seed": seed, "duration_s": 15.0, "publish_clock": False}
+        player = {"seed": seed, "duration_s": 10.0, "publish_clock": False}
         frames = {"odom_frame": f"{robot}/odom", "body_frame": f"{robot}/body"}
         players.append(ros.start("player", {"player": player, "output": frames}, f"__ns:=/{robot}"))
     ros.wait(lambda: all(player.has_ended() for player in players))
@@ -168,14 +176,16 @@ def test_two_localizers_keep_to_their_namespaces_and_frames_on_the_wall_clock(ro
 def test_it_starts_again_when_the_recording_loops(ros):
     flight = simulate_flight(duration_s=14)
     node = Localizer(ros, flight)
-    ros.start("player", {"player": {"duration_s": 14.0, "loop": True, "speed": 2.0}})
+    ros.start("player", {"player": {"duration_s": 14.0, "loop": True, "speed": SPEED}})
 
     def laps():
         stamps = [messages.seconds(message.header.stamp) for message in node.odometry]
         return np.flatnonzero(np.diff(stamps) < 0) + 1
 
-    ros.wait(lambda: len(laps()) >= 2)
-    second_lap = trajectory_of(node.odometry[slice(*laps()[:2])])
+    ros.wait(lambda: len(laps()))
+    end = messages.seconds(node.odometry[laps()[0] - 1].header.stamp) - 0.5
+    ros.wait(lambda: len(laps()) > 1 or messages.seconds(node.odometry[-1].header.stamp) > end)
+    second_lap = trajectory_of(node.odometry[slice(*[*laps(), None][:2])])
     assert np.ptp(second_lap.t) > 10
     assert evaluate(second_lap, flight.truth, start_s=8).rmse_m < 0.3
 
@@ -184,13 +194,15 @@ def test_reset_finds_the_pose_again_and_initialpose_sets_the_yaw(ros):
     flight = simulate_flight(duration_s=120)
     node = Localizer(ros, flight, from_true_start(flight))
     hints = ros.node.create_publisher(PoseWithCovarianceStamped, "/initialpose", 1)
-    ros.start("player", {"player": {"duration_s": 120.0, "speed": 2.0}})
+    ros.start("player", {"player": {"duration_s": 120.0, "speed": SPEED}})
     ros.wait(lambda: len(node.odometry) > 200)
 
     before = len(node.states())
     assert ros.call(Trigger, "/localizer/reset").success
-    ros.wait(lambda: node.states()[before:] == [Status.STARTING, Status.TRACKING])
-    ros.spin(2.0)
+    ros.wait(
+        lambda: Status.STARTING in node.states()[before:] and node.states()[-1] == Status.TRACKING
+    )
+    ros.spin(1.0)
     assert node.errors().distance_m[-1] < 0.4
 
     hint = PoseWithCovarianceStamped(header=messages.header(0, "elsewhere"))

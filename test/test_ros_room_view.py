@@ -2,11 +2,18 @@
 
 import numpy as np
 
-from ugmm_ros.estimation.rivals.fit import finished
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.ros.room_view import MAX_LINES, colour, large_error_shares, markers
 from ugmm_ros.simulation.rooms import ROOMS
+
+
+def finished(stages):
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            return end.value
 
 
 def noise_colour(*parts):

@@ -70,16 +70,24 @@ def test_px4s_imu_is_turned_to_forward_left_up(ros):
     assert np.allclose([*imu.rate, *imu.force], [[0.1, -0.2, -0.3], [1.0, -2.0, 9.8]])
 
 
-def test_an_imu_is_used_only_until_there_is_odometry(ros):
+def test_the_frames_are_the_imus_only_until_there_is_odometry(ros):
     imu = ros.node.create_publisher(Imu, "/imu/data", 1)
     with bare_node({}) as node:
         sensors = Sensors(node, wake=lambda: None)
         discover(ros, sensors, imu.get_subscription_count)
-        assert sensors.frames[0] is None
+        assert sensors.frames[0] is None and not sensors.odometry.problems
         odometry = ros.node.create_publisher(Odometry, "/odom", 1)
         discover(ros, sensors, odometry.get_subscription_count)
-        discover(ros, sensors, lambda: not imu.get_subscription_count())
         assert sensors.frames[0] is not None and not sensors.imu.problems
+
+
+def test_an_imu_does_not_stand_in_for_named_odometry(ros):
+    imu = ros.node.create_publisher(Imu, "/imu/data", 1)
+    with bare_node({"input.odometry_topic": "odom"}) as node:
+        sensors = Sensors(node, wake=lambda: None)
+        ros.wait(lambda: node.count_publishers(imu.topic_name))
+        sensors.discover()
+        assert not sensors.imu.inboxes and "nothing publishes /odom" in sensors.odometry.problems[0]
 
 
 def test_none_leaves_the_odometry_alone_and_several_imus_are_not_guessed_among(ros):

@@ -67,8 +67,6 @@ class Loop:
 
         Ids and positions may come one after the other. A file is read again whenever it is set.
         """
-        if not values:
-            return ""
         settings = self.settings.updated(values)
         given, text = settings.anchors, "the anchors stay until their ids and positions match"
         if given.file and "anchors.file" not in values:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
@@ -27,6 +27,8 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 class BaseNode(Node):
     """A node whose parameters are `settings`: validated at the start, and read-only after it."""
 
+    changeable: tuple[str, ...] = ()  # but for those whose names begin so
+
     def __init__(self, name: str) -> None:
         try:
             super().__init__(name)
@@ -35,12 +37,7 @@ class BaseNode(Node):
         self.finished = False
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         # Only this list shows a misspelt name. Declaring it all automatically fails on [].
-        given = {
-            name.lower(): _typed(parameter.value)
-            for name, parameter in self._parameter_overrides.items()
-            if not is_ros_parameter(name)
-        }
-        self.settings = Settings().updated(given)
+        self.settings = Settings().updated(as_settings(self._parameter_overrides.values()))
         self._declare_settings()
 
     def create_publisher(self, *args: Any, **options: Any) -> Publisher:
@@ -84,13 +81,16 @@ class BaseNode(Node):
     def _declare_settings(self) -> None:
         for name, value, spec in self.settings.parameters():
             descriptor = ParameterDescriptor(
-                description=spec.description, read_only=True, dynamic_typing=spec.is_list
+                description=spec.description,
+                read_only=not name.startswith(self.changeable),
+                dynamic_typing=spec.is_list,
             )
             if spec.is_list:
                 value = list(value) or None  # ROS has no empty list; it shows as not set
             self.declare_parameter(name, value, descriptor, ignore_override=True)
 
 
-def _typed(value: Any) -> Any:
-    """A parameter's value as the settings take it. ROS cannot say [], so [""] stands for it."""
-    return () if value is None or value == [""] else value
+def as_settings(parameters: Iterable[Any]) -> dict[str, Any]:
+    """As `Settings.updated` takes them. ROS cannot say [], so [""] stands for it."""
+    values = {p.name.lower(): p.value for p in parameters if not is_ros_parameter(p.name)}
+    return {name: () if value is None or value == [""] else value for name, value in values.items()}

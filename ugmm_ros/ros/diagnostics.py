@@ -9,6 +9,7 @@ from statistics import fmean
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from ugmm_ros.live.loop import Loop
 from ugmm_ros.msg import Status as StatusMessage
 from ugmm_ros.results import Event, Finding, Health, InputHealth, Status, Verdict
 from ugmm_ros.ros import messages
@@ -26,14 +27,12 @@ LEVELS = {Verdict.GOOD: OK, Verdict.CARE: WARN, Verdict.BAD: ERROR}
 class Diagnostics:
     """`sensors` are named as the fields of `Health` are."""
 
-    def __init__(self, node: BaseNode, sensors: Mapping[str, Sensor]) -> None:
-        self.solve_times_s: list[float] = []  # since the last report
-        self._node = node
-        self._sensors = sensors
+    def __init__(self, node: BaseNode, sensors: Mapping[str, Sensor], loop: Loop) -> None:
+        self.problems: list[str] = []  # of the inputs
+        self._node, self._sensors, self._loop = node, sensors, loop
         self._status = node.create_publisher(StatusMessage, "~/status", LATCHED)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._started = time.monotonic()
-        self._logged: set[str] = set()
         self._findings: set[object] = set()
 
     def announce(self, events: list[Event], health: Health, now: float) -> None:
@@ -57,14 +56,20 @@ class Diagnostics:
             self._sensor_entry(name, sensor, getattr(health, name), now)
             for name, sensor in self._sensors.items()
         ]
+        gate = self._loop.gate
         entries = [
             self._estimator_entry(health),
+            self._entry("gate", OK if gate.is_open and not gate.waits else WARN, str(gate), {}),
             self._findings_entry(health),
             *inputs,
             self._entry("dropped", OK, f"{dropped.total()} since the start", dropped),
         ]
         self._diagnostics.publish(DiagnosticArray(header=messages.header(now, ""), status=entries))
-        self._log_once({entry.message for entry in inputs if entry.level != OK} - {NOT_BEGUN})
+        if time.monotonic() - self._started > DISCOVERY_S:
+            problems = sorted({each.message for each in inputs if each.level != OK} - {NOT_BEGUN})
+            for problem in (each for each in problems if each not in self.problems):
+                self._node.get_logger().warning(problem)
+            self.problems = problems
 
     def _publish_status(self, health: Health, now: float) -> None:
         header = messages.header(now, "")
@@ -73,7 +78,8 @@ class Diagnostics:
         )
 
     def _estimator_entry(self, health: Health) -> DiagnosticStatus:
-        times_s, self.solve_times_s = self.solve_times_s or [0.0], []
+        times_s = [*self._loop.solve_times_s] or [0.0]
+        self._loop.solve_times_s.clear()
         by_status = {Status.TRACKING: OK, Status.LOST: ERROR}.get(health.status, WARN)
         texts = {finding.text for finding in health.findings}
         level = max(by_status, LEVELS[health.verdict], WARN if {*health.warnings} - texts else OK)
@@ -143,12 +149,6 @@ class Diagnostics:
                 logger.warning(line)
             else:
                 logger.info(line)
-
-    def _log_once(self, problems: set[str]) -> None:
-        if time.monotonic() - self._started > DISCOVERY_S:
-            for problem in sorted(problems - self._logged):
-                self._node.get_logger().warning(problem)
-            self._logged = problems
 
 
 def _identity(finding: Finding) -> object:

@@ -23,7 +23,7 @@ def why_circular(
     # A robot's driver may well listen to our pose. It is a filter if it also uses our frame.
     if frame == node.settings.output.world_frame:
         sources = _nodes(node.get_publishers_info_by_topic(odometry.name))
-        poses = map(node.resolve_topic_name, ("~/odometry", "~/pose"))
+        poses = map(node.resolve_topic_name, ("~/odometry", "~/gated_odometry", "~/pose"))
         for name in (*poses, *[topic.name for topic in uwb]):
             if sources & _nodes(node.get_subscriptions_info_by_topic(name)):
                 return f"{odometry.name} is in the frame {frame}, and its source listens to {name}"

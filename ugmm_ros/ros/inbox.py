@@ -27,7 +27,7 @@ SENSOR_QOS = QoSProfile(depth=QUEUE_DEPTH, reliability=ReliabilityPolicy.BEST_EF
 FASTEST_CLOCK = 100.0  # times real time; a clock that gains more than this has jumped
 
 
-class Gate(ReentrantCallbackGroup):
+class Shutter(ReentrantCallbackGroup):
     """The executor waits for this group's subscriptions only while it is open."""
 
     is_open = False
@@ -49,13 +49,13 @@ def drain(subscription: Subscription) -> tuple[list[bytes], list[float]]:
 
 
 class Inbox:
-    """One sensor topic. `wake` is called when a message arrives while `gate` is open."""
+    """One sensor topic. `wake` is called when a message arrives while `shutter` is open."""
 
     def __init__(
         self, node: Node, topic: Topic, decoder: Decoder, wake: Callable[[], None]
     ) -> None:
         self.decoder = decoder
-        self.gate = Gate()
+        self.shutter = Shutter()
         self.count = 0
         self._node = node
         self._wake = wake
@@ -69,7 +69,7 @@ class Inbox:
             topic.name,
             self._on_message,
             SENSOR_QOS,
-            callback_group=self.gate,
+            callback_group=self.shutter,
             raw=True,
         )
 

@@ -27,6 +27,10 @@ def _items(text: str) -> list[str]:
     return text.strip("[]").replace(",", " ").split() or [""]
 
 
+def _port(text: str) -> int | str:
+    return 8080 * BOOLEANS[text] if text in BOOLEANS else text
+
+
 ARGUMENTS = {
     "config": Argument("A parameters file: a path, or the name of one in the package's config/."),
     "namespace": Argument("The namespace of all nodes."),
@@ -43,6 +47,9 @@ ARGUMENTS = {
     "speed": Argument("Playback speed, as a multiple of real time.", "player.speed"),
     "loop": Argument("Start again at the end.", "player.loop", lambda t: BOOLEANS.get(t, t)),
     "duration": Argument("The length of the simulated flight, in s.", "player.duration_s"),
+    "closed_loop": _switch("Steer the simulated flight by what passes the gate."),
+    "view": Argument("true, or a port: serve the live view.", "output.view_port", _port),
+    "crazyflie": Argument("Send positions to this robot of crazyswarm2.", "output.crazyflie"),
     "camera": _switch("Start realsense2_camera for a T261 or T265."),
     "crazyflies": Argument("Start crazyswarm2's server with this crazyflies.yaml."),
     "mavros": _switch("Feed mavros/vision_pose/pose_cov, or mavros/odometry/out.", "odometry"),
@@ -54,12 +61,12 @@ _ROOM = {"anchors": "", "lever_arm": "", "initial_pose": "", "heights": "", "noi
 _FILES = {"recording": None, "odometry": ""}
 _PLAYER = {"speed": "", "loop": ""}
 _DRIVERS = {"config": "onboard.yaml", "camera": "false", "crazyflies": ""}
-_AUTOPILOTS = {"mavros": "false", "px4": "false"}
+_AUTOPILOTS = {"mavros": "false", "px4": "false", "crazyflie": ""}
 
 LAUNCH_FILES: dict[str, dict[str, str | None]] = {
-    "onboard": {**_EVERY, **_ROOM, **_DRIVERS, **_AUTOPILOTS},
-    "replay": {**_FILES, **_EVERY, **_ROOM, **_PLAYER},
+    "onboard": {**_EVERY, **_ROOM, **_DRIVERS, **_AUTOPILOTS, "view": ""},
+    "replay": {**_FILES, **_EVERY, **_ROOM, **_PLAYER, "view": ""},
     "batch": {**_FILES, **_EVERY, **_ROOM, "out": ""},
-    "demo": {**_EVERY, **_PLAYER, "duration": ""},
+    "demo": {**_EVERY, **_PLAYER, "duration": "", "closed_loop": "false", "view": ""},
 }
 """Each file's arguments with their defaults. None: it must be given."""

@@ -1,4 +1,4 @@
-"""The online estimator as a node."""
+"""The live loop as a node."""
 
 from __future__ import annotations
 
@@ -7,15 +7,14 @@ import time
 from pathlib import Path
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from rcl_interfaces.msg import SetParametersResult
 from std_srvs.srv import Trigger
 
-from ugmm_ros.errors import InputError, UgmmError
-from ugmm_ros.estimation.online import OnlineEstimator
+from ugmm_ros.errors import InputError
+from ugmm_ros.live.keeper import Keeper
+from ugmm_ros.live.view.server import View
 from ugmm_ros.recordings.checks import lever_arm_warnings
-from ugmm_ros.recordings.results.noise_file import write_noise_model
-from ugmm_ros.recordings.results.outputs import protect_inputs
-from ugmm_ros.results import Estimate
-from ugmm_ros.ros.base_node import BaseNode
+from ugmm_ros.ros.base_node import BaseNode, as_settings
 from ugmm_ros.ros.diagnostics import Diagnostics
 from ugmm_ros.ros.initial_pose import start_again
 from ugmm_ros.ros.pose_output import PoseOutput
@@ -28,68 +27,59 @@ ROOM_VIEW_S = 0.003  # that a large site's noise model and markers may take betw
 
 
 class LocalizerNode(BaseNode):
-    """Fuses UWB with odometry or an IMU as they arrive. docs/ros.md has the details.
+    """Fuses UWB with the other sensors as they arrive. docs/ros.md has its topics and services."""
 
-    Subscribes: `input.odometry_topic`, `input.imu_topic`, `input.uwb_topics`, `initialpose`.
-    Publishes: `~/odometry`, `~/pose`, `~/path`, `~/status`, `~/noise_model`, `~/markers`, `/tf`,
-    `/diagnostics`, `output.mavros_topic`, `output.px4_topic`.
-    Services: `~/reset`, `~/save_noise_model`.
-    """
+    changeable = ("anchors.",)
 
     def __init__(self) -> None:
         super().__init__("localizer")
-        settings = self.settings
-        anchors, model = self.read_room()
-        self._estimator = OnlineEstimator(anchors, settings, model)
+        settings, output, logger = self.settings, self.settings.output, self.get_logger()
+        is_replay = self.get_parameter("use_sim_time").value  # which must leave the robot's alone
+        name = (
+            self.get_fully_qualified_name().strip("/").replace("/", "_") + "_sim_time" * is_replay
+        )
+        usual = Path(os.environ.get("ROS_HOME") or "~/.ros", f"{name}_noise_model.yaml")
+        resumes = output.resume and not is_replay
+        self._keeper = Keeper(Path(output.noise_model_file or usual), settings, resumes, logger)
+        self._loop = loop = self._keeper.start(*self.read_room())
         for warning in lever_arm_warnings(settings):
-            self.get_logger().warning(warning)
-        if settings.anchors.file:
-            protect_inputs([self._noise_model_path()], [Path(settings.anchors.file).expanduser()])
+            logger.warning(warning)
 
-        self._output = PoseOutput(self)
         # Odometry that is slower than the output rate does not wait for the timer.
         self._sensors = sensors = Sensors(self, wake=self._step)
-        self._diagnostics = Diagnostics(
-            self, {"odometry": sensors.odometry, "imu": sensors.imu, "uwb": sensors.uwb}
-        )
-        self._room = RoomView(self, settings.output.world_frame)
+        self._output = PoseOutput(self, loop, lambda: sensors.frames)
+        self._diagnostics = Diagnostics(self, sensors.by_stream, loop)
+        self._room = RoomView(self, output.world_frame)
+        self._view = View(output.view_host, output.view_port) if output.view_port else None
+        if self._view:
+            loop.listeners.append(self._view.add_pose)
+            logger.info(f"the view is at {self._view.url}")
 
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self.create_service(Trigger, "~/save_noise_model", self._on_save)
+        self.add_on_set_parameters_callback(self._on_parameters)
         # A timer on the system's clock would stall if that were set back.
-        start_timer = self.create_timer if self.get_parameter("use_sim_time").value else self.every
-        start_timer(1 / settings.output.rate_hz, self._step)
+        (self.create_timer if is_replay else self.every)(1 / output.rate_hz, self._step)
         self.every(DISCOVERY_PERIOD_S, self._discover)
         self.every(REPORT_PERIOD_S, self._report)
 
     def destroy_node(self) -> None:
-        self._save_noise_model()
+        self._keeper.close()
         super().destroy_node()
 
     def _step(self) -> None:
-        now = self.now_s()
-        if odometry := self._sensors.odometry.take(now):
-            self._estimator.add_odometry(odometry)
-            if self._output.tf:
-                self._output.tf.note_odometry(odometry)
-        if imu := self._sensors.imu.take(now):
-            self._estimator.add_imu(imu)
-        if uwb := self._sensors.uwb.take(now):
-            self._estimator.add_uwb(uwb)
-        self._publish(self._estimator.quick_pose(now))
-        started = time.perf_counter()
-        estimate = self._estimator.update(now)
-        self._diagnostics.solve_times_s.append(time.perf_counter() - started)
-        self._publish(estimate)
-        if events := self._estimator.take_events():
-            self._diagnostics.announce(events, self._estimator.health(now), now)
+        now, started = self.now_s(), time.perf_counter()
+        arrived = self._sensors.take(now)
+        if self._output.tf and arrived["odometry"]:
+            self._output.tf.odom.note(arrived["odometry"])
+        if events := self._loop.step(now, arrived):
+            self._diagnostics.announce(events, self._loop.estimator.health(now), now)
+        if self._view:
+            notices = (event.message for event in events)
+            self._view.follow(self._loop, now, notices, self._diagnostics.problems)
         if time.perf_counter() - started < ROOM_VIEW_S:
             self._room.work(ROOM_VIEW_S)
-
-    def _publish(self, estimate: Estimate | None) -> None:
-        if estimate is not None:
-            self._output.publish(estimate, *self._sensors.frames)
 
     def _discover(self) -> None:
         self._sensors.discover()
@@ -97,15 +87,23 @@ class LocalizerNode(BaseNode):
             self._output.tf.watch()
 
     def _report(self) -> None:
-        now = self.now_s()
-        self._diagnostics.report(self._estimator.health(now), now)
+        now, estimator = self.now_s(), self._loop.estimator
+        self._diagnostics.report(estimator.health(now), now)
         self._room.work(ROOM_VIEW_S)  # a simulated clock may stand still, and `_step` with it
         if self._room.is_due:
-            self._room.show(self._estimator.noise_model, now, ROOM_VIEW_S)
+            self._room.show(estimator.noise_model, now, ROOM_VIEW_S)
         self._output.publish_path()
 
+    def _on_parameters(self, parameters: list) -> SetParametersResult:
+        try:
+            if values := as_settings(parameters):
+                self.get_logger().info(self._loop.change_anchors(values))
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self._estimator.reset()
+        self._loop.estimator.reset()
         self._output.clear_path()
         response.success, response.message = True, "finding the pose again"
         return response
@@ -113,32 +111,12 @@ class LocalizerNode(BaseNode):
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         world_frame = self.settings.output.world_frame
         try:
-            start_again(self._estimator, message, world_frame, self._sensors.odometry.newest)
+            start_again(self._loop.estimator, message, world_frame, self._sensors.odometry.newest)
         except InputError as error:
             self.get_logger().warning(f"initial pose ignored: {error}")
         else:
             self._output.clear_path()
 
     def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        response.success, response.message = self._save_noise_model()
+        response.success, response.message = self._keeper.save_model()
         return response
-
-    def _save_noise_model(self) -> tuple[bool, str]:
-        """Whether it was saved, and where or why not."""
-        model, path = self._estimator.noise_model, self._noise_model_path()
-        if not any(model.samples.values()):  # do not replace a model from an earlier flight
-            return False, "no noise has been learned yet"
-        try:
-            write_noise_model(path, model)
-        except UgmmError as error:
-            self.get_logger().error(f"the noise model was not saved: {error}")
-            return False, str(error)
-        self.get_logger().info(f"saved the noise model to {path}")
-        return True, str(path)
-
-    def _noise_model_path(self) -> Path:
-        name = self.get_fully_qualified_name().strip("/").replace("/", "_")
-        if self.get_parameter("use_sim_time").value:  # a replay's must not replace the robot's
-            name += "_sim_time"
-        default = Path(os.environ.get("ROS_HOME") or "~/.ros", f"{name}_noise_model.yaml")
-        return Path(self.settings.output.noise_model_file or default).expanduser().absolute()

@@ -133,6 +133,9 @@ def recorded_uwb(recording: Recording, row: int) -> Tdoa | Range:
     return Tdoa(header=head, id_a=id_a, id_b=id_b, tdoa=value)
 
 
+RECORDED = {"odometry": recorded_odometry, "imu": recorded_imu, "uwb": recorded_uwb}
+
+
 def transform(head: Header, child_frame: str, parent_T_child: Floats) -> TFMessage:
     message = TransformStamped(header=head, child_frame_id=child_frame)
     message.transform.translation = _vector(parent_T_child[:3])

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.live.gate import TF
+from ugmm_ros.live.loop import Loop
 from ugmm_ros.measurements import Recording
 from ugmm_ros.results import Estimate
 from ugmm_ros.ros import autopilots, messages
@@ -17,41 +20,44 @@ from ugmm_ros.ros.tf_output import TfOutput
 
 QUEUE_DEPTH = 10  # and reliable, which suits every subscriber
 PATH_SPACING_M = 0.05
+Frames = tuple[str | None, str]
 
 
 class PoseOutput:
-    def __init__(self, node: BaseNode) -> None:
+    """`frames` gives the odometry's, or None with an IMU, and the body's; either may be unnamed."""
+
+    def __init__(self, node: BaseNode, loop: Loop, frames: Callable[[], Frames]) -> None:
         self._settings = settings = node.settings.output
         if not settings.world_frame:
             raise InputError("parameter output.world_frame is empty; give a name such as map")
-        self._feeds = autopilots.feeds(node)
-        self.tf = TfOutput(node) if settings.publish_tf else None
-        self._odometry = None
-        if not autopilots.odometry_goes_to_mavros(node):  # then it is one of the feeds
+        autopilots.connect_autopilots(node, loop.gate)
+        self.tf = tf = TfOutput(node) if settings.publish_tf else None
+        if tf:
+            loop.gate.connect(TF, lambda passed: tf.send(passed, *self._frames()))
+        self._named_frames, self._odometry = frames, None
+        if not autopilots.odometry_goes_to_mavros(node):  # then it goes through the gate
             self._odometry = node.create_publisher(Odometry, "~/odometry", QUEUE_DEPTH)
+        self._gated = node.create_publisher(Odometry, "~/gated_odometry", QUEUE_DEPTH)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", QUEUE_DEPTH)
         self._path = node.create_publisher(Path, "~/path", 1)
         self._trail: deque[PoseStamped] = deque(maxlen=settings.path_poses)
+        loop.listeners.append(self._publish)
 
-    def publish(self, estimate: Estimate, odom_frame: str | None, body_frame: str) -> None:
-        """The frames are those that the sensor names; the settings may rename them.
-
-        With an IMU there is no `odom_frame`.
-        """
-        settings = self._settings
-        if estimate.status not in autopilots.UNFIT_TO_FLY:
-            for feed in self._feeds:
-                feed.send(estimate)
-        body_frame = settings.body_frame or body_frame or Recording.body_frame
-        odometry = messages.estimated_odometry(estimate, settings.world_frame, body_frame)
+    def _publish(self, estimate: Estimate, has_passed: bool) -> None:
+        odometry = messages.estimated_odometry(
+            estimate, self._settings.world_frame, self._frames()[1]
+        )
+        if has_passed and self._gated.get_subscription_count():
+            self._gated.publish(odometry)
         if self._odometry:
             self._odometry.publish(odometry)
         self._pose.publish(messages.pose_part(odometry))
-        if self.tf and odom_frame is None:
-            self.tf.send_body(estimate, body_frame)
-        elif self.tf:
-            self.tf.send_odom(estimate, settings.odom_frame or odom_frame or Recording.odom_frame)
         self._extend_trail(estimate, PoseStamped(header=odometry.header, pose=odometry.pose.pose))
+
+    def _frames(self) -> Frames:
+        (odom, body), settings = self._named_frames(), self._settings
+        odom = None if odom is None else settings.odom_frame or odom or Recording.odom_frame
+        return odom, settings.body_frame or body or Recording.body_frame
 
     def publish_path(self) -> None:
         if self._trail and self._path.get_subscription_count():

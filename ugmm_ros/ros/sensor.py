@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -38,18 +36,14 @@ from ugmm_ros.ros.feedback import why_circular
 from ugmm_ros.ros.inbox import Inbox
 from ugmm_ros.settings.inputs import NO_TOPIC
 
-ODOMETRY_WAIT_S = 1.0  # before an IMU is taken: drivers that start together are not seen together
-
 
 class Sensors:
-    """UWB, and odometry or else an IMU, chosen as from a bag. `wake` is for `OdometrySensor`."""
+    """One for each stream; the estimator chooses among them. `wake` is for `OdometrySensor`."""
 
     def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
-        self._node = node
-        self.uwb = UwbSensor(node)
+        self._node, self.uwb, self.imu = node, UwbSensor(node), ImuSensor(node)
         self.odometry = OdometrySensor(node, wake, self.uwb)
-        self.imu = ImuSensor(node)
-        self._imu_seen = math.inf
+        self.by_stream = {"odometry": self.odometry, "imu": self.imu, "uwb": self.uwb}
 
     def discover(self) -> None:
         """Subscribe to the topics that have appeared, and bring each one's problems up to date."""
@@ -58,23 +52,20 @@ class Sensors:
             for name, types in sorted(self._node.get_topic_names_and_types())
             for type_name in types
         ]
-        odometry, imu = self.odometry, self.imu
         self.uwb.discover(topics)
-        odometry.discover(topics)
-        if odometry.named or odometry.offered(topics, (ODOMETRY_TYPE,)) or odometry.inboxes:
-            imu.stand_down(f"input.odometry_topic is not {NO_TOPIC}, and odometry comes first")
-            return
-        unnamed_types = tuple(kind for kind in IMU_TYPES if kind not in LOG_TYPES)
-        if imu.named or imu.inboxes or imu.offered(topics, unnamed_types):
-            odometry.problems = []
-            self._imu_seen = min(self._imu_seen, time.monotonic())
-            if odometry.is_off or time.monotonic() - self._imu_seen >= ODOMETRY_WAIT_S:
-                imu.discover(topics)
+        self.odometry.discover(topics)
+        if self.odometry.inboxes or not self.odometry.named:  # whose body frame is the one meant
+            self.imu.discover(topics)
+        if self.imu.inboxes and not self.odometry.offered(topics, (ODOMETRY_TYPE,)):
+            self.odometry.problems = self.odometry.problems if self.odometry.inboxes else []
+
+    def take(self, now: float) -> dict[str, Any]:
+        return {name: sensor.take(now) for name, sensor in self.by_stream.items()}
 
     @property
     def frames(self) -> tuple[str | None, str]:
-        """The odometry's frame, or None with an IMU, and the body's. Either may be unnamed."""
-        for inbox in self.imu.inboxes.values():
+        """The odometry's frame, or None with only an IMU, and the body's."""
+        for inbox in () if self.odometry.inboxes else self.imu.inboxes.values():
             return None, inbox.decoder.body_frame
         return self.odometry.decoder.odom_frame, self.odometry.decoder.body_frame
 
@@ -84,6 +75,7 @@ class Sensor:
 
     parameter: str
     types: tuple[str, ...]
+    is_optional = False  # so that its absence is no problem, unless it is named
 
     def __init__(self, node: BaseNode, named: Mapping[str, str]) -> None:
         self.inboxes: dict[str, Inbox] = {}
@@ -140,7 +132,7 @@ class Sensor:
         raise NotImplementedError
 
     def _wake(self) -> None:
-        """Called for a message that arrives while its inbox's gate is open."""
+        """Called for a message that arrives while its inbox's shutter is open."""
 
     def _by_name(self, offered: list[Topic], topics: list[Topic]) -> list[Topic]:
         others = ", ".join(
@@ -169,7 +161,7 @@ class Sensor:
         except InputError as error:
             self.problems.append(str(error))
             return []
-        if not found and not self.inboxes:
+        if not (found or self.inboxes or self.is_optional):
             self.problems.append(
                 f"nothing publishes a topic for {self.parameter} under {self._namespace}; "
                 "start its driver or set that parameter"
@@ -231,14 +223,14 @@ class OdometrySensor(Sensor):
         rows = super().take(now)
         self.newest = rows or self.newest
         for inbox in self.inboxes.values():
-            inbox.gate.is_open = rows is None
+            inbox.shutter.is_open = rows is None
         return rows
 
     def _refuse(self, name: str, reason: str) -> None:
         self._refused[name] = reason
         if name in self.inboxes:
             self.inboxes.pop(name).close()
-        if not self.named and name != self._node.resolve_topic_name("~/odometry"):
+        if not self.named and name not in {each.topic_name for each in self._node.publishers}:
             self._node.get_logger().info(f"{reason}, so it is left out")
 
     def _wake(self) -> None:
@@ -255,16 +247,10 @@ class OdometrySensor(Sensor):
 
 class ImuSensor(Sensor):
     parameter = "input.imu_topic"
-    types = IMU_TYPES
+    types, is_optional = IMU_TYPES, True
 
     def __init__(self, node: BaseNode) -> None:
         super().__init__(node, {node.settings.input.imu_topic: ""})
-
-    def stand_down(self, reason: str) -> None:
-        """Stop listening. The reason is a problem only if the user asked for an IMU."""
-        while self.inboxes:
-            self.inboxes.popitem()[1].close()
-        self.problems = [f"{name} is not used: {reason}" for name in self.named]
 
     def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
         return imu_decoder(topic, self._node.settings.input)

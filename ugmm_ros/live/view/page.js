@@ -1,7 +1,7 @@
 // Draws each state that the server sends. Text only ever goes into textContent.
 "use strict";
 
-const STALE_S = 1.5, RECONNECT_S = 3, MANY_ANCHORS = 32, FOLLOW_M = 12;
+const STALE_S = 1.5, RECONNECT_S = 3, MANY_ANCHORS = 32, FOLLOW_M = 25;
 const STATUSES = {
   starting: "Starting", tracking: "Tracking", uwb_only: "UWB only",
   dead_reckoning: "Dead reckoning", lost: "Lost",

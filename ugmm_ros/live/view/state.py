@@ -116,7 +116,7 @@ def _next_step(moment: Moment) -> str:
     if not moment.gate["open"]:
         return "Wait, or move to where anchors are in sight all round, high and low."
     return (
-        "Nothing: the pose is fit to steer by."
+        "The pose is fit to steer by."
         if moment.has_heading
         else NEXT_STEPS[Status.UWB_ONLY]
     )

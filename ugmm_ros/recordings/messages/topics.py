@@ -99,7 +99,7 @@ def why_not_odometry(topic: Topic, topics: Collection[Topic], uwb: Collection[To
     localizers = {other.name.rpartition("/")[0] for other in topics if other.type == STATUS_TYPE}
     if robot in crazyflies and name in ("odom", "pose"):
         cause = "is the Crazyflie's own estimate, which already contains the same UWB"
-    elif robot in localizers and name in ("odometry", "pose"):
+    elif robot in localizers and name in ("odometry", "gated_odometry", "pose"):
         cause = "is a localizer's output, which already contains the same UWB"
     elif (
         localizers
