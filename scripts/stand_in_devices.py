@@ -12,6 +12,7 @@ import struct
 import threading
 import time
 import tty
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -128,9 +129,9 @@ def node_frame3(device_s: float, ranges: dict[int, float], tag: int = 0) -> byte
 class UdpDevice(Device):
     """Answers whoever last spoke to `port`. With `is_silent` it is as if out of range."""
 
-    def __init__(self) -> None:
+    def __init__(self, port: int = 0) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._socket.bind(("127.0.0.1", 0))
+        self._socket.bind(("127.0.0.1", port))
         self._socket.settimeout(0.002)
         self.port, self.is_silent = self._socket.getsockname()[1], False
         self._peer: Any = None
@@ -155,8 +156,10 @@ class Crazyflie(UdpDevice):
     `ports` has every CRTP port that was spoken to, and `changes` each parameter that was set.
     """
 
-    def __init__(self, recording: Recording, anchors: Anchors, is_old: bool = False) -> None:
-        super().__init__()
+    def __init__(
+        self, recording: Recording, anchors: Anchors, is_old: bool = False, port: int = 0
+    ) -> None:
+        super().__init__(port)
         self.uri, self.start = f"udp://127.0.0.1:{self.port}", np.inf
         self.ports, self.positions = set[int](), list[tuple[float, ...]]()
         self.changes: list[tuple[str, float]] = []
@@ -240,7 +243,7 @@ class Crazyflie(UdpDevice):
 
 def _table(request: bytes, types: dict[str, int]) -> bytes:
     if request[0] == 3:
-        return struct.pack("<BHI", 3, len(types), 0)
+        return struct.pack("<BHI", 3, len(types), zlib.crc32(repr(types).encode()))
     name = list(types)[int.from_bytes(request[1:3], "little")]
     return request[:3] + bytes([types[name]]) + name.replace(".", "\0").encode() + b"\0"
 

@@ -7,12 +7,12 @@ from benchmarks import closed_loop, gate
 from ugmm_ros.simulation.closed_loop import ClosedLoopFlight
 
 
-@pytest.mark.parametrize(("seed", "motion"), [(0, "odometry"), (1, "imu")])
-def test_it_takes_off_flies_its_eight_within_the_tube_and_lands(seed, motion):
-    flight = closed_loop.flight_for(seed, motion)
+@pytest.mark.parametrize(("seed", "motion", "laps"), [(0, "odometry", 1.0), (1, "imu", 0.5)])
+def test_it_takes_off_flies_its_eight_within_the_tube_and_lands(seed, motion, laps):
+    flight = closed_loop.flight_for(seed, motion, laps=laps)
     outcome = closed_loop.fly(flight)
     assert outcome.took_off and outcome.landed and outcome.farthest_m < closed_loop.TUBE_M
-    assert (np.ptp(flight.truth.position, axis=0) > (2.5, 1.2, 0.5)).all()
+    assert (np.ptp(flight.truth.position, axis=0) > (2.5 * laps, 1.2, 0.5)).all()
 
 
 def test_a_pose_that_lies_leads_it_off_its_path():

@@ -232,6 +232,12 @@ def test_tf_keeps_its_heading_only_while_the_odometry_is_unsound():
     assert spans(estimates, TF) == [(2.0, 4.0), (6.0, 7.0)]
 
 
+def test_tf_does_not_keep_a_heading_that_was_replaced_while_the_gate_was_closed():
+    sound = {"world_T_odom": np.array([0, 0, 0, 0, 0, 0, 1.0])}
+    estimates = stream(0, 2, **sound) + stream(2, 3, status=Status.LOST, resets=1, **sound)
+    assert spans(estimates + stream(3, 6, resets=1, **NO_YAW), TF) == [(1.0, 2.0)]
+
+
 @pytest.mark.parametrize("twist_variance", [[1e6] * 6, [0.01] * 3 + [1e2] * 3])
 def test_what_is_missing_of_a_twist_is_not_sent_as_zero(twist_variance):
     (*_, passed) = passed_of(stream(0, 2, twist_variance=np.array(twist_variance)))

@@ -126,7 +126,8 @@ def test_the_status_follows_sensor_faults_and_every_pose_is_finite(ros):
     broken = (odometry.t > start + 6) & (odometry.t < start + 10)
     odometry.position[broken] = np.nan
     recording = replace(flight.recording, uwb=uwb[(uwb.t < start + 15) | (uwb.t > start + 19)])
-    node = Localizer(ros, flight, from_true_start(flight))
+    as_for_nav2 = {"output.alert_limit": [3.0, 3.0]}  # the default with motion.planar
+    node = Localizer(ros, flight, from_true_start(flight) | as_for_nav2)
     play(ros, {"/tdoa": own_messages(recording), "/odom": odometry_messages(recording)})
     node.catch_up()
 

@@ -82,7 +82,7 @@ class Gate:
         self.is_open = self.has_heading = False
         self.cause = "there is no pose yet"  # of its being closed
         self._outlets: list[Outlet] = []
-        self._had_heading = False  # when the odometry was last sound
+        self._had_heading = False  # whether the last that passed with sound odometry still holds
         self._offered_at = self._fit_at = -math.inf
         self._unfit_at, self._resets = math.inf, 0
 
@@ -115,6 +115,7 @@ class Gate:
             self.cause = "the pose is settling"
             return False
         self._fit_at = now
+        self._had_heading |= self.has_heading and estimate.world_T_odom is not None
         for outlet in self._outlets:
             outlet.offer(estimate, now, self.has_heading, self._had_heading)
         return True
@@ -140,7 +141,8 @@ class Gate:
     def _follow_heading(self, estimate: Estimate) -> None:
         most = HEADING_LOST_RAD if self.has_heading else HEADING_FOUND_RAD
         self.has_heading = bool(estimate.covariance[5, 5] < most**2)
-        if estimate.status is Status.STARTING:
+        is_outdated = estimate.resets != self._resets or not self.has_heading
+        if estimate.status is Status.STARTING or (
+            is_outdated and estimate.world_T_odom is not None
+        ):
             self._had_heading = False
-        elif estimate.world_T_odom is not None:
-            self._had_heading = self.has_heading

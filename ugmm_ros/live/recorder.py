@@ -46,6 +46,7 @@ class Recorder:
             raise InputError(f"{error.filename}: cannot write it ({error.strerror})") from None
         self._writer = Writer(self._bag)
         self._writer.start("ros2", "ugmm_ros")
+        self._dropped = 0
         self._channels: dict[str, int] = {}
         self._worker: Worker[tuple[str, Any]] = Worker(self._write, BACKLOG, SYNC_S)
 
@@ -76,6 +77,9 @@ class Recorder:
     def _write(self, items: list[tuple[str, Any]]) -> None:
         if self.problem:
             return
+        if dropped := self._worker.dropped - self._dropped:
+            self._dropped += dropped
+            self._say(f"{self.path}: the disk stalled, so there is a gap")
         by_name: dict[str, list[Any]] = {}
         for name, item in items:
             by_name.setdefault(name, []).append(item)

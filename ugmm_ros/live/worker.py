@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import traceback
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -43,7 +44,10 @@ class Worker(Generic[_T]):
             self._has_work.clear()
             is_last = self._closing.is_set()
             if items := [self._items.popleft() for _ in range(len(self._items))]:
-                self._handle(items)
+                try:
+                    self._handle(items)
+                except Exception:  # a bug must not also end a stream of poses
+                    traceback.print_exc()
             if is_last:
                 return
             self._closing.wait(self._rest_s)

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import cflib.crazyflie
@@ -52,42 +53,45 @@ class Crazyflie(Link):
         logging.getLogger("cflib").setLevel(logging.CRITICAL)  # its failures come as callbacks too
         if not cflib.crtp.CLASSES:
             cflib.crtp.init_drivers()
-        self._robot: Any = None  # while connected
-        self._sender = Worker(self._send, backlog=1)  # a radio that has lost it blocks
+        self._sender: Worker[Passed] | None = None  # a radio that has lost its robot blocks
+        self._tables = TemporaryDirectory(prefix="ugmm-")  # so that a second connection is quick
         self._sent_at = -math.inf
 
     def send(self, passed: Passed) -> None:
-        self._sender.put(passed)
+        if sender := self._sender:
+            sender.put(passed)
 
     def close(self) -> None:
-        self._sender.close(HAND_BACK_S)
         super().close()
+        self._tables.cleanup()
 
     def serve(self) -> None:
-        robot, is_connected = cflib.crazyflie.Crazyflie(), threading.Event()
+        robot = cflib.crazyflie.Crazyflie(rw_cache=self._tables.name)
         self._failure, self._heard_at, self._mode = "", time.monotonic(), 0
-        robot.fully_connected.add_callback(lambda _: is_connected.set())
         robot.packet_received.add_callback(self._note_packet)
         for callbacks in (robot.connection_failed, robot.connection_lost):
             callbacks.add_callback(self._note_failure)
+        self._sender = sender = Worker(partial(self._send, robot), backlog=1)
         try:
             robot.open_link(self.address)
             deadline = time.monotonic() + CONNECT_S
-            while not is_connected.is_set() and self._goes_on():
+            while not robot.is_connected() and self._goes_on(robot):
                 if time.monotonic() > deadline:
                     raise LinkError("it does not finish connecting; bring it nearer")
-            if is_connected.is_set():
+            if robot.is_connected():
                 self._work(robot)
         finally:
-            self._robot = None
+            self._sender = None
+            sender.close(0.0)
             closer = threading.Thread(target=_close_quietly, args=(robot,), daemon=True)
             closer.start()
             closer.join(SILENT_S)  # after an error in sending, cflib may hold its own lock
 
-    def _goes_on(self) -> bool:
-        if self._failure or time.monotonic() - self._heard_at > SILENT_S:
+    def _goes_on(self, robot: Any) -> bool:
+        is_closing = self.closing.wait(POLL_S)
+        if self._failure or robot.link is None or time.monotonic() - self._heard_at > SILENT_S:
             raise LinkError(f"{self._failure or 'it does not answer'}; check its power and its URI")
-        return not self.closing.wait(POLL_S)
+        return not is_closing
 
     def _work(self, robot: Any) -> None:
         if _has(robot.log, MODE):
@@ -98,15 +102,14 @@ class Crazyflie(Link):
             inputs = InputSettings(log_variables=(" ".join(IMU_VARIABLES),))
             decoder = ImuLogDecoder(LOG_TYPES[0], False, inputs)
             _log(robot, [*IMU_VARIABLES], IMU_PERIOD_MS, partial(self._pass_on, "imu", decoder))
-        switch = next((name for name in OWN_UWB if self.is_sink and _has(robot.param, name)), None)
-        if self.is_sink:
-            robot.param.set_value(*POSITION_SIGMA)
-        self._robot, logged, was_fed, asked_at = robot, set(), None, -math.inf
-        while self._goes_on():
+        logged, was_fed, asked_at = set(), None, -math.inf
+        while self._goes_on(robot):
             now = time.monotonic()
-            if switch and was_fed != (is_fed := now - self._sent_at < HAND_BACK_S):
-                robot.param.set_value(switch, OWN_UWB[switch][not is_fed])
-                was_fed = is_fed
+            is_fed = now - self._sent_at < HAND_BACK_S
+            if self.is_sink and robot.param.is_updated and was_fed != is_fed:
+                if was_fed is None:
+                    robot.param.set_value(*POSITION_SIGMA)
+                _hand_over(robot, was_fed := is_fed)
             if self.is_source and self._mode in UWB_VARIABLES and self._mode not in logged:
                 logged.add(self._mode)
                 self._log_uwb(robot, UWB_VARIABLES[self._mode])
@@ -116,10 +119,10 @@ class Crazyflie(Link):
                     memory.update_id_list(lambda each: each.update_data(self._note_anchors))
             is_tdoa3 = self.is_source and self._mode == 3
             self.report("TDoA3 cannot be streamed; switch the anchors to TDoA2" if is_tdoa3 else "")
-        if switch and was_fed:
+        if was_fed:
             is_set = threading.Event()
             robot.param.all_update_callback.add_callback(lambda *_: is_set.set())
-            robot.param.set_value(switch, OWN_UWB[switch][1])
+            _hand_over(robot, False)
             is_set.wait(SILENT_S / 2)
 
     def _log_uwb(self, robot: Any, variables: list[str]) -> None:
@@ -133,10 +136,9 @@ class Crazyflie(Link):
         times = np.array([[self.stamp(device_ms / 1000, now)], [now]])
         self.inbox.put(stream, decoder.rows(*times, np.array([values])))
 
-    def _send(self, poses: list[Passed]) -> None:
-        if robot := self._robot:
-            self._sent_at = time.monotonic()
-            robot.extpos.send_extpos(*poses[-1].estimate.position.tolist())
+    def _send(self, robot: Any, poses: list[Passed]) -> None:
+        self._sent_at = time.monotonic()
+        robot.extpos.send_extpos(*poses[-1].estimate.position.tolist())
 
     def _note_packet(self, _: Any) -> None:
         self._heard_at = time.monotonic()
@@ -154,6 +156,11 @@ class Crazyflie(Link):
 
 def _has(table: Any, name: str) -> bool:
     return table.toc.get_element_by_complete_name(name) is not None
+
+
+def _hand_over(robot: Any, is_fed: bool) -> None:
+    if switch := next((name for name in OWN_UWB if _has(robot.param, name)), None):
+        robot.param.set_value(switch, OWN_UWB[switch][not is_fed])
 
 
 def _log(robot: Any, names: list[str], period_ms: int, take: Any) -> None:

@@ -148,10 +148,8 @@ class Mavlink(Link):
             t, received = np.array([[self.stamp(message.time_usec * 1e-6, now)], [now]])
             self.inbox.put("imu", Imu(t, received, rate * FRD_TO_FLU, force * FRD_TO_FLU))
         elif self.is_source and kind == "DISTANCE_SENSOR" and _sees_ground(message):
-            t = self.stamp(message.time_boot_ms / 1000, now)
-            self.inbox.put(
-                "height", Height(*np.array([[t], [now], [message.current_distance / 100]]))
-            )
+            values = np.array([[now], [now], [message.current_distance / 100]])
+            self.inbox.put("height", Height(*values))
 
     def _send(self, poses: list[Passed]) -> None:
         if (autopilot := self._autopilot) is None:

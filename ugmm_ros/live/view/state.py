@@ -115,11 +115,7 @@ def _next_step(moment: Moment) -> str:
         return "See to the findings below."
     if not moment.gate["open"]:
         return "Wait, or move to where anchors are in sight all round, high and low."
-    return (
-        "The pose is fit to steer by."
-        if moment.has_heading
-        else NEXT_STEPS[Status.UWB_ONLY]
-    )
+    return "The pose is fit to steer by." if moment.has_heading else NEXT_STEPS[Status.UWB_ONLY]
 
 
 def _noise(residuals: Residuals, model: NoiseModel) -> dict[int, dict[str, list[int]]]:
