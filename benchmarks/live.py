@@ -210,7 +210,7 @@ def memory(duration_s=3600.0, speed=4.0):
         for _ in range(6):
             time.sleep(duration_s / speed / 6)
             sizes.append(f"{psutil.Process(live.process.pid).memory_info().rss / 2**20:.1f}")
-    header = [f"{duration_s / 360 * part:g} min" for part in range(1, 7)]
+    header = [f"{duration_s / 360 * part:.0f} min" for part in range(1, 7)]
     print_table(
         f"MB of ugmm live, recording and watched, at {speed:g} times real time", header, [sizes]
     )

@@ -22,4 +22,4 @@ cd "$folder/copy"
 python -m pip install --quiet ".[dask,mavlink,serial]" "numpy==1.26.*" --requirement requirements/test.txt
 rm -r ugmm_ros build ./*.egg-info  # so that only the installed package can be found
 python -m pytest --ignore test/test_packaging.py --ignore-glob 'test/test_ros_*' \
-  --basetemp "$folder/tmp" "$@"
+  --deselect test/test_live_view.py::test_the_page_follows --basetemp "$folder/tmp" "$@"

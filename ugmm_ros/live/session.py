@@ -91,14 +91,19 @@ class Session:
             self._spin()
 
     def _spin(self) -> None:
-        """Steps keep to the output rate on average, but new data may take theirs a period early."""
-        inbox, period, due = self.inbox, 1 / self.settings.output.rate_hz, self.inbox.now()
+        """New data get their step at once, up to the output rate on average.
+
+        Steps with none fill the gaps, but give data that come at that very rate time to be late.
+        """
+        inbox, period = self.inbox, 1 / self.settings.output.rate_hz
+        due = idle_at = inbox.now()
         while not self._is_stopped:
             time.sleep(max(due - inbox.now(), 0) / inbox.speed)
-            inbox.has_data.wait(max(due + period - inbox.now(), 0) / inbox.speed)
+            inbox.has_data.wait(max(idle_at - inbox.now(), 0) / inbox.speed)
             self._is_stopped |= any(link.has_ended for link in self.links)
             arrived, now = inbox.take(), inbox.now()
-            due = max(due + period, now - period / 2)
+            due = max(due + period, now - period / 2) if arrived else due
+            idle_at = now + period * (1.5 if arrived else 1.0)
             self._step(now, arrived)
 
     def _step(self, now: float, arrived: dict[str, Any]) -> None:
