@@ -69,7 +69,7 @@ def test_files_that_are_damaged_or_of_another_site_are_passed_over_and_kept(
 ):
     shutil.copy(kept / "model.yaml", tmp_path)
     (tmp_path / "model.pose.yaml").write_text(text)
-    keeper, _ = start(tmp_path, anchors=Anchors(FLIGHT.anchors.ids + 20, FLIGHT.anchors.positions))
+    keeper, _ = start(tmp_path, anchors=Anchors(FLIGHT.anchors.ids, FLIGHT.anchors.positions + 20))
     keeper.close()
     assert "the last pose is not used" in caplog.text
     assert (tmp_path / "model.yaml").read_bytes() == (kept / "model.yaml").read_bytes()
