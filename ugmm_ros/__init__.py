@@ -14,7 +14,18 @@ __version__ = "0.1.0"
 # Imported on first use: the programs must limit BLAS's threads before numpy loads.
 _EXPORTS = {
     "errors": ("EstimationError", "InputError", "UgmmError"),
-    "measurements": ("NO_ANCHOR", "NO_TAG", "Anchors", "Imu", "Odometry", "Recording", "Uwb"),
+    "measurements": (
+        "NO_ANCHOR",
+        "NO_TAG",
+        "Anchors",
+        "Imu",
+        "Odometry",
+        "Recording",
+        "Uwb",
+        "Barometer",
+        "Flow",
+        "Height",
+    ),
     "results": ("Estimate", "Finding", "Solution", "Status", "Trajectory", "Verdict"),
     "settings": ("Settings",),
     "noise.mixture": ("Mixture",),

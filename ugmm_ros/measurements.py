@@ -155,8 +155,51 @@ class Imu(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class Flow(Rows):
+    """Optical flow from a camera that looks along the body's -z. Stamps are as in `Uwb`.
+
+    `rate` is (n, 2), in rad/s: `vx / h - wy` and `vy / h + wx`, with the body's velocity v, its
+    rates w and its distance h from the ground. The estimator learns the error of its scale.
+    """
+
+    t: Floats
+    received: Floats
+    rate: Floats
+
+    @classmethod
+    def empty(cls) -> Flow:
+        return cls(np.empty(0), np.empty(0), np.empty((0, 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Height(Rows):
+    """The distance to whatever is below, along the body's -z. Stamps are as in `Uwb`."""
+
+    t: Floats
+    received: Floats
+    distance: Floats
+
+    @classmethod
+    def empty(cls) -> Height:
+        return cls(np.empty(0), np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Barometer(Rows):
+    """Pressure altitude, in m above any level. Stamps are as in `Uwb`."""
+
+    t: Floats
+    received: Floats
+    altitude: Floats
+
+    @classmethod
+    def empty(cls) -> Barometer:
+        return cls(np.empty(0), np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
 class Recording:
-    """The sensor data of one run. Any stream may be empty. Beside odometry, `imu` is not used.
+    """The sensor data of one run. Any stream may be empty.
 
     `warnings` and `dropped` (counts by cause) say what the reader could not pass on.
     """
@@ -169,6 +212,9 @@ class Recording:
     warnings: tuple[str, ...] = ()
     dropped: Counter[str] = field(default_factory=Counter)
     imu: Imu = field(default_factory=Imu.empty)
+    flow: Flow = field(default_factory=Flow.empty)
+    height: Height = field(default_factory=Height.empty)
+    barometer: Barometer = field(default_factory=Barometer.empty)
 
 
 class Anchors:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,13 @@ from ugmm_ros.errors import EstimationError, InputError
 from ugmm_ros.estimation.frontend.keyframes import COAST_PERIOD_S, MAX_SILENCE_S
 from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, T, as_rows
 from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, yaw_rotation
-from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.residuals import reported
+from ugmm_ros.estimation.graph.state import PosePrior
 from ugmm_ros.estimation.health import review
+from ugmm_ros.estimation.health.status import State
 from ugmm_ros.estimation.motion.ticks import Tick
 from ugmm_ros.estimation.online import OnlineEstimator
-from ugmm_ros.estimation.poses import Due, carried
-from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.estimation.poses import Due, trajectory_of
+from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Pile, Recording, Uwb
 from ugmm_ros.memory import Mode, check_size
@@ -62,25 +63,30 @@ class Replay(OnlineEstimator):
             recording, uwb=Uwb.empty(), odometry=Odometry.empty(), imu=Imu.empty()
         )
         self.settings, self.tracker, self._only = settings, self._tracker, only
-        self.steps: list[Step] = []
+        self.records: list[Record] = []  # for batch, with the pose that the user gave for the first
+        self.start: PosePrior | None = None
         self.ticks: list[Tick] = []
-        self.poses: list[Trajectory] = []  # each has the number of its tick for a time
-        self._dues: dict[int, Due] = {}
-        self._residuals = Pile(Residuals.empty())
+        self.poses: list[Trajectory] = []
+        self.states: Counter[State] = Counter()
+        self._dues: list[Due] = []
+        residuals = Pile(Residuals.empty())
         self.events: list[Event] = []
         self._noted: dict[object, Finding] = {}
-        self.tracker.retire = self._keep
+        if only != "replay":
+            self.tracker.journal = self._keep
+        if only != "batch":
+            self.tracker.refitter.report = residuals.add
         self._check_size(recording)
         with np.errstate(all="ignore"):
             self._play(recording, progress)
             self._carry()
-        self.learned = self._learned()
+        self.learned = review.learned(self.tracker)
         self._passing(self._reviewed)
         self.tracker.finish()
-        self.tracker.retire = lambda step: None  # a cycle would keep the journal in memory
-        self.residuals = self._residuals.take()
+        self.tracker.journal = lambda *_: None  # a cycle would keep the journal in memory
+        self.residuals = residuals.take()
         self._front.discard_pending("after the last keyframe")
-        if not self.poses:
+        if not self.states:
             causes = [each.text for each in self._noted.values()]
             causes = causes or ["check the anchor ids and positions"]
             dropped = "".join(f", {n} {cause}" for cause, n in self._dropped.most_common(2))
@@ -90,78 +96,66 @@ class Replay(OnlineEstimator):
             )
 
     def solution(
-        self, trajectory: Trajectory, ticks: list[Tick], belief: Belief, **parts: object
+        self,
+        mode: Mode,
+        settings: Settings,
+        trajectory: Trajectory,
+        states: Counter[State],
+        residuals: Residuals,
+        noise_model: NoiseModel,
+        rounds: tuple[float, ...] = (),
+        best_round: int | None = None,
     ) -> Solution:
-        """The parts that replay and batch share, around a trajectory with a row for each tick."""
-        shifts = self.stamp_shifts(ticks)
-        trajectory.t[:] -= shifts
-        residuals = parts["residuals"]
-        assert isinstance(residuals, Residuals)
-        later = np.minimum(np.searchsorted([tick.t for tick in ticks], residuals.t), len(ticks) - 1)
-        residuals.t[:] -= shifts[later]
-        found = [*review.standing(self.tracker, belief), *self._noted.values()]
-        found += review.of_drops(self.steps, self.tracker.models.inertial)
-        warnings = [
-            finding.text for finding in review.ranked(found) if finding.verdict > Verdict.GOOD
-        ]
-        found += [Finding("recording", text) for text in self.recording.warnings]
-        defaults = {
-            "method": self.settings.noise.method,
-            "trajectory": trajectory,
-            "dead_reckoning": _dead_reckoning(trajectory, ticks),
-            "dropped": self.recording.dropped + self._dropped,
-            "warnings": (*self.recording.warnings, *warnings),
-            "events": tuple(self.events),
-            "findings": review.ranked(found + review.of_run(trajectory)),
-        }
-        return Solution(**(defaults | parts))  # type: ignore[arg-type]
+        """Around a trajectory and residuals at times of the timeline, which become stamps."""
+        times, shifts = np.array([tick[:2] for tick in self.ticks]).T
+        ticks = [self.ticks[row] for row in times.searchsorted(trajectory.t).tolist()]
+        if (np.diff(times - shifts) <= 0).any():  # a clock went back: the longest-lived stamps all
+            values, counts = np.unique(shifts, return_counts=True)
+            shifts[:] = values[counts.argmax()]
+        for t in (trajectory.t, residuals.t):
+            t -= shifts[np.minimum(times.searchsorted(t), len(times) - 1)]
+        found = review.ranked([*review.standing(self.tracker, ever=True), *self._noted.values()])
+        warnings = [finding.text for finding in found if finding.verdict > Verdict.GOOD]
+        found += tuple(Finding("recording", text) for text in self.recording.warnings)
+        return Solution(
+            mode=mode,
+            method=settings.noise.method,
+            trajectory=trajectory,
+            dead_reckoning=_dead_reckoning(trajectory, ticks),
+            noise_model=noise_model,
+            residuals=residuals,
+            rounds=rounds,
+            best_round=best_round,
+            calibration=self.learned,
+            dropped=self.recording.dropped + self._dropped,
+            warnings=(*self.recording.warnings, *warnings),
+            events=tuple(self.events),
+            findings=review.ranked([*found, *review.of_run(states)]),
+        )
 
-    def _keep(self, step: Step) -> None:
-        node, step.node, step.trail = step.node, None, None
-        if self._only == "replay" and self.steps and self.steps[-1].hypothesis is step.hypothesis:
-            self.steps.pop()  # its findings need only the hypotheses
-        self.steps.append(step)
-        if self._only != "batch" and node is not None and node.fitted is not None:
-            self._residuals.add(reported(self._anchors, node.seen, node.state, node.fitted))
+    def _keep(self, record: Record) -> None:
+        if not self.records or self.records[-1].inertial != record.inertial:
+            self.records, self.start = [], self.tracker.start
+        self.records.append(record)
 
     def _passing(self, t: float) -> list[Finding]:
         found = super()._passing(t)
         for each in found:
-            if each not in review.DROPPED:  # hindsight may clear the sensor
-                self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
+            self._noted[each.code, each.anchors if len(each.anchors) == 1 else each.text] = each
         return found
 
-    def _due(self, step: Step | None, tick: Tick) -> Due | None:
-        if self._only == "batch" and self.poses:  # it is enough for batch that there are some
-            return None
-        return super()._due(step, tick)
-
-    def _estimate(self, due: Due | None, tick: Tick) -> None:
-        if due is not None:
-            self._dues[len(self.ticks)] = due
+    def _publish(self, tick: Tick) -> None:
         self.ticks.append(tick)
+        if (step := self.tracker.step) is not None:
+            self.states[self._state] += 1
+            self._dues += [self._due(step, tick)] if self._only != "batch" else []
         if len(self._dues) >= TICKS_AT_ONCE:
             self._carry()
 
     def _carry(self) -> None:
-        for _, alike in groupby(self._dues.items(), lambda entry: entry[1].way.drive):
-            rows, dues = zip(*alike, strict=True)
-            position, covariance = carried(dues, self.settings)
-            is_finite = np.isfinite(position.sum(axis=1) + covariance.sum(axis=(1, 2)))
-            quaternion = np.array([due.quaternion for due in dues])
-            status = np.array([due.status for due in dues])
-            poses = Trajectory(np.array(rows), position, quaternion, covariance, status)
-            self.poses += [poses[is_finite]] if is_finite.any() else []
-        self._dues.clear()
-
-    @staticmethod
-    def stamp_shifts(ticks: list[Tick]) -> Floats:
-        """Timeline minus stamp. If a clock went back, the one that served longest stamps all."""
-        t, shifts = np.array([tick[:2] for tick in ticks]).T
-        if (np.diff(t - shifts) > 0).all():
-            return shifts
-        values, counts = np.unique(shifts, return_counts=True)
-        return np.full(len(t), values[counts.argmax()])
+        if self._dues:
+            poses, self._dues = trajectory_of(self._dues, self.settings), []
+            self.poses.append(poses[np.isfinite(poses.position.sum(axis=1) + poses.bound_xy)])
 
     def _play(self, recording: Recording, progress: Progress | None) -> None:
         name = "odometry" if len(recording.odometry) else "imu"
@@ -195,7 +189,9 @@ class Replay(OnlineEstimator):
         longest = period if len(recording.odometry) else MAX_SILENCE_S  # that makes keyframes
         keyframes, shared = float(np.nansum(gaps.clip(0.0, longest))) / period, 0
         if mode == "batch":
-            heard = np.count_nonzero(np.bincount(self._anchors.index(uwb.id_b) + 1)[1:])
+            heard = np.count_nonzero(
+                np.bincount(self.tracker.models.anchors.index(uwb.id_b) + 1)[1:]
+            )
             shared = int(heard) * len(self.tracker.belief.layout.bias_map.amplitudes)
         rows = len(uwb), len(recording.odometry), len(recording.imu)
         try:
@@ -235,20 +231,9 @@ def replay(
 
 def as_published(run: Replay) -> Solution:
     """The solution of an online pass."""
+    model = run.tracker.models.noise.model(run.tracker.learned().bias_map)
     poses = Trajectory.concatenate(run.poses)
-    ticks = [run.ticks[row] for row in poses.t.tolist()]
-    belief = run.tracker.belief
-    return run.solution(
-        replace(poses, t=np.array([tick.t for tick in ticks])),
-        ticks,
-        belief,
-        mode="replay",
-        noise_model=run.tracker.models.noise.model(belief.bias_map),
-        residuals=run.residuals,
-        rounds=(),
-        best_round=None,
-        calibration=run.learned,
-    )
+    return run.solution("replay", run.settings, poses, run.states, run.residuals, model)
 
 
 def _arrivals(stream: Any, times: Floats, prepared: Callable[[Any], Any]) -> Iterator[Any]:

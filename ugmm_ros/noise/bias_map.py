@@ -105,13 +105,45 @@ class BiasMap:
         terms = np.cos(phases).prod(axis=2) * self.amplitudes
         away = positions[:, None] - points
         distance = np.sqrt((away * away).sum(axis=2) + 1e-9)
-        design = np.empty((*places.shape, TAG_TERMS + count * terms.shape[1]))
+        design = np.empty((*distance.shape, TAG_TERMS + count * terms.shape[1]))
         design[..., RANGE_OFFSET], design[..., RANGE_SCALE] = 1.0, distance
         design[..., ANTENNA] = away @ world_R_body / distance[..., None]
         design[..., :TAG_TERMS] *= self.tag_amplitudes
         own = (places[..., None] == np.arange(count))[..., None] * terms[:, None, None]
         design[..., TAG_TERMS:] = own.reshape(design[..., TAG_TERMS:].shape)
         return design
+
+    def with_terms(self, count: int, amplitude: float = 0.0) -> BiasMap:
+        """With only the first so many terms for each anchor, or with more: those are constants of
+        this `amplitude`, of which nothing is known."""
+        old, rows = len(self.amplitudes), np.arange(len(self.anchors))
+        kept, added = min(old, count), max(count - old, 0)
+
+        def common(terms: int, anchors: int) -> Ints:
+            own = TAG_TERMS + rows[:anchors, None] * terms + np.arange(kept)
+            return np.concatenate([np.arange(TAG_TERMS), own.ravel()])
+
+        def resized(values: Floats, blank: float) -> Floats:
+            result = np.full(TAG_TERMS + count * len(rows), blank)
+            result[common(count, len(rows))] = values[common(old, len(rows))]
+            return result
+
+        covariance = np.eye(TAG_TERMS + count * len(self.held))
+        after, before = (np.ix_(*[common(terms, len(self.held))] * 2) for terms in (count, old))
+        covariance[after], apart = (
+            self.covariance[before],
+            np.tile(np.eye(count), (len(rows), 1, 1)),
+        )
+        apart[:, :kept, :kept] = self.apart[:, :kept, :kept]
+        return replace(
+            self,
+            wave_vectors=np.vstack([self.wave_vectors[:kept], np.zeros((added, 3))]),
+            amplitudes=np.r_[self.amplitudes[:kept], [amplitude] * added],
+            mean=resized(self.mean, 0.0),
+            covariance=covariance,
+            apart=apart,
+            spreads=None if self.spreads is None else resized(self.spreads, 1.0),
+        )
 
     def all_apart(self) -> BiasMap:
         """With no anchor held, so each has its covariance on its own."""

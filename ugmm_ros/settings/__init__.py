@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.settings.estimator import (
+    AidSettings,
     BiasSettings,
     MotionSettings,
     NoiseSettings,
@@ -43,6 +44,7 @@ class Settings(Group):
     noise: NoiseSettings = NoiseSettings()
     bias: BiasSettings = BiasSettings()
     odometry: OdometrySettings = OdometrySettings()
+    aids: AidSettings = AidSettings()
     motion: MotionSettings = MotionSettings()
     start: StartSettings = StartSettings()
     solver: SolverSettings = SolverSettings()

@@ -84,6 +84,14 @@ class OdometrySettings(Group):
 
 
 @dataclass(frozen=True)
+class AidSettings(Group):
+    flow: bool = setting(True, "Use optical flow.")
+    height: bool = setting(True, "Use a sensor of the height above the ground.")
+    barometer: bool = setting(True, "Use a barometer.")
+    imu: bool = setting(True, "Use an IMU beside odometry.")
+
+
+@dataclass(frozen=True)
 class MotionSettings(Group):
     planar: bool = setting(False, "The body stays at one height.")
     height: float = setting(
@@ -113,7 +121,7 @@ class StartSettings(Group):
 
 @dataclass(frozen=True)
 class SolverSettings(Group):
-    keyframe_period_s: float = setting(0.35, "Time between keyframes.", 0.02, 2.0)
+    keyframe_period_s: float = setting(0.4, "Time between keyframes.", 0.02, 2.0)
     window_s: float = setting(1.0, "Online: length of the sliding window.", 0.1, 30.0)
     watchdog: bool = setting(True, "Let other poses and faults compete with the estimate.")
     max_rounds: int = setting(4, "Batch: most rounds of the bi-level loop.", 1, 1000)

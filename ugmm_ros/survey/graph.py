@@ -24,7 +24,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive
 from ugmm_ros.estimation.motion.links import SCALE, make_link
-from ugmm_ros.estimation.motion.sighter import Trail
+from ugmm_ros.estimation.motion.sighter import Trail, travel
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Point, Posterior, Segment
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.tracking.models import Models
@@ -287,7 +287,7 @@ class SurveyGraph:
     def _factors(self, leg: Leg) -> tuple[list[Sightings], Links]:
         seen, links, trail = [], [], Trail()
         for frame, drive in zip(leg.frames, leg.drives, strict=False):
-            one, trail = self._models.sighter.sight(frame, drive, TRUSTED, trail)
+            one, trail = self._models.sighter.sight(frame, drive, TRUSTED, trail, travel(frame))
             seen.append(one)
             links += [make_link(frame, drive, TRUSTED, self._settings)] if len(seen) > 1 else []
         return seen, Links.concatenate(links)

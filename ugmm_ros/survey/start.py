@@ -180,10 +180,10 @@ class Start:
             return None
         anchors = Anchors(self.prior.ids[self.placed], self.values.points[self.placed])
         try:
-            steps = Replay(recording, anchors, self.settings, None, None).steps
+            records = Replay(recording, anchors, self.settings, None, None, "batch").records
         except EstimationError:
             return None
-        known = np.array([[s.frame.t, *s.state.position[0]] for s in steps if s.state is not None])
+        known = np.array([[each.frame.t, *each.members.position[each.leader]] for each in records])
         track = [np.interp(walk.t, known[:, 0], axis) for axis in known.T[1:]]
         return _level(np.column_stack(track), walk.t)
 

@@ -13,7 +13,7 @@ from ugmm_ros.errors import EstimationError, InputError
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.frontend.uwb_screen import RADIO_RANGE_M
 from ugmm_ros.estimation.graph.state import States
-from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.sighter import travel
 from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.replay import Replay
@@ -25,7 +25,7 @@ from ugmm_ros.settings import Settings
 MIN_MESSAGES = 10  # an id that is heard less often is taken for a garbled one
 MIN_KEYFRAMES = 8
 MAX_GAP_S = 3.0  # after a longer one, the odometry's frame may be a new one
-TRUSTED = Hypothesis(yaw_known=True)
+TRUSTED = Hypothesis()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class _Cutter(Replay):
 
     def _update(self, now: float) -> None:
         t = self._front.timeline.now(now)
-        while not math.isnan(t) and (frame := self._front.next_keyframe(t, False)):
+        while not math.isnan(t) and (frame := self._front.next_keyframe(t)):
             self.frames.append(replace(frame, tags_turn=False))
             self.outages |= dict.fromkeys(self._front.track.findings(t))
 
@@ -125,7 +125,7 @@ def _pieces(frames: list[Keyframe]) -> list[list[Keyframe]]:
 
 def _walk(number: int, frames: list[Keyframe], settings: Settings) -> Walk:
     drives = [TRUSTED.drive(frame, first=not row) for row, frame in enumerate(frames)]
-    t, none = np.array([frame.t for frame in frames]), Corrections()
+    t = np.array([frame.t for frame in frames])
     known = np.array([[f.t, *f.odometry.position] for f in frames if f.odometry] or [[0.0] * 4])
     reckoned = np.column_stack([np.interp(t, known[:, 0], axis) for axis in known.T[1:]])
     levers = [
@@ -136,9 +136,7 @@ def _walk(number: int, frames: list[Keyframe], settings: Settings) -> Walk:
     ]
     uwb = Uwb.concatenate([frame.uwb for frame in frames])
     keyframe = np.repeat(np.arange(len(frames)), [len(frame.uwb) for frame in frames])
-    ways = np.array(
-        [travel(f, drive, none, np.zeros(3)) for f, drive in zip(frames, drives, strict=True)]
-    )
+    ways = np.array([travel(frame) for frame in frames])
     # A keyframe's measurements share one error for each anchor, which lasts for some way.
     new = np.minimum(ways / (settings.noise.correlation_length or 1e-9), 1.0)
     _, path, repeats = np.unique(

@@ -86,18 +86,32 @@ class ImuTrack:
         parameters = gtsam.PreintegrationParams.MakeSharedU(G)
         self._integrator = gtsam.PreintegratedImuMeasurements(parameters)
         self._deltas: list[Delta] = []  # since the last keyframe, which is the first of them
+        self._sample = np.zeros(6)
         self._samples: list[Floats] = []
-        self._is_linked = False
+        self._waiting, self._is_linked = np.empty((0, 8)), False  # time, duration, and sample
 
     @property
     def delta(self) -> Delta | None:
         """From the last keyframe to the newest sample."""
         return self._deltas[-1] if self._is_linked else None
 
+    @property
+    def start(self) -> float:
+        return self._deltas[0].t
+
+    @property
+    def reached(self) -> float:
+        return self._deltas[-1].t
+
     def add(self, t: Floats, imu: Imu) -> None:
         """Take messages at timeline times `t`, NaN for those already dropped."""
         samples = np.concatenate([imu.rate, imu.force], axis=1)
         valid = (np.abs(samples).max(axis=1) < 1e5) & imu.force.any(axis=1)
+        is_new = (samples != np.vstack([self._sample, samples[:-1]])).any(axis=1)
+        if not is_new.all():  # noise never repeats
+            self._dropped["imu repeated"] += int((valid & ~is_new).sum())
+            t = np.where(is_new, t, np.nan)
+        self._sample = samples[-1].copy()
         fresh = t > np.fmax.accumulate(np.r_[self.newest, np.where(valid, t, np.nan)[:-1]])
         if not (valid & fresh).all():
             placed = np.isfinite(t)
@@ -113,11 +127,20 @@ class ImuTrack:
             first = int(np.flatnonzero(np.r_[True, dt[1:] > TIMEOUT_S])[-1])
             t, samples, dt = t[first:], samples[first:], np.r_[1e-4, dt[first + 1 :]]
             self._begin(float(t[0]) - 1e-4, samples[0, :3], is_linked=False)
-        self._integrate(t, dt, samples)
+            self._waiting = self._waiting[:0]
+        self._waiting = np.concatenate([self._waiting, np.column_stack([t, dt, samples])])
         self.newest = float(t[-1])
 
+    def advance(self, end: float) -> bool:
+        """Integrate up to the first sample at `end` or later. Returns whether that has come."""
+        count = self._waiting[:, 0].searchsorted(end) + 1
+        taken, self._waiting = self._waiting[:count], self._waiting[count:]
+        if len(taken):
+            self._integrate(taken[:, 0], taken[:, 1], taken[:, 2:])
+        return len(taken) == count
+
     def cut(self) -> Inertia:
-        """End a keyframe at the newest sample."""
+        """End a keyframe at the sample that has been reached."""
         _, times, turns, steps, *_ = map(np.array, zip(*self._deltas, strict=True))
         last, samples = self._deltas[-1], np.concatenate(self._samples)
         span, back, before = last.t - last.start, last.turn.T, (last.t - times)[:, None]
@@ -138,7 +161,9 @@ class ImuTrack:
     def findings(self, now: float) -> list[Finding]:
         found = self._units.findings()
         if now - self.newest > TIMEOUT_S + OUTAGE_S and math.isfinite(self.newest):
-            found.append(Finding("imu_fault", "the IMU has stopped; check its driver"))
+            found.append(
+                Finding("imu_fault", "the IMU has stopped, or repeats itself; check its driver")
+            )
         if now - self._clipped_at < 2 * OUTAGE_S:
             text = "the IMU clips, so it is not used meanwhile; damp its mount, or widen its range"
             found.append(Finding("imu_fault", text))

@@ -17,8 +17,8 @@ from ugmm_ros.measurements import Anchors, Floats, Imu, Uwb
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
-COAST_PERIOD_S = 0.15  # keyframes come faster without a sensor to carry the pose between them
-IMU_PERIOD_S = 0.2
+COAST_PERIOD_S = 0.24  # keyframes come faster without a sensor to carry the pose between them
+IMU_PERIOD_S, LEVELLING_S = 0.32, 0.06  # the latter for the first after a gap
 ODOMETRY_WAIT_S = 0.5  # how long the first UWB waits for the first odometry
 MAX_SILENCE_S = 15.0  # with no sensor for this long, no more keyframes are made
 
@@ -106,35 +106,30 @@ class FrontEnd:
         found += [] if self.track.epoch else self.imu.findings(now)
         return found + self.screen.findings(position)
 
-    def next_keyframe(self, now: float, coasting: bool) -> Keyframe | None:
-        """The keyframe that is due at timeline time `now`, if one is."""
-        track = self.track
-        period = min(COAST_PERIOD_S, self._period) if coasting else self._period
-        if track.newest > self._last + 1e-3:
-            if track.epoch != self._epoch:
-                self._epoch = track.epoch
-                return self._cut_at_row(int(np.searchsorted(track.rows[:, T], self._last + 1e-3)))
-            if track.newest - self._last >= 0.99 * period or not self.has_sensor(now):
-                return self._cut_at_row(-1)
-        elif not track.epoch and self.imu.newest > self._last + 1e-3:
-            is_over = not (self.has_sensor(now) and self.is_steady)
-            if self.imu.newest - self._last >= 0.99 * min(period, IMU_PERIOD_S) or is_over:
-                return replace(self._cut(self.imu.newest, None), imu=self.imu.cut())
-        due = now - self._last >= 0.99 * COAST_PERIOD_S and now >= ODOMETRY_WAIT_S
-        if self.has_sensor(now) or self.is_silent(now) or not due:
+    def next_keyframe(self, now: float) -> Keyframe | None:
+        """The keyframe that is due at timeline time `now`, if one is. Only the stamps decide where
+        it is cut, so that a recording replays as it ran."""
+        track, imu, last = self.track, self.imu, self._last
+        if track.newest > last + 1e-3:
+            due, self._epoch = last + (self._period if self.is_steady else 0.0), track.epoch
+            if track.newest > due - 1e-3 or not self.has_sensor(now):
+                index = track.rows[:-1, T].searchsorted(max(due - 1e-3, last + 1e-3))
+                stretch = track.stretch(last, int(index))
+                track.forget_before(t := track.rows.item(index, T))
+                return self._cut(t, stretch)
+        elif not track.epoch and imu.newest > last + 1e-3:
+            span = min(self._period, IMU_PERIOD_S) if self.is_steady else LEVELLING_S
+            if imu.advance(max(imu.start, last) + span - 1e-3) or not self.has_sensor(now):
+                return replace(self._cut(imu.reached, None), imu=imu.cut())
+        due = max(last + min(COAST_PERIOD_S, self._period), ODOMETRY_WAIT_S, now - MAX_LATE_S)
+        if self.has_sensor(now) or self.is_silent(now) or now < due:
             return None
-        return self._cut(now, None)
+        return self._cut(due, None)
 
     def discard_pending(self, cause: str) -> None:
         if count := sum(int(np.isfinite(uwb.t).sum()) for uwb in self._pending):
             self._dropped[f"uwb {cause}"] += count
         self._pending = []
-
-    def _cut_at_row(self, index: int) -> Keyframe:
-        t = float(self.track.rows[index, T])
-        stretch = self.track.stretch(self._last, index)
-        self.track.forget_before(t)
-        return self._cut(t, stretch)
 
     def _cut(self, t: float, odometry: Stretch | None) -> Keyframe:
         """With the UWB up to `t`. One that missed its own keyframe joins this, at its own stamp."""

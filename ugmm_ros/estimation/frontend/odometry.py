@@ -24,6 +24,7 @@ JUMP_M, JUMP_RAD, MAX_TURN_RAD_S = 0.05, 0.1, 15.0
 MAX_JUMPS = 4  # more than this between two keyframes is no longer odometry
 CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
 T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
+UNKNOWN_VARIANCE = 1e6  # of a twist that is not given
 
 _LEVEL = np.eye(3)
 _SMALL = min(JUMP_M, math.sin(JUMP_RAD / 2))  # a change of time and pose that is surely no break
@@ -41,7 +42,7 @@ def as_rows(odometry: Odometry) -> Floats:
     rows = np.empty((len(odometry), TWIST_VARIANCE.stop))
     rows[:, T], rows[:, RECEIVED], rows[:, NOISE] = odometry.t, odometry.received, 1.0
     rows[:, POSITION], rows[:, TWIST] = odometry.position, odometry.twist
-    rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, 1e6)
+    rows[:, TWIST_VARIANCE] = np.fmin(odometry.twist_variance, UNKNOWN_VARIANCE)
     code = odometry.pose_variance[:, 0]
     with np.errstate(all="ignore"):
         norm = np.hypot.reduce(odometry.quaternion, axis=1)
@@ -146,7 +147,7 @@ class OdometryTrack:
         twist, variance = self.rows[-1, TWIST].copy(), self.rows[-1, TWIST_VARIANCE]
         if abs(twist).max() < 1e3 and (twist.any() or variance.any()):
             return twist, np.fmax(variance, 1e-6)
-        return np.zeros(6), np.full(6, 1e6)
+        return np.zeros(6), np.full(6, UNKNOWN_VARIANCE)
 
     def pose_at(self, t: float) -> tuple[Floats, Floats] | None:
         """Position and attitude at a recent time, or at the nearest that is still kept."""
@@ -177,7 +178,7 @@ class OdometryTrack:
 
     def stretch(self, start: float, index: int) -> Stretch:
         """What leads from the time `start` to the row `index`."""
-        row, rows = self.rows[index], self.rows
+        row, rows = self.rows[index], self.rows[: index + 1]
         rows = rows[:: -max(round(PATH_STEP_S / self.period), 1)][::-1]
         if len(rows) == 1:
             rows = np.concatenate([rows, rows])

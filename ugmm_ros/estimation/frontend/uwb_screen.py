@@ -35,7 +35,7 @@ class UwbScreen:
         self._seen: deque[tuple[Floats, Ints, Floats]] = deque(maxlen=13)
         self._marks: deque[Floats] = deque(maxlen=13)  # equal for equal rows, and hardly for others
         self._held: dict[int, _Held] = {}
-        self._sizes = np.empty(0)
+        self._sizes, self._impossible = np.empty(0), False
         self._unknown_ids: set[int] = set()
         self._unknown_tags: set[int] = set()
         # Of each anchor: when it was last heard, how many messages had come by then, when stuck.
@@ -74,6 +74,9 @@ class UwbScreen:
         scale = np.where(is_range, self._span, length(points.take(a, 0) - points.take(b, 0)))
         self._sizes = np.concatenate([self._sizes, (size / scale)[keep]])[-500:]
         limit = (1 + BASELINE_MARGIN) * scale + np.where(is_range, RADIO_RANGE_M, 5 * self._sigma)
+        self._impossible = (
+            2 * np.count_nonzero(size > limit) > len(size) if len(size) else self._impossible
+        )
         drop("impossible value", (size > limit) | (is_range & (uwb.value <= 0)))
         a, b, value = np.minimum(a, b), np.maximum(a, b), np.where(a > b, -uwb.value, uwb.value)
         rows = Uwb(uwb.t, uwb.received, a, b, value, tag)
@@ -120,7 +123,7 @@ class UwbScreen:
     def _wrong_unit(self) -> list[str]:
         """In metres, most values are some tenths of their baseline."""
         size = np.sort(self._sizes)[len(self._sizes) // 2] if len(self._sizes) >= 100 else 1.0
-        if size > 8:
+        if size > 8 and self._impossible:
             unit = "millimetres" if size > 90 else "centimetres"
             return [f"UWB values look like {unit}, the wrong unit; send metres"]
         if size < 0.02 and self._span > RADIO_RANGE_M / 2:

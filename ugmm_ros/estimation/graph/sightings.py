@@ -10,6 +10,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import identity
 from ugmm_ros.measurements import Floats, Ints, Rows
+from ugmm_ros.settings.estimator import NoiseSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,17 @@ class Sightings(Rows):
     def looks(self) -> float:
         """How many independent sets of errors these keyframes have met."""
         return sum(sum(row) / max(len(row) - row.count(0.0), 1) for row in self.novelty.tolist())
+
+    @property
+    def is_tdoa(self) -> bool:
+        return bool(self.a.min() >= 0)
+
+    def trusted(self, trust: Floats, settings: NoiseSettings) -> Sightings:
+        """With each path counted by the chance that its anchor is sound."""
+        rows, weight = np.arange(len(trust))[:, None], self.weight
+        if not settings.anchor_delays:
+            weight = weight * trust[rows, self.b] * np.where(self.a < 0, 1, trust[rows, self.a])
+        return self.with_columns(novelty=self.novelty * trust, weight=weight)
 
     def incidence(self) -> Floats:
         """(n, m, paths): +1 at b, -1 at a."""

@@ -10,17 +10,19 @@ import numpy as np
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.state import OWN_SIZE, SENSOR_TERMS
-from ugmm_ros.estimation.health.judge import Judge
-from ugmm_ros.estimation.motion.hypothesis import Corrections
+from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
+from ugmm_ros.estimation.motion.hypothesis import Hypothesis, Wiring
 from ugmm_ros.estimation.motion.links import FORCE_BIAS, GYRO_BIAS, SCALE, YAW_DRIFT
+from ugmm_ros.estimation.tracking import members as state
+from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 from ugmm_ros.results import Finding, Verdict
-from ugmm_ros.settings import Settings
 
 SIGMAS = 3.0  # by which a learned term must differ from zero
 # What is worth a user's trouble.
 SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.12, 0.03, 2.5
+TILT_RAD = 0.12
 BLOCKED_SHARE, BLOCKED_LOOKS = 0.12, 20.0
 POOR_FIT = 0.055  # of the site's diameter, for the noise level
 IN_LINE = 0.02  # of the anchors' length, for their breadth
@@ -29,9 +31,20 @@ _AXES = {
     "upside down": "disagree on which way is up",
     "z down": "disagree on which way is up, and one of them is left-handed",
 }
+CONTRADICTED = (  # the odometry, and an IMU
+    Finding(
+        "odometry_fault",
+        "UWB contradicts the odometry, so it is dropped until it agrees again; "
+        "look for slip, vibration, a covered camera, or a robot that was carried",
+    ),
+    Finding(
+        "imu_fault",
+        "UWB contradicts the IMU, so it is dropped for a while; check its axes, units and stamps",
+    ),
+)
 
 
-def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[str, float]:
+def learned(belief: Belief, held: Hypothesis, has_ranges: bool) -> dict[str, float]:
     """The sensors' errors as users think of them; the graph holds corrections."""
     first, sigmas = belief.layout.first_weight, belief.layout.sigmas
     terms, found = belief.sensors.tolist(), {}
@@ -40,43 +53,56 @@ def learned(belief: Belief, corrections: Corrections, has_ranges: bool) -> dict[
         found["imu_accelerometer_bias_m_s2"] = math.hypot(*terms[FORCE_BIAS])
         sigmas = sigmas * (np.arange(len(sigmas)) >= FORCE_BIAS.stop)
     if sigmas[SCALE]:
-        found["odometry_scale_error_ratio"] = 1 / (corrections.scale * (1 + terms[SCALE])) - 1
+        found["odometry_scale_error_ratio"] = 1 / (held.scale * (1 + terms[SCALE])) - 1
     if sigmas[YAW_DRIFT]:
         found["odometry_yaw_drift_rad_s"] = -terms[YAW_DRIFT]
     if sigmas[SENSOR_TERMS - 1]:
-        found["uwb_time_offset_s"] = corrections.clock_s - terms[-1]
+        found["uwb_time_offset_s"] = held.clock_s - terms[-1]
     if has_ranges and belief.term(first + RANGE_OFFSET)[1]:
         found["range_offset_m"] = belief.term(first + RANGE_OFFSET)[0]
         found["range_scale_error_ratio"] = belief.term(first + RANGE_SCALE)[0]
     return found
 
 
-def of_calibration(
-    belief: Belief, corrections: Corrections, judge: Judge, doubt: Floats
-) -> Iterator[Finding]:
-    """`doubt` spans the places that fit as well as the estimate."""
-    level, has_ranges = judge.level, judge.has_ranges
-    values, first = learned(belief, corrections, has_ranges), belief.layout.first_weight
-    if abs(scale := values.get("odometry_scale_error_ratio", 0.0)) > SCALE_ERROR:
-        text = f"the odometry reads {_long(scale):s}; this is corrected, but calibrate it"
-        yield Finding("odometry_scale", text)
-    if abs(late := values.get("uwb_time_offset_s", 0.0)) > CLOCK_S:
+def of_signatures(mean: Floats, variances: Floats) -> Iterator[Finding]:
+    """Of a member's terms."""
+
+    def exceeds(terms: int | slice, size: float) -> bool:
+        value, variance = np.sum(mean[terms] ** 2), np.max(variances[terms])
+        return bool(value > max(size**2, SIGMAS**2 * variance))
+
+    if exceeds(state.SCALE, SCALE_ERROR):
+        reads = _long(1 / (1 + mean[state.SCALE]) - 1)
+        yield Finding(
+            "odometry_scale", f"the odometry reads {reads}; this is corrected, but calibrate it"
+        )
+    if exceeds(state.CLOCK, CLOCK_S):
+        late = mean[state.CLOCK]
         text = (
             f"UWB is stamped {abs(late):.2f} s {'late' if late > 0 else 'early'}; "
             "this is corrected, but stamp all sensors from one clock"
         )
         yield Finding("clock_offset", text)
+    if exceeds(state.TILT, TILT_RAD):
+        text = (
+            f"the odometry's frame is tilted by {math.degrees(length(mean[state.TILT])):.0f} "
+            "degrees against the anchors'; this is corrected, but level it"
+        )
+        yield Finding("axes_mismatch", text)
+
+
+def of_ranges(belief: Belief, level: float, range_m: float) -> Iterator[Finding]:
+    first = belief.layout.first_weight
     (offset, of_offset), (scale, of_scale) = (
         belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE)
     )
     # Where ranges vary little, neither is known as well as what they come to together.
-    together = _range_error(belief, judge.range_m)
-    elsewhere = doubt.trace() / (2 * judge.range_m or 1.0)  # would lengthen all ranges so much
+    together = _range_error(belief, range_m)
     is_offset = any(
-        abs(error) > max(SIGMAS * sigma + elsewhere, RANGE_OFFSET_LEVELS * level)
+        abs(error) > max(SIGMAS * sigma, RANGE_OFFSET_LEVELS * level)
         for error, sigma in ((offset, of_offset), together)
     )
-    if has_ranges and (is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR)):
+    if is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR):
         text = (
             f"ranges have a scale error of {scale:+.1%} and an offset of {offset:+.2f} m; "
             "both are corrected, but calibrate the radios"
@@ -84,15 +110,14 @@ def of_calibration(
         yield Finding("range_calibration", text, Verdict.GOOD)
 
 
-def of_corrections(corrections: Corrections, anchors: Anchors, inertial: bool) -> Iterator[Finding]:
-    faults = corrections.faults
-    if corrections.sign < 0:
+def of_wiring(wiring: Wiring, inertial: bool) -> Iterator[Finding]:
+    if wiring.sign < 0:
         text = (
             "TDOA fits better with its sign flipped; "
             "send the distance to anchor B minus the distance to anchor A"
         )
         yield Finding("tdoa_sign", text, Verdict.BAD)
-    for fault in sorted(faults & set(_AXES)):
+    if fault := wiring.frame:
         sensor = "IMU" if inertial else "odometry"
         text = f"the anchors' frame and the {sensor}'s {_AXES[fault]}; make both x, y, z-up"
         if inertial and fault == "upside down":  # gravity says whose fault it is: the poses hold
@@ -102,57 +127,49 @@ def of_corrections(corrections: Corrections, anchors: Anchors, inertial: bool) -
             yield Finding("axes_mismatch", text)
         else:
             yield Finding("axes_mismatch", text, Verdict.BAD)
-    if "tilt" in faults:
-        tilt = math.degrees(math.acos(min(abs(corrections.turn[2, 2]), 1.0)))
-        text = (
-            f"the odometry's frame is tilted by {tilt:.0f} degrees against the anchors'; "
-            "this is corrected, but level it"
-        )
-        yield Finding("axes_mismatch", text)
-    if "flat" in faults:
-        text = "the odometry misses changes of height, so UWB alone gives it; use a 3-D odometry"
-        yield Finding("odometry_fault", text)
-    if "creep" in faults:
-        text = (
-            f"the odometry drifts at {length(corrections.creep):.2f} m/s; "
-            "this is corrected, but check its sensor"
-        )
-        yield Finding("odometry_fault", text)
-    for row, point in sorted(corrections.moved.items()):
+
+
+def of_moves(moved: dict[int, Floats], anchors: Anchors) -> Iterator[Finding]:
+    for row, point in sorted(moved.items()):
         away, anchor = length(anchors.positions - point), int(anchors.ids[row])
         other = int(away.argmin())
         cause = f"seems about {away[row]:.1f} m from where the file says: it was moved or mistyped"
-        if other != row and other in corrections.moved:
+        if other != row and other in moved and away[other] < 1e-6:
             cause = f"is where the file has anchor {anchors.ids[other]}: their ids are swapped"
         if away[row] > 1e-3:
             text = f"anchor {anchor} {cause}; measure it again, or run `ugmm survey`"
             yield Finding("anchor_position", text, anchors=(anchor,))
 
 
-def of_anchors(judge: Judge, corrections: Corrections, anchors: Anchors) -> Iterator[Finding]:
-    looks, delayed, total = judge.anchors.delays
+def of_anchors(
+    records: AnchorRecords, moved: set[int], anchors: Anchors, level: float
+) -> Iterator[Finding]:
+    looks, delayed, total = records.delays
     shares, known = delayed / np.maximum(looks, 1.0), looks > BLOCKED_LOOKS
     ranked = sorted([0.0, *shares[known].tolist()])
     usual = ranked[(len(ranked) + 1) // 3]  # of wild noise, say
     blocked = np.flatnonzero(known & (shares > BLOCKED_SHARE + usual))
     for row in blocked[np.argsort(-total[blocked])].tolist():
-        if row not in corrections.moved:
+        if row not in moved:
             text = (
                 f"anchor {anchors.ids[row]} reads about {total[row] / delayed[row]:.1f} m too far "
                 f"for {shares[row]:.0%} of the way; clear its line of sight, or move it"
             )
             yield Finding("anchor_blocked", text, Verdict.GOOD, (int(anchors.ids[row]),))
     heard = anchors.positions[looks > BLOCKED_LOOKS / 2]
-    if len(heard) and judge.level > 2 * POOR_FIT * length(heard - heard.mean(axis=0)).max() > 0.01:
+    if len(heard) and level > 2 * POOR_FIT * length(heard - heard.mean(axis=0)).max() > 0.01:
         text = (
-            f"UWB misses the track by {judge.level:.1f} m, too much for a site of this size; "
+            f"UWB misses the track by {level:.1f} m, too much for a site of this size; "
             "check the anchors' ids and positions, and the measurements' sign and unit"
         )
         yield Finding("poor_fit", text, Verdict.BAD)
 
 
-def of_survey(anchors: Anchors, settings: Settings) -> list[Finding]:
-    placed = anchors.positions[~anchors.strays()] * [1.0, 1.0, not settings.motion.planar]
+def of_survey(models: Models) -> list[Finding]:
+    placed, settings = (
+        models.anchors.positions[~models.anchors.strays()] * models.free,
+        models.settings,
+    )
     spreads = np.linalg.svd(placed - placed.mean(axis=0), compute_uv=False)
     if len(placed) >= 3 and spreads[1] > IN_LINE * spreads[0]:
         return []

@@ -1,94 +1,117 @@
-"""All that is wrong now, from the front end, the judge and the tracker."""
+"""All that the tracker has learned, and all that it finds wrong."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ugmm_ros.estimation.graph.calibration import Belief
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.health import findings
-from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.estimation.health.status import State
+from ugmm_ros.estimation.motion.hypothesis import Hypothesis
+from ugmm_ros.estimation.tracking.members import GIVEN, ON_FLOOR
 from ugmm_ros.estimation.tracking.tracker import Tracker
-from ugmm_ros.results import Finding, Status, Trajectory, Verdict
+from ugmm_ros.measurements import Uwb
+from ugmm_ros.results import AnchorHealth, Finding, Status, Verdict
 
-DROPPED = (  # the odometry, and an IMU
-    Finding(
-        "odometry_fault",
-        "UWB contradicts the odometry, so it is dropped until it agrees again; "
-        "look for slip, vibration, a covered camera, or a robot that was carried",
-    ),
-    Finding(
-        "imu_fault",
-        "UWB contradicts the IMU, so it is dropped for a while; check its axes, units and stamps",
-    ),
-)
-AMBIGUOUS_S = 20.0  # for which rival tracks are on both sides of the anchors
-MOST_MOVED = 3
+UNPROVEN_S, FAILING_S = 20.0, (0.5, 8.0)  # at fault for so long: from the start; or else, by sensor
+AMBIGUOUS_S, EARLY_M, HEARD_S = 20.0, 5.0, 2.0
+MOST_MOVED = 3  # with more put right, the site may have turned onto itself
+NAMING = 7.0
 OFTEN, MOSTLY = 0.1, 0.5  # of a run
-_MEANINGS = {
-    Status.STARTING: "position or yaw was not known yet; move sideways, or give the initial pose",
-    Status.UWB_ONLY: "the track rests on UWB alone; add odometry or an IMU",
-    Status.DEAD_RECKONING: "there was no usable UWB, so the track drifts; check the radios",
-    Status.LOST: "the estimator was lost; see the other findings",
-}
 
 
 def ranked(found: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(dict.fromkeys(found), key=lambda finding: -finding.verdict))
 
 
-def standing(tracker: Tracker, belief: Belief) -> list[Finding]:
-    """The findings that rest on all the data so far, so that more data may overturn them."""
-    corrections, judge, anchors = (
-        tracker.hypothesis.corrections,
-        tracker.judge,
-        tracker.models.anchors,
+def learned(tracker: Tracker) -> dict[str, float]:
+    """What the leader has learned, by name."""
+    models, step, belief = tracker.models, tracker.step, tracker.learned()
+    if step is not None:
+        belief.mean[:SENSOR_TERMS] = step.terms / (belief.layout.sigmas[:SENSOR_TERMS] + 1e-30)
+    found = findings.learned(belief, step.hypothesis if step else Hypothesis(), models.has_ranges)
+    found["uwb_noise_level_m"] = models.level.sigma
+    if models.settings.odometry.learn_noise:
+        found[models.motion_noise.how.name] = float(models.motion_noise.learned[0])
+    if tracker.members is not None and tracker.members.origin[tracker.leader] == ON_FLOOR:
+        found["start_on_floor_height_m"] = tracker.heights.rest_height
+    return found
+
+
+def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
+    """The findings that rest on all the data so far, so that more data may overturn them.
+    With `ever`, also a fault of the motion's sensor that has ended."""
+    models, members, row, monitor = tracker.models, tracker.members, tracker.leader, tracker.monitor
+    wiring, records, level = tracker.wiring, tracker.anchors, models.level.sigma
+    moves = {k: wiring.is_swap or records.move(k, models.free, level) for k, _ in wiring.moved}
+    named = {k for k, move in moves.items() if move is True or (move and move.is_identified)}
+    named = named if monitor.support > NAMING else set()
+    yield from findings.of_wiring(wiring, models.inertial)
+    yield from findings.of_moves(
+        {k: np.array(p) for k, p in wiring.moved if k in named}, models.anchors
     )
-    found = [
-        *findings.of_corrections(corrections, anchors, tracker.models.inertial),
-        *findings.of_calibration(belief, corrections, judge, tracker.arbiter.doubt.covariance),
-        *findings.of_anchors(judge, corrections, anchors),
-    ]
-    # With many put right, the site may have turned onto itself: all fits, at a wrong place.
-    never_agreed = not (tracker.hypothesis.trusted or tracker.arbiter.has_agreed)
-    if len(corrections.moved) > (0 if never_agreed else MOST_MOVED):
+    yield from findings.of_anchors(records, named, models.anchors, level)
+    if len(wiring.moved) > MOST_MOVED:
         text = "too many anchors are not where the file says; check all ids and positions"
-        found.append(Finding("poor_fit", text, Verdict.BAD))
-    doubt = tracker.arbiter.doubt.covariance * tracker.arbiter.is_stuck
-    if tracker.bank is not None and tracker.bank.two_sided_s > AMBIGUOUS_S:
-        doubt = doubt + tracker.bank.doubt
-    if doubt.any() and (away := float(np.sqrt(3 * np.linalg.eigvalsh(doubt)[-1]))) > judge.level:
+        yield Finding("poor_fit", text, Verdict.BAD)
+    if models.has_ranges:
+        yield from findings.of_ranges(tracker.learned(), level, monitor.reach_m)
+    if monitor.ambiguous_s > AMBIGUOUS_S:
         text = (
-            f"a place {away:.1f} m away fits as well, so the covariance spans both; climb, give "
-            "the initial pose, or put anchors both high and low"
+            f"a place {monitor.other_place_m:.1f} m away fits as well, so the bounds span both; "
+            "climb, give the initial pose or the heights, or put anchors both high and low"
         )
-        found.append(Finding("ambiguous_position", text))
-    return found
+        yield Finding("ambiguous_position", text)
+    if members is not None:
+        yield from (causes := [*findings.of_signatures(members.mean[row], members.variances[row])])
+        _, unproven_s, failing_s = members.sensor_s[row]
+        if not causes and (unproven_s > UNPROVEN_S or failing_s > FAILING_S[models.inertial]):
+            yield from [findings.CONTRADICTED[models.inertial]] * (
+                ever or not members.is_sound[row]
+            )
 
 
-def passing(tracker: Tracker) -> list[Finding]:
+def passing(tracker: Tracker) -> Iterator[Finding]:
     """The findings that may end, and belong in a run's summary even so."""
-    return [
-        *tracker.faults.values(),
-        *[DROPPED[tracker.models.inertial]] * (not tracker.hypothesis.trusted),
-    ]
+    hint, frame, members = tracker.hint, tracker.began, tracker.members
+    if tracker.failures:
+        text = "the solver failed, and the search began anew; please report it, with the recording"
+        yield Finding("solver_failure", text)
+    if hint is None or not hint.is_sure or frame is None or members is None:
+        return
+    if hint.contradicts_gravity(frame):
+        text = (
+            "the initial pose and the odometry or IMU disagree on which way is up; check "
+            "the quaternion's order (x y z w), and that their frames have z up"
+        )
+        yield Finding("axes_mismatch", text)
+    if members.origin[tracker.leader] != GIVEN and tracker.monitor.way_m < EARLY_M:
+        yield Finding(
+            "initial_pose", "UWB contradicts the initial pose, so it is not used; check it"
+        )
 
 
-def of_drops(steps: Sequence[Step], inertial: bool) -> list[Finding]:
-    """Whether the sensor was dropped for a cause that no later correction explains."""
-    last = steps[-1].hypothesis.corrections.faults - {"creep"}
-    dropped = [step.hypothesis for step in steps if not step.hypothesis.trusted]
-    return [DROPPED[inertial]] * any(each.corrections.faults >= last for each in dropped)
+def of_run(states: Counter[State]) -> Iterator[Finding]:
+    """Long spells in which the pose rested on too little. `states` counts the poses."""
+    for status in sorted({state.status for state in states} - {Status.TRACKING}):
+        own = Counter({state: n for state, n in states.items() if state.status is status})
+        share, ((state, _),) = own.total() / states.total(), own.most_common(1)
+        is_blind = status in (Status.LOST, Status.DEAD_RECKONING)
+        if share > (OFTEN if is_blind else MOSTLY):
+            text = f"for {share:.0%} of the run, {state.reason}; {state.cure}"
+            yield Finding("low_confidence", text, Verdict(1 + (is_blind and share > MOSTLY)))
 
 
-def of_run(trajectory: Trajectory) -> list[Finding]:
-    """Long spells in which the pose rested on too little."""
-    found = []
-    for status, meaning in _MEANINGS.items():
-        share = float(np.mean(trajectory.status == status))
-        if share > (MOSTLY if status is Status.STARTING else OFTEN):
-            grave = share > MOSTLY and status in (Status.LOST, Status.DEAD_RECKONING)
-            text = f"for {share:.0%} of the run, {meaning}"
-            found.append(Finding("low_confidence", text, Verdict.BAD if grave else Verdict.CARE))
-    return found
+def of_each_anchor(tracker: Tracker, t: float, faulty: set[int]) -> Iterator[AnchorHealth]:
+    """At the timeline's `t`. `faulty` are ids."""
+    uwb, records = Uwb.concatenate([Uwb.empty(), *(f.uwb for f in tracker.recent)]), tracker.anchors
+    for row, anchor in enumerate(tracker.models.anchors.ids.tolist()):
+        ages = t - uwb.t[(uwb.id_a == row) | (uwb.id_b == row)]
+        rate, trust = np.count_nonzero(ages < HEARD_S) / HEARD_S, 1 - records.unsound.item(row)
+        age, residual = float(ages.min()) if len(ages) else None, records.residuals.item(row)
+        state = "sound" if trust > 0.5 else "blocked" if residual > 0 else "faulty"
+        state = "silent" if not rate else "faulty" if anchor in faulty else state
+        yield AnchorHealth(anchor, rate, age, residual, trust * bool(rate), state)

@@ -4,45 +4,63 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.estimation.graph.state import YAW
+from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity
+from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import Finding, InputHealth, Status, Verdict
 
 RATE_WINDOW_S = 3.0
+WIDEST_BOUND_M, WIDEST_SHARE = 3.0, 0.5  # of a pose that is of use; or of the anchors' distance
+ENTERING = 0.7  # it takes less to stay in a state than to enter it, so that none flickers
 
 
-def status_of(
-    step: Step,
-    confirmed: bool,
-    overruled: bool,
-    has_uwb: bool,
-    has_sensor: bool,
-    findings: Sequence[Finding],
-) -> tuple[Status, str]:
-    """The status of an estimate, and the same in plain words."""
+class State(NamedTuple):
+    status: Status
+    reason: str
+    cure: str = "see the other findings"
+
+
+_SPREAD = "put anchors both high and low round the robot"
+WAITING = State(Status.STARTING, "starting: waiting to hear enough anchors for a position")
+SEARCHING = State(Status.STARTING, "starting: other positions are not ruled out yet", _SPREAD)
+SILENT = State(Status.LOST, "lost: all sensors have been silent for too long")
+UNCERTAIN = State(Status.LOST, "lost: the position is too uncertain to be of use", _SPREAD)
+BLIND = State(Status.LOST, "lost: no usable UWB, and no sound odometry or IMU")
+ALONE = State(Status.UWB_ONLY, "UWB only: there is no odometry or IMU", "add one of them")
+DROPPED = State(Status.UWB_ONLY, "UWB only: the odometry or IMU disagrees", "check it")
+NO_YAW = State(Status.UWB_ONLY, "position only: yaw is unknown", "move sideways, and turn corners")
+NO_HEIGHT = State(Status.UWB_ONLY, "horizontal position only: the height is unknown", _SPREAD)
+RECKONING = State(Status.DEAD_RECKONING, "dead reckoning: no usable UWB", "check the radios")
+TRACKING = State(Status.TRACKING, "tracking")
+
+
+class Inputs(NamedTuple):
+    has_uwb: bool
+    has_sensor: bool
+    findings: Sequence[Finding]  # the gravest first
+
+
+def state_of(step: Step, integrity: Integrity, inputs: Inputs, before: State) -> State:
+    """It follows from the bounds."""
+    has_uwb, has_sensor, findings = inputs
     if findings and findings[0].verdict is Verdict.BAD:
-        return Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})"
-    if step.hypothesis.corrections.up < 0:  # a controller would steer the wrong way
-        return Status.LOST, "lost: the input cannot be trusted (axes_mismatch)"
-    if has_uwb and overruled:
-        return Status.LOST, "lost: UWB contradicts the estimate"
-    if step.drive.coasts or not has_sensor:
-        sensor = "IMU" if step.node and step.node.belief.layout.inertial else "odometry"
-        if not has_uwb:
-            return Status.LOST, f"lost: no usable UWB and no sound {sensor}"
-        if not confirmed:
-            return Status.STARTING, "starting: other positions are not ruled out yet"
-        cause = (
-            f"there is no sound {sensor}" if step.hypothesis.trusted else f"the {sensor} disagrees"
-        )
-        turned = step.drive.holds_body and step.hypothesis.yaw_known
-        return Status.UWB_ONLY, f"UWB only: {cause}" + ", so orientation is unknown" * (not turned)
-    if not step.hypothesis.yaw_known:
-        return Status.STARTING, "starting: yaw is unknown until the robot has moved sideways"
+        return State(Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})")
+    if step.hypothesis.wiring.up < 0:  # a controller would steer the wrong way
+        return State(Status.LOST, "lost: the input cannot be trusted (axes_mismatch)")
+    xy, z = integrity.bounds / max(WIDEST_BOUND_M, WIDEST_SHARE * integrity.reach_m)
+    if xy > (ENTERING if before.status in (Status.STARTING, Status.LOST) else 1):
+        return SEARCHING if before.status is Status.STARTING else UNCERTAIN
+    if not has_sensor or step.drive.coasts:
+        return BLIND if not has_uwb else DROPPED if has_sensor else ALONE
     if not has_uwb:
-        return Status.DEAD_RECKONING, "dead reckoning: no usable UWB"
-    return Status.TRACKING, "tracking"
+        return RECKONING
+    limit = 1 if before in (TRACKING, RECKONING) else ENTERING
+    if integrity.covariance[YAW, YAW] > (limit * KNOWN_YAW_RAD) ** 2:
+        return NO_YAW
+    return NO_HEIGHT if z > limit else TRACKING
 
 
 class InputMeter:

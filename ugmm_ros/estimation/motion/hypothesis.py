@@ -6,19 +6,29 @@ import math
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ugmm_ros.estimation.frontend.imu import Delta
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.graph.state import States
+from ugmm_ros.estimation.motion.modes import MODES, SOUND, Mode, Source
 from ugmm_ros.measurements import Anchors, Floats, Ints
+
+SIGN_NATS, FRAME_NATS, SWAP_NATS, MOVED_NATS = 8.0, 6.0, 8.0, 6.0
+FRAMES = {  # how the anchors' axes may differ from the motion sensor's, but for a yaw
+    "": np.eye(3),
+    "mirror": np.diag([1.0, -1.0, 1.0]),
+    "upside down": np.diag([1.0, -1.0, -1.0]),
+    "z down": np.diag([1.0, 1.0, -1.0]),
+}
 
 
 class Drive(Enum):
     """What carries the pose from one keyframe to the next."""
 
     ODOMETRY = "odometry"
-    SEARCH = "odometry, with yaw unknown"
     IMU = "an IMU"
     GYRO = "velocity, and an IMU's gyro"
     TAGS = "velocity, with yaw from the tags"
@@ -34,79 +44,89 @@ class Drive(Enum):
         return self in (Drive.GYRO, Drive.TAGS, Drive.COAST)
 
 
-@dataclass(frozen=True, eq=False)
-class Corrections:
-    """Faults of the input that are too large for the graph to learn, and are taken out first."""
+@dataclass(frozen=True)
+class Wiring:
+    """The faults of an installation that no linear term can stand for."""
 
-    faults: frozenset[str] = frozenset()  # the explanations behind these values, by name
     sign: float = 1.0  # of TDOA
-    moved: dict[int, Floats] = field(default_factory=dict)  # anchors' true places, by row
-    clock_s: float = 0.0  # how late UWB is stamped
-    turn: Floats = field(default_factory=lambda: np.eye(3))  # levels the sensor; may mirror it
-    scale: float = 1.0
-    creep: Floats = field(default_factory=lambda: np.zeros(3))  # a velocity that it leaves out
+    frame: str = ""  # a key of `FRAMES`
+    moved: tuple[tuple[int, tuple[float, ...]], ...] = ()  # anchors' rows and their true places
+    is_swap: bool = False
 
     def points(self, anchors: Anchors, rows: Ints) -> Floats:
         points = anchors.positions[rows]
-        for row, point in self.moved.items():
+        for row, point in self.moved:
             points[rows == row] = point
         return points
 
-    def step(self, step: Floats, seconds: Floats | float) -> Floats:
-        """The motion behind what the odometry read in so many seconds."""
-        if not self.faults:
-            return step.astype(float)
-        return self.scale * step @ self.turn.T + np.multiply.outer(seconds, self.creep)
+    @cached_property
+    def log_prior(self) -> float:
+        swapped = len(self.moved) == 2 and self.is_swap
+        return -(
+            SIGN_NATS * (self.sign < 0)
+            + FRAME_NATS * bool(self.frame)
+            + (SWAP_NATS if swapped else MOVED_NATS * len(self.moved))
+        )
 
-    def climb(self, read: float) -> float | None:
-        """The climb behind what the odometry read, if its vertical can be believed."""
-        return None if self.turn[2, 2] < 1 or self.faults & {"flat", "creep"} else self.scale * read
+    @cached_property
+    def up(self) -> float:
+        """The sign of the anchors' z axis."""
+        return float(FRAMES[self.frame][2, 2])
 
     @cached_property
     def body_signs(self) -> Floats:
         """Of the body's axes: in a mirrored world, it is mirrored too."""
-        return np.array([1.0, np.sign(np.linalg.det(self.turn)), 1.0])
-
-    @cached_property
-    def up(self) -> float:
-        """The sign of the anchors' z axis, as an IMU has it."""
-        return math.copysign(1.0, self.turn[2, 2])
-
-    def frame_R_body(self, odom_R_body: Floats) -> Floats:
-        if not self.faults:
-            return odom_R_body
-        return self.turn @ odom_R_body * self.body_signs
+        return np.array([1.0, math.prod(FRAMES[self.frame].diagonal()), 1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    corrections: Corrections = Corrections()
-    yaw_known: bool = False
-    trusted: bool = True  # whether the motion's sensor is used
-    placed: bool = False  # whether the position is sure enough for an accelerometer to carry it
-    on_floor: bool | None = None  # whether it took off from there; None leaves that to the track
-    by_thrust: bool = False  # whether a multirotor's drag stands in for the accelerometer's x and y
+    """What the graph takes as given at one keyframe. Its own terms refine these values."""
+
+    wiring: Wiring = Wiring()
+    mode: Mode = MODES[SOUND]
+    clock_s: float = 0.0  # how late UWB is stamped
+    turn: Floats = field(default_factory=lambda: np.eye(3))  # levels the odometry; may mirror it
+    scale: float = 1.0
+    creep: Floats = field(default_factory=lambda: np.zeros(3))  # a velocity that it leaves out
+
+    def step(self, step: Floats, seconds: Floats | float) -> Floats:
+        """The motion behind what the odometry read in so many seconds."""
+        return self.scale * step @ self.turn.T + np.multiply.outer(seconds, self.creep)
+
+    def frame_R_body(self, odom_R_body: Floats) -> Floats:
+        return self.turn @ odom_R_body * self.wiring.body_signs
 
     def force(self, measured: Floats) -> Floats:
         """An accelerometer's reading, as far as it is believed."""
-        return measured * self.corrections.body_signs * [*[not self.by_thrust] * 2, 1.0]
+        return measured * self.wiring.body_signs * [*[not self.mode.by_thrust] * 2, 1.0]
 
     def read(self, delta: Delta) -> Delta:
         """The same for a preintegrated IMU."""
-        if self.by_thrust:
+        if self.mode.by_thrust:
             step = delta.step - delta.lateral * (delta.t - delta.start) / 2
             delta = delta._replace(step=step, push=delta.push - delta.lateral)
-        if (signs := self.corrections.body_signs)[1] > 0:
+        if (signs := self.wiring.body_signs)[1] > 0:
             return delta
         turn, moved = delta.turn * np.outer(signs, signs), (delta.step * signs, delta.push * signs)
         return Delta(delta.start, delta.t, turn, *moved, -delta.rate * signs, delta.lateral * signs)
 
-    def drive(self, frame: Keyframe, first: bool) -> Drive:
+    def drive(self, frame: Keyframe, first: bool = False) -> Drive:
         """Of the link into `frame`; the `first` of a track needs none."""
         if frame.tags_turn:
             return Drive.TAGS
-        if self.trusted and frame.imu is not None and (first or frame.imu.delta is not None):
-            return Drive.IMU if frame.imu.is_usable and self.placed else Drive.GYRO
-        if self.trusted and (frame.odometry is not None if first else frame.is_linked):
-            return Drive.ODOMETRY if self.yaw_known else Drive.SEARCH
-        return Drive.COAST
+        if frame.imu is not None and (first or frame.imu.delta is not None):
+            is_used = frame.imu.is_usable and self.mode.source is Source.IMU
+            return Drive.IMU if is_used else Drive.GYRO
+        is_led = frame.odometry is not None if first else frame.is_linked
+        return Drive.ODOMETRY if is_led and self.mode.source is Source.ODOMETRY else Drive.COAST
+
+
+class Step(NamedTuple):
+    """One member at one keyframe, in the graph's conventions."""
+
+    frame: Keyframe
+    drive: Drive
+    hypothesis: Hypothesis
+    state: States
+    terms: Floats  # the graph's `SENSOR_TERMS`, beyond what `hypothesis` corrects

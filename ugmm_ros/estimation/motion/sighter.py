@@ -8,7 +8,7 @@ import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.settings import Settings
@@ -16,31 +16,23 @@ from ugmm_ros.settings import Settings
 LOOK_M = 0.5  # travel that brings new errors, where the settings have all of them independent
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
-IMU_M_S = 1.0  # at least, since an IMU drifts at rest too
+UNLED = 1.0
 APART_TAGS = 2  # one on each side of the body: more meet the same obstacles
 CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
-
-_AT_REST = np.zeros(3)
 
 Trail = dict[int, float]
 """For each path that was heard lately, the correlation lengths travelled since."""
 
 
-def travel(frame: Keyframe, drive: Drive, corrections: Corrections, velocity: Floats) -> float:
-    """The way to this keyframe in m, as far as it changes UWB's errors. An IMU has it from the
-    estimate's `velocity`."""
-    if drive.coasts:
-        return COASTING_M_S * frame.dt
-    if frame.odometry and frame.odometry.increment:
-        step = corrections.step(frame.odometry.increment.step, frame.dt)
-    else:
-        step = velocity * frame.dt * (drive is Drive.IMU)
-    x, y, z = step.tolist()
-    if drive is Drive.IMU:
-        return max(IMU_M_S * frame.dt, math.hypot(x, y, z))
-    if "flat" in corrections.faults:  # it cannot tell rest from a climb
-        return max(COASTING_M_S * frame.dt, math.hypot(x, y))
-    return RESTING_M_S * frame.dt + math.hypot(x, y, CLIMB_WEIGHT * z)
+def travel(frame: Keyframe, velocity: Floats | None = None) -> float:
+    """The way to this keyframe in m, as far as it changes UWB's errors: by the odometry, or at a
+    `velocity` that does not rest on it."""
+    if frame.odometry is None or frame.odometry.increment is None:
+        speed = 0.0 if velocity is None else math.hypot(*velocity.tolist())
+        return max(COASTING_M_S, speed) * frame.dt
+    x, y, z = frame.odometry.increment.step.tolist()
+    unseen = 0.0 if velocity is None else UNLED * math.hypot(*velocity.tolist()) * frame.dt
+    return RESTING_M_S * frame.dt + max(math.hypot(x, y, CLIMB_WEIGHT * z), unseen)
 
 
 class Sighter:
@@ -55,15 +47,15 @@ class Sighter:
         drive: Drive,
         hypothesis: Hypothesis,
         trail: Trail,
-        velocity: Floats = _AT_REST,
+        travelled: float,
     ) -> tuple[Sightings, Trail]:
         """The keyframe's measurements as the UWB factor takes them, and the trail after it."""
-        uwb, count, corrections = frame.uwb, len(frame.uwb), hypothesis.corrections
+        uwb, count, wiring = frame.uwb, len(frame.uwb), hypothesis.wiring
         tags, is_tdoa = len(self._arms), uwb.id_a >= 0
         a, b = uwb.id_a * tags + uwb.tag, uwb.id_b * tags + uwb.tag
         paths = np.bincount(np.concatenate([a[is_tdoa], b])).nonzero()[0]
         a, b = np.where(is_tdoa, paths.searchsorted(a), -1), paths.searchsorted(b)
-        novelty, trail = self._novelty(paths, travel(frame, drive, corrections, velocity), trail)
+        novelty, trail = self._novelty(paths, travelled, trail)
         # Odometry leaves only the slow errors to matter, and an anchor's are the same for all tags.
         if tags > (apart := 1 if drive is Drive.ODOMETRY else APART_TAGS):
             novelty *= np.minimum(apart / np.bincount(paths // tags)[paths // tags], 1.0)
@@ -77,34 +69,33 @@ class Sighter:
             uwb.t,
             a,
             b,
-            np.where(is_tdoa, corrections.sign, 1.0) * uwb.value,
+            np.where(is_tdoa, wiring.sign, 1.0) * uwb.value,
             weight,
             self.noise.slots(uwb.id_a, uwb.id_b),
             *self._levers(frame, drive, hypothesis),
             anchor,
             paths % tags,
-            corrections.points(self._anchors, anchor),
+            wiring.points(self._anchors, anchor),
             novelty,
             self.noise.slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor,
-            corrections.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
-            np.array(corrections.up * (drive is Drive.IMU)),
+            hypothesis.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
+            np.array(wiring.up * (drive is Drive.IMU)),
         )
         return Sightings(*[column[None] for column in columns]), trail
 
     def _levers(
         self, frame: Keyframe, drive: Drive, held: Hypothesis
     ) -> tuple[Floats, Floats, Floats]:
-        corrections = held.corrections
-        since = frame.uwb.t - corrections.clock_s - frame.t
+        since = frame.uwb.t - held.clock_s - frame.t
         if drive.holds_body and frame.imu is not None:
             body, arm, rate = frame.imu.path.at(frame.t + since, frame.uwb.tag)
-            signs = corrections.body_signs
+            signs = held.wiring.body_signs
             forced = body * signs + held.force(frame.imu.force) * since[:, None] ** 2 / 2
             return arm * signs + forced * (drive is Drive.IMU), rate * signs, since
         if drive is Drive.ODOMETRY and frame.odometry is not None:
             body, arm, rate = frame.odometry.path.at(frame.t + since, frame.uwb.tag)
-            lever = corrections.step(body, since) + arm @ corrections.turn.T
-            return lever, corrections.step(rate, 1.0), 0 * since
+            lever = held.step(body, since) + arm @ held.turn.T
+            return lever, held.step(rate, 1.0), 0 * since
         known = drive is Drive.TAGS  # else only the height of a tag is
         level = self._arms[frame.uwb.tag] * [known, known, 1.0]
         return level, 0 * level, since

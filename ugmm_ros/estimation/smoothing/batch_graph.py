@@ -78,7 +78,6 @@ class BatchGraph:
         priors: list[tuple[int, PosePrior]],
         belief: Belief,
         memory: float = 0.0,
-        opening: Belief | None = None,
     ) -> None:
         heard = np.unique(of_paths := np.concatenate([one.anchor[0] for one in seen]))
         self._prior = belief = belief.holding(heard)
@@ -97,14 +96,9 @@ class BatchGraph:
         self._information = inverse(belief.covariance[SHARED, SHARED])
         self._weights = np.arange(belief.layout.first_weight, len(belief.mean))
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
-        # more of the `opening`, and does not narrow the calibration's covariance.
+        # more of the prior, and does not narrow the calibration's covariance.
         looks = np.bincount(of_paths, np.concatenate([one.novelty[0] for one in seen]))
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
-        early, pull = np.zeros(self._information.shape), np.zeros(len(belief.mean))
-        if opening and self._excess:
-            early, pull = opening.natural(heard)
-            early, pull = early - self._information, pull - self._information @ belief.mean
-        self._opening = self._excess * early, self._excess * pull
 
     def mean_of(self, belief: Belief) -> Floats:
         """The calibration of `belief`, laid out as here."""
@@ -191,11 +185,14 @@ class BatchGraph:
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
         system = ChainSystem(len(states), OWN_SIZE, len(mean), self._columns, self._length)
-        information, (early, early_pull) = (1 + self._excess) * self._information, self._opening
-        off, fitted = mean - self._prior.mean, []
-        system.corner += information + early
-        system.shared_gradient += information @ off + early @ mean - early_pull
-        cost = (off @ information @ off + mean @ early @ mean) / 2 - early_pull @ mean
+        information, off, fitted = (
+            (1 + self._excess) * self._information,
+            mean - self._prior.mean,
+            [],
+        )
+        system.corner += information
+        system.shared_gradient += information @ off
+        cost = off @ information @ off / 2
         cost -= np.log(self._information.diagonal()[self._weights]).sum() / 2
         for index, segment in enumerate(self.segments):
             rows, seen = segment.rows, segment.seen

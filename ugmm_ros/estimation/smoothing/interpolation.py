@@ -1,71 +1,107 @@
-"""The batch trajectory between its keyframes."""
+"""The batch trajectory between its keyframes, with its integrity."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from ugmm_ros.estimation.geometry import quaternion_of
-from ugmm_ros.estimation.motion.carry import carry
-from ugmm_ros.estimation.motion.hypothesis import Drive
+from ugmm_ros.estimation.geometry import identity, quaternion_of
+from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION, YAW
+from ugmm_ros.estimation.health import status
+from ugmm_ros.estimation.hypotheses.integrity import Integrity, Monitor
+from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.estimation.motion.ticks import Tick, offset
-from ugmm_ros.estimation.rivals.ruling import YAW_FOUND_RAD
+from ugmm_ros.estimation.poses import Due, trajectory_of
 from ugmm_ros.estimation.smoothing.batch_graph import Posterior, carried_part
-from ugmm_ros.estimation.tracking.step import Step
-from ugmm_ros.measurements import Bools, Floats, Ints
-from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Status, Trajectory
+from ugmm_ros.estimation.tracking.step import Record, lineage
+from ugmm_ros.results import Trajectory
 from ugmm_ros.settings import Settings
 
 UWB_GAP_S = 1.0
+WIDER, OF_FILTER, LAG, FORGETTING = 1.0, 0.3, 1.0, 3.0
+import math
+
+from ugmm_ros.estimation.motion.hypothesis import Drive
+
+
+def integrities(
+    records: list[Record], steps: list[Step], posterior: Posterior, monitor: Monitor
+) -> list[Integrity]:
+    """The graph's covariance, among all hypotheses whose descendants were never ruled out."""
+    axes = np.tile(identity(OWN_SIZE), (len(records), 1, 1))
+    axes[:, ROTATION, ROTATION] = axes[:, TRANSLATION, TRANSLATION] = posterior.states.rotation
+    covariances = (
+        WIDER * axes @ carried_part(posterior.covariances)[:, OWN, OWN] @ axes.swapaxes(1, 2)
+    )
+    found, shares, unexplained = [], np.zeros(0), 1.0
+    for record, row, covariance, step in zip(
+        records[::-1], lineage(records, -1)[::-1], covariances[::-1], steps[::-1], strict=True
+    ):
+        members = record.members
+        if not shares.any():
+            shares, unexplained = np.exp(members.weight), 1.0
+        shares, unexplained = (
+            np.append(shares, np.zeros(len(members) - len(shares))),
+            min(unexplained, record.unexplained),
+        )
+        offsets, turns = (
+            members.mean[:, OWN] - members.mean[row, OWN],
+            members.rotation @ members.rotation[row].T,
+        )
+        offsets[:, YAW] = np.arctan2(turns[:, 1, 0], turns[:, 0, 0])
+        covariance[TRANSLATION, TRANSLATION] += OF_FILTER * np.diag(
+            members.covariance[row, TRANSLATION]
+        )
+        covariance[TRANSLATION, TRANSLATION] += LAG * monitor.lags(members)[row]
+        found.append(
+            monitor.combined(
+                shares,
+                offsets,
+                np.tile(covariance, (len(members), 1, 1)),
+                row,
+                unexplained,
+                record.reach_m,
+            )
+        )
+        unexplained *= math.exp(FORGETTING * step.frame.dt * (step.drive is not Drive.ODOMETRY))
+        shares = np.bincount(members.parent + 1, shares)[1:]
+    return found[::-1]
 
 
 def trajectory_at(
-    ticks: list[Tick], steps: list[Step], posterior: Posterior, settings: Settings
-) -> Trajectory:
+    ticks: list[Tick],
+    steps: list[Step],
+    posterior: Posterior,
+    integrity: list[Integrity],
+    settings: Settings,
+    inputs: status.Inputs,
+) -> tuple[Trajectory, list[status.State]]:
     """A pose for each tick: the keyframes on either side, carried to it and blended."""
     times, t = np.array([step.frame.t for step in steps]), np.array([tick.t for tick in ticks])
-    before = np.searchsorted(times, t, side="right") - 1
-    after = np.minimum(before + 1, len(times) - 1)
+    before = np.maximum(times.searchsorted(t, side="right") - 1, 0)
+    after = np.minimum(times.searchsorted(t), len(times) - 1)
     share = (t - times[before]) / np.maximum(times[after] - times[before], 1e-9) * (after > before)
-    states, covariances = posterior.states, carried_part(posterior.covariances)
-    position, covariance = np.zeros((len(t), 3)), np.zeros((len(t), 6, 6))
-    terms, planar = posterior.belief.sensors, settings.motion.planar
     # An IMU is integrated onwards only, and leaves no gap at the next keyframe worth blending.
-    share *= [tick.imu is None for tick in ticks]
-    for keyframes, weight in ((after, share), (before, 1 - share)):
-        ways = [
-            offset(steps[k].frame, steps[j].drive, steps[j].hypothesis, terms, tick, planar)
-            for k, j, tick in zip(keyframes.tolist(), after.tolist(), ticks, strict=True)
-        ]
-        drives, moved, coast_s, fall = (np.array([way[k] for way in ways]) for k in (0, 1, 2, 4))
-        for drive in set(drives):
-            rows = np.flatnonzero(drives == drive)
-            known = states[keyframes[rows]], terms, covariances[keyframes[rows]]
-            carried = carry(*known, drive, moved[rows], coast_s[rows], fall[rows], settings)
-            position[rows] += weight[rows, None] * carried[0]
-            covariance[rows] += weight[rows, None, None] * carried[1]
-    quaternions = [np.array([0.0, 0.0, 0.0, 1.0])]
-    for way, rotation in zip(ways, states.rotation[before], strict=True):
-        held = way.frame_R_body is None
-        quaternions.append(quaternions[-1] if held else quaternion_of(rotation @ way.frame_R_body))
-    no_yaw = _yaw_was_never_found(steps)[after] | (covariance[:, 5, 5] > (3 * YAW_FOUND_RAD) ** 2)
-    too_sure = no_yaw & (covariance[:, 5, 5] < UNKNOWN_ANGLE_VARIANCE)
-    covariance[too_sure, 5, 5] += UNKNOWN_ANGLE_VARIANCE
+    share *= [not steps[k].drive.holds_body or not steps[k].frame.imu for k in after]
     heard = times[[len(step.frame.uwb) > 0 for step in steps]]
-    status = _status(t, heard, np.array([drive.coasts for drive in drives]), no_yaw)
-    return Trajectory(t, position, np.array(quaternions[1:]), covariance, status)
-
-
-def _yaw_was_never_found(steps: list[Step]) -> Bools:
-    """Of each keyframe: whether the online pass left the yaw of its stretch of odometry open."""
-    stretch = np.cumsum([step.drive is Drive.COAST for step in steps])
-    return np.bincount(stretch, [step.hypothesis.yaw_known for step in steps])[stretch] == 0
-
-
-def _status(t: Floats, heard: Floats, coasting: Bools, no_yaw: Bools) -> Ints:
     gap = max(UWB_GAP_S, 2 * float(np.median(np.diff(heard, prepend=heard[0]))))
-    heard = np.r_[-np.inf, heard, np.inf]
-    later = np.searchsorted(heard, t)
-    has_uwb = np.minimum(heard[later] - t, t - heard[later - 1]) < gap
-    carried = np.where(has_uwb, Status.TRACKING, Status.DEAD_RECKONING)
-    without = np.where(has_uwb, Status.UWB_ONLY, Status.LOST)
-    return np.select([coasting, no_yaw], [without, Status.STARTING], carried)
+    has_uwb = (heard.searchsorted(times + gap) > heard.searchsorted(times - gap)).tolist()
+    states = [status.TRACKING]
+    for step, own, hears in zip(steps, integrity, has_uwb, strict=True):
+        now = inputs._replace(has_uwb=hears, has_sensor=bool(step.frame.odometry or step.frame.imu))
+        states.append(status.state_of(step, own, now, states[-1]))
+
+    def dues(keyframes: Sequence[int]) -> Iterator[Due]:
+        quaternion, terms = np.array([0.0, 0.0, 0.0, 1.0]), posterior.belief.sensors
+        for k, j, tick in zip(keyframes, after.tolist(), ticks, strict=True):
+            state = posterior.states[k : k + 1]
+            way = offset(steps[j]._replace(frame=steps[k].frame, terms=terms), tick, settings)
+            if way.frame_R_body is not None:
+                quaternion = quaternion_of(state.rotation[0] @ way.frame_R_body)
+            yield Due(tick.t, state, integrity[k], way, quaternion, states[j + 1].status)
+
+    early, late = (trajectory_of([*dues(rows.tolist())], settings) for rows in (before, after))
+    for name in ("position", "covariance", "bound_xy", "bound_z"):
+        vars(early)[name].T[:] += share * (vars(late)[name] - vars(early)[name]).T
+    return early, [states[j + 1] for j in after]

@@ -1,1 +1,1 @@
-"""The online estimator's parts: the iSAM2 window, start-up, fault handling and refits."""
+"""The filter that tracks and scores every hypothesis, the iSAM2 window, and the timed refit."""

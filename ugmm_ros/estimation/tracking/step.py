@@ -1,35 +1,59 @@
-"""What became of one keyframe."""
+"""What became of each keyframe: for every member, and for one of them as the graph has it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.graph.state import PosePrior, States
-from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
-from ugmm_ros.estimation.motion.sighter import Trail
-from ugmm_ros.estimation.tracking.window import Node
+from ugmm_ros.estimation.geometry import exp_rotations, identity
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS, TRANSLATION, VELOCITY, States
+from ugmm_ros.estimation.motion import links
+from ugmm_ros.estimation.motion.hypothesis import FRAMES, Hypothesis, Step
+from ugmm_ros.estimation.motion.modes import MODES
+from ugmm_ros.estimation.tracking import members as state
+from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.measurements import Floats
 
 
-@dataclass(eq=False)
-class Step:
+class Record(NamedTuple):
+    """All members at one keyframe, with only their variances, and their ranks for weights."""
+
     frame: Keyframe
-    drive: Drive
-    hypothesis: Hypothesis
-    climb: float | None = None  # above where the robot rested, once it has taken off
-    state: States | None = None  # None while there is no estimate
-    prior: PosePrior | None = None  # set where a track began at the user's pose
-    opened: bool = False  # whether a track began here
-    side_doubt: Floats | None = None  # spans the mirror image, if no odometry could rule it out
-    remote_doubt: Floats | None = None  # spans the way back, if TDOA has it far outside
-    to_mean: Floats | None = None  # from `state` to the mean of the rival tracks, if there are any
-    rests: bool = False  # whether its link says so
-    credible: bool = False  # whether the estimate was confirmed, and UWB agreed with it
-    leapt: bool = False  # whether UWB had leapt to where reflections lead
-    # What a track needs to go on from here. `node` is let go once the step is no longer recent.
-    node: Node | None = None
-    trail: Trail | None = None
-    search_origin: Floats | None = None  # the odometry's position when yaw became unknown
-    odom_origin: Floats | None = None  # the odometry frame's, in the world
-    used_floor: bool = False
+    members: Members
+    leader: int
+    inertial: bool
+    travel: float
+    trust: Floats  # (members, paths) the chance that a path's anchor is sound
+    unexplained: float  # the chance that no member is right
+    reach_m: float  # how far away the anchors are that are heard
+
+    def step(self, row: int) -> Step:
+        return step_of(self.members, row, self.frame, self.inertial)
+
+
+def lineage(records: Sequence[Record], row: int) -> list[int]:
+    """At each keyframe, the ancestor of this member of the last. Before a reset, the leader."""
+    rows = []
+    for record in reversed(records):
+        rows.append(record.leader if row < 0 else row)
+        row = record.members.parent.item(rows[-1])
+    return rows[::-1]
+
+
+def step_of(members: Members, row: int, frame: Keyframe, inertial: bool) -> Step:
+    mean, wiring, terms = members.mean[row].copy(), members.wiring[row], np.zeros(SENSOR_TERMS)
+    turn, signs = FRAMES[wiring.frame], wiring.body_signs
+    if inertial:
+        rotation, terms[links.DRAG_ERROR] = members.rotation[row] * signs, mean[state.DRAG_ERROR]
+        terms[links.GYRO_BIAS] = mean[state.GYRO_BIAS] * signs * signs[1]
+        terms[links.FORCE_BIAS] = mean[state.FORCE_BIAS] * signs
+    else:
+        rotation, terms[links.YAW_DRIFT] = members.rotation[row] @ turn, mean[state.YAW_DRIFT]
+        turn = turn @ exp_rotations(mean[None, state.TILT] @ identity(3)[:2])[0]
+    corrections = mean.item(state.CLOCK), turn, 1 + mean.item(state.SCALE)
+    held = Hypothesis(wiring, MODES[members.mode[row]], *corrections, mean[state.CREEP] @ rotation)
+    found = States(rotation[None], mean[None, TRANSLATION], mean[None, VELOCITY])
+    return Step(frame, held.drive(frame), held, found, terms)

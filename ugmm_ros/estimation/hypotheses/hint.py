@@ -1,4 +1,4 @@
-"""A pose from the user: the initial pose, or a click in RViz."""
+"""A pose from outside: the initial pose, a click in RViz, or one that was remembered."""
 
 from __future__ import annotations
 
@@ -11,11 +11,9 @@ import numpy as np
 from ugmm_ros.errors import InputError
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import levelled, matrix_of, yaw_of, yaw_rotation
-from ugmm_ros.estimation.graph.state import HEIGHT, PosePrior, States
-from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive
-from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, planar_height, tilt_sigma
-from ugmm_ros.estimation.rivals.examination import Explanation
-from ugmm_ros.estimation.tracking.step import Step
+from ugmm_ros.estimation.graph.state import PosePrior, States
+from ugmm_ros.estimation.motion.hypothesis import FRAMES, Hypothesis, Wiring
+from ugmm_ros.estimation.motion.links import BODY_TILT_RAD, TILT_SIGMA_RAD, planar_height
 from ugmm_ros.limits import MAX_COORDINATE_M
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
@@ -33,6 +31,7 @@ class Hint:
     position_sigma: float
     yaw_sigma: float
     then: tuple[Floats, Floats] | None = None  # the odometry's pose when it held, if not now
+    is_sure: bool = True  # or else every place that UWB finds is as likely
 
     @classmethod
     def exact(cls, pose: Sequence[float], settings: Settings) -> Hint:
@@ -57,45 +56,29 @@ class Hint:
         sigmas = max(position_sigma, 1e-3), min(max(yaw_sigma, 1e-3), 1.0)
         return cls(np.array([x, y, z]), yaw_rotation(yaw), *sigmas)
 
-    @classmethod
-    def after_failure(cls, last: Step) -> Hint | None:
-        """The last good estimate, if odometry can carry it on."""
-        odometry = last.frame.odometry
-        if last.state is None or odometry is None or last.drive is not Drive.ODOMETRY:
-            return None
-        rotation = last.state.rotation[0] @ last.hypothesis.corrections.frame_R_body(
-            odometry.odom_R_body
-        )
-        then = odometry.position, odometry.odom_R_body
-        return cls(last.state.position[0], rotation, ROUGH_SIGMA_M, ROUGH_SIGMA_RAD / 3, then)
-
     @property
     def is_complete(self) -> bool:
         return bool(np.isfinite(self.position).all())
 
-    def prior(
-        self, frame: Keyframe, fix: Explanation | None, corrections: Corrections
-    ) -> PosePrior:
-        """On the first keyframe. Only yaw is taken from the user: the odometry knows gravity."""
-        position, rotation, sigma = self.position.copy(), np.eye(3), self.position_sigma
-        tilt = tilt_sigma(corrections)
+    def suffices(self, frame: Keyframe) -> bool:
+        """Whether a track can begin on this alone."""
+        return self.is_sure and self.is_complete and bool(frame.odometry or frame.imu)
+
+    def prior(self, frame: Keyframe, wiring: Wiring) -> PosePrior:
+        """On the first keyframe. Only yaw is taken from the user: the sensor knows gravity."""
+        position, rotation, sigma = self.position.copy(), self.rotation, self.position_sigma
+        tilt, held = TILT_SIGMA_RAD, Hypothesis(wiring, turn=FRAMES[wiring.frame])
         if frame.odometry is not None:
             place, odom_R_body = self.then or (frame.odometry.position, frame.odometry.odom_R_body)
-            turn = self.rotation @ corrections.frame_R_body(odom_R_body).T
-            rotation = yaw_rotation(float(yaw_of(turn)))
-            position += rotation @ corrections.step(frame.odometry.position - place, 0.0)
-        elif frame.imu is not None:
+            rotation = yaw_rotation(float(yaw_of(self.rotation @ held.frame_R_body(odom_R_body).T)))
+            position += rotation @ held.step(frame.odometry.position - place, 0.0)
+        elif frame.imu is None:  # nothing says how far the body has come since
+            rotation, sigma = yaw_rotation(float(yaw_of(rotation))), max(sigma, ROUGH_SIGMA_M)
+        elif self.is_complete and not self.contradicts_gravity(frame):
+            tilt = max(self.yaw_sigma, 2 * TILT_SIGMA_RAD)
+        else:
             rotation, tilt = levelled(frame.imu.force, self.rotation), BODY_TILT_RAD
-            if self.is_complete and not self.contradicts_gravity(frame):
-                rotation, tilt = self.rotation, max(self.yaw_sigma, 2 * tilt_sigma(corrections))
-        else:  # nothing says how far the body has come since
-            sigma = max(sigma, ROUGH_SIGMA_M)
-        state = States.at(rotation, position)
-        prior = PosePrior.around(state, sigma, self.yaw_sigma, tilt)
-        if fix is not None and not self.is_complete:
-            state.position[0, 2] = fix.position[2]
-            prior.covariance[HEIGHT, HEIGHT] = fix.covariance[2, 2] + ROUGH_SIGMA_M**2
-        return prior
+        return PosePrior.around(States.at(rotation, position), sigma, self.yaw_sigma, tilt)
 
     def contradicts_gravity(self, frame: Keyframe) -> bool:
         if frame.imu is not None and self.is_complete:

@@ -1,0 +1,1 @@
+"""Start-up and faults: which hypotheses there are, their weights, and what they amount to."""

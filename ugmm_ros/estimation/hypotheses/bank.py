@@ -1,0 +1,146 @@
+"""The hypotheses that are alive: how new ones arise, and how they are merged and pruned."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.geometry import exp_rotations, identity
+from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, VELOCITY, YAW
+from ugmm_ros.estimation.hypotheses.search import Site
+from ugmm_ros.estimation.motion import modes
+from ugmm_ros.estimation.motion.hypothesis import FRAMES
+from ugmm_ros.estimation.motion.modes import MODES, Source
+from ugmm_ros.estimation.tracking import members as state
+from ugmm_ros.estimation.tracking.members import Members
+from ugmm_ros.measurements import Bools, Floats
+
+MOST_MEMBERS, PRUNED_NATS = 20, 18.0
+YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9
+SAME_SIGMAS, SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 1.0, 0.35, 2.0, 4.0
+CROSSING, CROSSING_HZ = 1.0, 1e-5
+FIRST_THRUST = 0.5
+
+
+def possible_modes(frame: Keyframe, is_planar: bool) -> list[int]:
+    """Those that the sensors of this keyframe allow."""
+    found = [modes.AGILE, modes.CALM]
+    if frame.odometry is not None:
+        is_flat = not (is_planar or frame.odometry.path.places[:, 2].any())
+        found += [modes.SOUND, modes.CREEPING, *[modes.FLAT] * is_flat]
+    elif frame.imu is not None:
+        found += [modes.INERTIAL, modes.BIASED, *[modes.THRUST] * frame.imu.has_rotors]
+    return found
+
+
+def in_modes(member: Members, chances: dict[int, float], seeks_yaw: bool) -> Members:
+    """One member in each of some modes, which have just set in. Where a mode needs a yaw that is
+    unknown, there is one for each of `YAWS`. With `seeks_yaw`, all do."""
+    children = member[[0] * len(chances)]
+    children.mode[:], variances = list(chances), children.variances
+    children.weight[:] += np.log(list(chances.values()))
+    for row, mode in enumerate(MODES[k] for k in chances):
+        drift = state.YAW_DRIFT if mode.source is Source.ODOMETRY else state.GYRO_BIAS
+        variances[row, drift] += mode.drift_step**2
+        children.prior[row, drift] += mode.drift_step**2
+        variances[row, state.CREEP] += mode.creep_step**2
+        variances[row, state.FORCE_BIAS] += mode.force_step**2
+    return with_yaws(children, seeks_yaw)
+
+
+def with_yaws(members: Members, seeks_yaw: bool) -> Members:
+    needs = np.array([seeks_yaw or MODES[k].source is not Source.NONE for k in members.mode])
+    if not (needs := needs & (members.variances[:, YAW] > WIDEST_YAW**2)).any():
+        return members
+    split = members[np.repeat(needs.nonzero()[0], YAWS)]
+    turns = exp_rotations(np.outer(np.arange(len(split)), [0, 0, 2 * np.pi / YAWS]))
+    split.rotation[:], split.weight[:] = turns @ split.rotation, split.weight - math.log(YAWS)
+    split.covariance[:, ROTATION] = turns @ split.covariance[:, ROTATION]
+    split.covariance[:, :, ROTATION] = split.covariance[:, :, ROTATION] @ turns.swapaxes(1, 2)
+    split.forget(YAW, YAW_SIGMA**2)
+    split.jumped[:], split.origin[split.origin == state.GIVEN] = True, state.FOUND
+    return Members.concatenate([members[~needs], split])
+
+
+def switched(leader: Members, possible: list[int], seconds: float, seeks_yaw: bool) -> Members:
+    """The leader in every other mode, by the chance that it has set in over so many seconds."""
+    own, coasts = int(leader.mode[0]), MODES[leader.mode[0]].source is Source.NONE
+    rates = {k: MODES[k].rate_hz for k in possible if k != own and (coasts or k != modes.CALM)}
+    if coasts:
+        rates[modes.AGILE + modes.CALM - own] = modes.MANOEUVRE_HZ
+    return in_modes(leader, {k: rate * seconds for k, rate in rates.items()}, seeks_yaw)
+
+
+def in_frame(leader: Members, name: str, mode: int) -> Members:
+    """The leader, if the anchors' axes differ in this way from its sensor's."""
+    member, wiring = leader[[0]], leader.wiring[0]
+    member.rotation[:] = FRAMES[name] @ FRAMES[wiring.frame] @ member.rotation
+    member.wiring[0], member.sensor_s[:] = replace(wiring, frame=name), 0.0
+    terms = slice(state.SCALE, state.RADIO)
+    member.mean[:, terms] = 0.0
+    member.forget(terms, member.prior[:, terms])
+    member.forget(YAW, state.ANY_YAW)
+    return in_modes(member, {mode: 0.3}, False)
+
+
+def mirrored(leader: Members, site: Site, seconds: float) -> Members:
+    """The leader's image in a plane of anchors, by the chance that it has gone through unseen."""
+    image, normal = leader[[0]], site.normal
+    height = float((image.position[0] - site.centre) @ normal)
+    sigma = math.sqrt(normal @ image.covariance[0, TRANSLATION, TRANSLATION] @ normal)
+    image.weight[:] += math.log(
+        CROSSING * math.erfc(abs(height) / sigma / math.sqrt(2)) / 2 + CROSSING_HZ * seconds + 1e-30
+    )
+    flip = identity(3) - 2 * np.outer(normal, normal)
+    image.position[:] -= 2 * height * normal
+    image.mean[:, VELOCITY] = image.mean[:, VELOCITY] @ flip
+    for rows in (TRANSLATION, VELOCITY):
+        image.covariance[:, rows] = flip @ image.covariance[:, rows]
+        image.covariance[:, :, rows] = image.covariance[:, :, rows] @ flip
+    image.origin[:], image.jumped[:] = state.FOUND, True
+    image.heights[:] = math.inf, -math.inf
+    return image
+
+
+def reduced(members: Members, ranks: Floats, first_new: int) -> Members:
+    """Those that are alike as one, and none that is ruled out by its rank: its weight with the
+    prior on its heights. The best that needs no motion sensor always stays."""
+    alike, groups, best = _alike(members, ranks, first_new).tolist(), list[list[int]](), ranks.max()
+    coasts, has_fallback = [MODES[k].source is Source.NONE for k in members.mode], False
+    for row in np.argsort(-ranks, kind="stable").tolist():
+        if group := next((group for group in groups if alike[row][group[0]]), None):
+            group.append(row)
+        elif (len(groups) < MOST_MEMBERS and ranks[row] > best - PRUNED_NATS) or (
+            coasts[row] and not has_fallback
+        ):
+            groups.append([row])
+            has_fallback |= coasts[row]
+    return members.merged(groups)
+
+
+def _alike(members: Members, ranks: Floats, first_new: int) -> Bools:
+    """Of each pair: whether one Gaussian can stand for both. Mixing any others would destroy a
+    mirror side or a yaw. A member that has just switched its mode joins one that is wider."""
+    kinds = list(zip(members.mode.tolist(), members.wiring, strict=True))
+    kind = np.array([kinds.index(each) for each in kinds])
+    is_new = np.arange(len(members)) >= first_new
+    is_new = is_new[:, None] | is_new
+    variances = members.variances[:, TRANSLATION] + 1e-6
+    narrow, wide = (pick(variances[:, None], variances) for pick in (np.minimum, np.maximum))
+    scale = np.where(is_new[..., None], 4 * wide, narrow)
+    is_near = ((members.position[:, None] - members.position) ** 2 / scale).sum(
+        axis=2
+    ) < SAME_SIGMAS**2
+    is_near &= (
+        is_new
+        | (wide < SAME_WIDTH * narrow).all(axis=2)
+        | (abs(ranks[:, None] - ranks) > NEGLIGIBLE_NATS)
+    )
+    flat = members.rotation.reshape(-1, 9)
+    no_yaw = members.variances[:, YAW] > WIDEST_YAW**2
+    no_yaw |= np.array([MODES[k].source is Source.NONE for k in members.mode]) & no_yaw.any()
+    is_turned = flat @ flat.T < 1 + 2 * math.cos(SAME_YAW_RAD)
+    return (kind[:, None] == kind) & is_near & (~is_turned | no_yaw[:, None])

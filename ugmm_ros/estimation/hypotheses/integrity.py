@@ -1,0 +1,141 @@
+"""How wrong the pose may be: the one covariance and the protection levels. Nothing else adds to
+either, and the status follows from them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ugmm_ros.estimation.frontend.keyframes import Keyframe
+from ugmm_ros.estimation.geometry import length
+from ugmm_ros.estimation.graph.state import HEIGHT, OWN, TRANSLATION, VELOCITY, YAW
+from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
+from ugmm_ros.estimation.hypotheses.heights import Weighed
+from ugmm_ros.estimation.hypotheses.signatures import Alternatives
+from ugmm_ros.estimation.motion.modes import USES, Source
+from ugmm_ros.estimation.tracking.members import Members
+from ugmm_ros.estimation.tracking.models import Models
+from ugmm_ros.estimation.tracking.radio import Observation
+from ugmm_ros.measurements import Floats
+from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, axis_variances, gaussian_bounds
+
+RISK = 1e-3  # that a bound is exceeded
+KNOWN_YAW_RAD = 0.4  # the widest sigma that still says something
+INFLATION, YAW_INFLATION = 1.0, 2.0  # of a member's variances, for what its model leaves out
+LAG_S, SMOOTHED_LAG_S = 0.05, 0.25  # by which UWB may trail the body, if nothing shows its clock
+NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
+# The support, in nats, and what adds to it in each correlation length, in anchors to spare.
+FIRST_SUPPORT, MOST_SUPPORT, SUPPORT_GAIN = 3.0, 12.0, 0.5
+SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
+ELSEWHERE_M, LEAST_REACH_M = 1.0, 4.0
+
+
+class Integrity(NamedTuple):
+    """Of a keyframe's nine own variables, about the world's axes."""
+
+    shift: Floats  # from the leader to the position that is published
+    covariance: Floats
+    beyond: Floats  # the squares of the two bounds, less those of the covariance's own
+    bounds: Floats
+    reach_m: float  # how far away the anchors are that are heard
+
+
+class Monitor:
+    """`support` is the evidence, in nats, against the hypothesis that no member is right. A place
+    that fits once may be chance, or an image in the floor; it takes new errors to tell."""
+
+    def __init__(self, models: Models) -> None:
+        self._models, self.support, self.unexplained = models, 0.0, 1.0
+        self.reach_m = 0.0  # how far away the anchors are that are heard
+        self.way_m = self.other_place_m = self.ambiguous_s = 0.0
+
+    def begin(self, is_given: bool) -> None:
+        self.support = MOST_SUPPORT * is_given
+
+    def follow(
+        self,
+        members: Members,
+        old: int,
+        new: int,
+        frame: Keyframe,
+        observed: Observation,
+        records: AnchorRecords,
+    ) -> None:
+        """Count a keyframe's evidence. The leader was in the row `old`, and is in `new`."""
+        wiring, models, position = members.wiring[new], self._models, members.position
+        self.way_m += observed.way_m
+        self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M)
+        if len(frame.uwb):
+            reach = float(length(observed.seen.point[0] - position[new]).mean())
+            self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)
+            unsound, moved = records.lately_unsound(), len(wiring.moved) * (not wiring.is_swap)
+            spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa + SMOOTH
+            spare += LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
+            spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
+            gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
+            self.support = min(max(self.support + gain, 0.0), MOST_SUPPORT)
+        if members.wiring[old] != wiring or math.dist(*position[[old, new], :2]) > ELSEWHERE_M:
+            self.support /= 2
+
+    def integrity(
+        self, members: Members, weighed: Weighed, leader: int, faults: Alternatives
+    ) -> Integrity:
+        """Over the members, and the leader with each fault that no test has ruled out. The latter
+        is solution separation, as in aviation's RAIM."""
+        prior = (weighed.ranks - members.weight)[leader] * (1 - self.support / MOST_SUPPORT)
+        self.unexplained = 1 / (1 + math.exp(FIRST_SUPPORT + self.support + prior))
+        across, count = members.covariance[:, HEIGHT, OWN], len(members)
+        offsets = members.mean[:, OWN] - members.mean[leader, OWN] + across * weighed.pull[:, None]
+        turns = members.rotation @ members.rotation[leader].T
+        offsets[:, YAW] = np.arctan2(turns[:, 1, 0], turns[:, 0, 0])
+        narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]
+        covariances = INFLATION * (members.covariance[:, OWN, OWN] - narrowed)
+        covariances[:, YAW, YAW] *= YAW_INFLATION
+        covariances[:, TRANSLATION, TRANSLATION] += self.lags(members)
+
+        shares = np.exp(weighed.ranks - np.logaddexp.reduce(weighed.ranks))
+        self.other_place_m = float(length(offsets[shares > 10 * RISK, TRANSLATION]).max())
+        chances = np.exp(faults.odds - np.logaddexp.reduce(faults.odds, initial=0.0))
+        weights = np.concatenate([shares, chances * shares[leader]])
+        weights[leader] *= 1 - chances.sum()
+        rows = [*range(count), *[leader] * len(chances)]
+        offsets, covariances = offsets[rows], covariances[rows]
+        offsets[count:, TRANSLATION] += faults.shifts
+        covariances[count:, TRANSLATION, TRANSLATION] += faults.added
+        return self.combined(weights, offsets, covariances, leader, self.unexplained, self.reach_m)
+
+    def lags(self, members: Members) -> Floats:
+        """What a delay that only odometry would show adds to each position's covariance."""
+        lag = members.mean[:, VELOCITY] * ~USES[Source.ODOMETRY][members.mode, None]
+        lag *= LAG_S + SMOOTHED_LAG_S * self._models.level.smoothness
+        return lag[:, None] * lag[..., None]
+
+    def combined(
+        self,
+        weights: Floats,
+        offsets: Floats,
+        covariances: Floats,
+        leader: int,
+        unexplained: float,
+        reach_m: float,
+    ) -> Integrity:
+        """The moments and the bounds of a mixture, beside which the body may be anywhere."""
+        away, own = offsets[:, TRANSLATION], covariances[:, TRANSLATION, TRANSLATION]
+        variances = own.diagonal(0, 1, 2)
+        distances = ((away - away[leader]) ** 2 / (variances + variances[leader])).sum(axis=1)
+        shift = (near := weights * (distances < NEAR)) @ away / (near.sum() + 1e-300)
+        away -= shift
+        whole = (weights @ covariances.reshape(len(weights), -1)).reshape(covariances.shape[1:])
+        whole += offsets.T * weights @ offsets
+        anywhere = max(reach_m, LEAST_REACH_M) / 2 * self._models.free
+        whole[TRANSLATION, TRANSLATION] += np.diag(unexplained * anywhere**2)
+        whole[YAW, YAW] += unexplained * UNKNOWN_ANGLE_VARIANCE
+        # A bound reaches as far into each hypothesis as leaves it no more than the `RISK`.
+        sigmas = np.sqrt(2 * np.log(np.maximum(weights / RISK, 1.0)))[:, None]
+        reaches = np.sqrt(away**2 @ [[1, 0], [1, 0], [0, 1]]) + sigmas * axis_variances(own) ** 0.5
+        bounds = math.sqrt(2 * math.log(max(unexplained / RISK, 1.0))) * anywhere[1:]
+        gaussian = gaussian_bounds(whole[TRANSLATION, TRANSLATION])
+        bounds = np.maximum(np.maximum(bounds, (reaches * (sigmas > 0)).max(axis=0)), gaussian)
+        return Integrity(shift, whole, bounds**2 - gaussian**2, bounds, reach_m)

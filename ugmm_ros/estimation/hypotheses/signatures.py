@@ -1,0 +1,103 @@
+"""The table of faults that are linear in the state, and the one test for all of them.
+
+Each is a term whose prior is narrow. How far the data have moved the term within that prior tells
+how a wide one would have fared (the Savage-Dickey ratio), and where the body would be then.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ugmm_ros.estimation.graph.state import TRANSLATION, YAW
+from ugmm_ros.estimation.tracking import members as state
+from ugmm_ros.estimation.tracking.biases import Biases
+from ugmm_ros.estimation.tracking.members import Members
+from ugmm_ros.estimation.tracking.models import LEARNED
+from ugmm_ros.measurements import Floats
+
+
+class Signature(NamedTuple):
+    terms: int | slice
+    sigma: float  # of each term, given the fault
+    odds: float  # that a robot has it, in nats
+
+
+SIGNATURES = {
+    "scale": Signature(state.SCALE, 0.25, -3.0),
+    "yaw drift": Signature(state.YAW_DRIFT, 0.03, -4.0),
+    "tilt": Signature(state.TILT, 0.15, -4.0),
+    "clock": Signature(state.CLOCK, 0.25, -3.0),
+}
+TOGETHER_NATS, KNOWN_YAW = 3.0, 0.3
+ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
+BLUR = 0.02  # a smaller share of a prior than this may have gone by merging, not by data
+ADOPTED = 1.0  # the odds, in nats, at which a member takes a fault for true
+
+
+class Alternatives(NamedTuple):
+    """What each row of the table would make of one member."""
+
+    odds: Floats
+    shifts: Floats  # (rows, 3) of the position
+    added: Floats  # (rows, 3, 3) to its covariance
+
+
+class Signatures:
+    def __init__(self, biases: Biases) -> None:
+        self._biases, self._size = biases, 0
+
+    def _lay_out(self, size: int) -> None:
+        """With a row for each anchor that is held."""
+        table, unit = [*SIGNATURES.values()], self._biases.layout.bias_map.amplitudes[0]
+        table += [
+            Signature(k, ANCHOR_M / unit, ANCHOR_ODDS) for k in self._biases.constants if unit
+        ]
+        terms = [np.atleast_1d(np.arange(size)[row.terms]) for row in table]
+        rows, self._size = np.repeat(np.arange(len(table)), [len(each) for each in terms]), size
+        self._terms, self._groups = np.concatenate(terms), np.eye(len(table))[rows]
+        self._wide = np.array([row.sigma**2 for row in table])[rows]
+        self._odds = np.array([row.odds for row in table])
+
+    def alternatives(self, members: Members, row: int) -> Alternatives:
+        odds, gain, pull = self._test(members[row : row + 1])
+        odds[0, len(SIGNATURES) :] += (
+            TOGETHER_NATS
+            * members.regimes[row, :, LEARNED:].sum()
+            / max(members.regimes.shape[1], 1)
+        )
+        across = members.covariance[row, TRANSLATION][:, self._terms]
+        shifts = (across * pull @ self._groups).T
+        added = (across * gain * self._groups.T[:, None]) @ across.T
+        return Alternatives(odds[0], shifts, added)
+
+    def adopt(self, members: Members) -> None:
+        """Each member takes its likeliest fault, if that is likelier than none."""
+        odds, gains, pulls = self._test(members)
+        for row in (odds.max(axis=1) > ADOPTED).nonzero()[0].tolist():
+            one, fault = members[row : row + 1], odds[row].argmax()
+            chosen = self._groups[:, fault] > 0
+            terms, gain = self._terms[chosen], gains[row, chosen]
+            across = one.covariance[0, terms]
+            one.move(pulls[row, chosen] @ across)
+            one.covariance[0] += across.T * gain @ across
+            one.weight[:] += odds[row, fault]
+            one.prior[0, terms] = np.maximum(self._wide[chosen], one.variances[0, terms])
+
+    def _test(self, members: Members) -> tuple[Floats, Floats, Floats]:
+        """The odds of each row, and the gain of each of its terms."""
+        if members.mean.shape[1] != self._size:
+            self._lay_out(members.mean.shape[1])
+        prior, mean = members.prior[:, self._terms], members.mean[:, self._terms]
+        is_open = (prior > 0) & (prior < self._wide / 2)
+        is_open &= (members.variances[:, YAW, None] < KNOWN_YAW**2) | (self._terms >= state.RADIO)
+        prior = np.where(is_open, prior, self._wide)
+        told = np.maximum(1 - members.variances[:, self._terms] / prior, 0.0)
+        mean = mean * told / (told + BLUR)
+        kept = prior / self._wide
+        left = kept + (1 - kept) * told
+        gain = (1 - kept) / (prior * left)
+        nats = (np.log(kept / left) + gain * mean**2) / 2
+        odds = np.where(is_open @ self._groups, nats @ self._groups + self._odds, -np.inf)
+        return odds, gain, gain * mean

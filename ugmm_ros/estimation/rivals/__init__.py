@@ -1,1 +1,0 @@
-"""Other explanations of the recent data, fitted and weighed against the estimate."""

@@ -1,0 +1,44 @@
+"""The radios' own noise, which no hypothesis has a say in."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ugmm_ros.estimation.geometry import core_spread
+from ugmm_ros.measurements import Floats, Ints
+
+KEPT, FIRST_GUESSES = 1000, 6
+WHITE_RUNS, SMOOTH_RUNS = 0.38, 0.46
+
+
+class NoiseLevel:
+    """From how much each pair's innovation differs from its last. A wrong pose cancels in that."""
+
+    def __init__(self, sigma: float) -> None:
+        self.sigma, self._first = sigma, sigma
+        self._changes, self._slots, self._last = np.empty(0), np.empty(0, np.int64), np.empty(0)
+        self._runs = self._turns = 0.0
+
+    @property
+    def smoothness(self) -> float:
+        """From 0 for white noise, two thirds of whose changes turn back, to 1 for a running mean."""
+        runs = (self._runs + FIRST_GUESSES / 3) / (self._runs + self._turns + FIRST_GUESSES)
+        return min(max((runs - WHITE_RUNS) / (SMOOTH_RUNS - WHITE_RUNS), 0.0), 1.0)
+
+    def add(self, slots: Ints, innovation: Floats) -> None:
+        old, slots = len(self._slots), np.concatenate([self._slots, slots])
+        order = slots.argsort(kind="stable")
+        slots, values = slots[order], np.concatenate([self._last, innovation])[order]
+        changes = (values[1:] - values[:-1]) * (follows := slots[1:] == slots[:-1])
+        is_last = np.append(~follows, True)
+        is_last[:-1] |= is_last[1:]  # two of each pair, for the change before
+        self._slots, self._last, is_new = slots[is_last], values[is_last], order[1:] >= old
+        self._changes = np.concatenate([self._changes, changes[follows & is_new]])[-KEPT:]
+        signs, kept = changes[1:] * changes[:-1] * is_new[1:], math.exp(-len(innovation) / KEPT)
+        self._runs = kept * self._runs + np.count_nonzero(signs > 0)
+        self._turns = kept * self._turns + np.count_nonzero(signs < 0)
+        if count := len(self._changes):
+            seen = max(float(core_spread(self._changes)) / math.sqrt(2), 0.005)
+            self.sigma = seen * (self._first / seen) ** (FIRST_GUESSES / (FIRST_GUESSES + count))
