@@ -180,6 +180,7 @@ class Health:
     bound_xy: float = math.inf  # of the newest pose
     bound_z: float = math.inf
     anchors: tuple[AnchorHealth, ...] = ()
+    aids: dict[str, InputHealth] = field(default_factory=dict)  # flow, height, barometer: if heard
 
     @property
     def verdict(self) -> Verdict:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ from ugmm_ros.estimation.motion.ticks import Tick, corrected_twist, offset, twis
 from ugmm_ros.estimation.poses import Due, trajectory_of
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.tracker import Tracker
-from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Anchors, Barometer, Floats, Flow, Height, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import (
     Estimate,
@@ -72,6 +72,7 @@ class OnlineEstimator:
         self._tracker.reset(self._start)
         self._first_stamp: float | None = None
         self._odometry_meter, self._uwb_meter, self._imu_meter = (InputMeter() for _ in range(3))
+        self._aid_meters: dict[str, InputMeter] = defaultdict(InputMeter)
         self._state = self._idle = WAITING
         self._events: deque[Event] = deque(maxlen=10_000)
         self._findings: tuple[Finding, ...] = ()
@@ -104,6 +105,15 @@ class OnlineEstimator:
             self._front.add_imu(imu)
         if not self._front.track.epoch:
             self._take_up(True, was_empty and self._front.newest > -math.inf, float(imu.t[0]))
+
+    def add_flow(self, flow: Flow) -> None:
+        self._add_aid("flow", flow)
+
+    def add_height(self, height: Height) -> None:
+        self._add_aid("height", height)
+
+    def add_barometer(self, barometer: Barometer) -> None:
+        self._add_aid("barometer", barometer)
 
     def update(self, now: float) -> Estimate | None:
         """Do the work that is due at `now`, on the clock of `received`.
@@ -145,6 +155,7 @@ class OnlineEstimator:
             self._imu_meter.health(now),
             *((self._newest.bound_xy, self._newest.bound_z) if self._newest else [math.inf] * 2),
             tuple(review.of_each_anchor(self._tracker, self._front.timeline.now(now), faulty)),
+            {name: meter.health(now) for name, meter in self._aid_meters.items()},
         )
 
     def take_events(self) -> list[Event]:
@@ -231,6 +242,10 @@ class OnlineEstimator:
             self._tracker.work()
         self._review(t)
         return self._tick(t)
+
+    def _add_aid(self, name: str, rows: Flow | Height | Barometer) -> None:
+        if len(rows):
+            self._aid_meters[name].add(rows.received)
 
     def _add_rows(self, rows: Floats) -> None:
         self._follow_clock(rows.item(-1, RECEIVED))

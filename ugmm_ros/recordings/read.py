@@ -137,6 +137,9 @@ def read_source(
         recording = Recording(
             source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped, imu=imu
         )
+        recording = replace(
+            recording, flow=source.flow, height=source.height, barometer=source.barometer
+        )
     else:
         recording = _read_bag(source, settings, with_motion, mode)
     if not len(recording.uwb):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ugmm_ros.measurements import Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Barometer, Floats, Flow, Height, Imu, Odometry, Uwb
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.ids import as_ids
 from ugmm_ros.recordings.messages.crazyflie import crazyflie_imu
@@ -25,6 +25,9 @@ class Log:
     stamps: dict[Topic, Floats]
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
+    flow: Flow = field(default_factory=Flow.empty)
+    height: Height = field(default_factory=Height.empty)
+    barometer: Barometer = field(default_factory=Barometer.empty)
 
     @property
     def topics(self) -> Counter[Topic]:

@@ -19,7 +19,15 @@ from ugmm_ros.recordings.bags.damage import damage_warning
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.ids import as_ids
 from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
-from ugmm_ros.recordings.messages.crazyflie import IMU_VARIABLES
+from ugmm_ros.recordings.messages.crazyflie import (
+    BAROMETER_VARIABLE,
+    FLOW_VARIABLES,
+    HEIGHT_VARIABLE,
+    IMU_VARIABLES,
+    crazyflie_barometer,
+    crazyflie_flow,
+    crazyflie_height,
+)
 from ugmm_ros.recordings.text_files.tum import POSE_COLUMNS
 
 MICRO_SD_MAGIC = b"\xbc"
@@ -48,7 +56,19 @@ def parse_micro_sd(data: bytes, name: str) -> Log:
         log.values("estGyroscope", IMU_VARIABLES[3:], or_any_event=True),
         log.values("estAcceleration", IMU_VARIABLES[:3], or_any_event=True),
     )
-    return Log(uwb, imu, poses, stamps, [] if log.is_whole else [damage_warning(name)])
+    flow = log.values("estFlow", FLOW_VARIABLES, or_any_event=True)
+    height = log.values("estTOF", (HEIGHT_VARIABLE,), or_any_event=True)
+    barometer = log.values("estBarometer", (BAROMETER_VARIABLE,), or_any_event=True)
+    return Log(
+        uwb,
+        imu,
+        poses,
+        stamps,
+        [] if log.is_whole else [damage_warning(name)],
+        flow=crazyflie_flow(flow[:, 0], flow[:, 0], flow[:, 1:]),
+        height=crazyflie_height(height[:, 0], height[:, 0], height[:, 1]),
+        barometer=crazyflie_barometer(barometer[:, 0], barometer[:, 0], barometer[:, 1]),
+    )
 
 
 @dataclass(frozen=True)

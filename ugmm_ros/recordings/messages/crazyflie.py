@@ -9,15 +9,18 @@ from typing import TypeVar
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import NO_ANCHOR, Floats, Imu, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, Barometer, Floats, Flow, Height, Imu, Uwb
 from ugmm_ros.recordings.messages.decoder import Decoder
 from ugmm_ros.recordings.messages.wire import MessageCursor
 from ugmm_ros.settings.inputs import InputSettings
 
 LOG_TYPES = ("crazyflie_interfaces/msg/LogDataGeneric", "crazyflie_driver/msg/GenericLogData")
 IMU_VARIABLES = ("acc.x", "acc.y", "acc.z", "gyro.x", "gyro.y", "gyro.z")
+FLOW_VARIABLES = ("motion.deltaX", "motion.deltaY")
+HEIGHT_VARIABLE, BAROMETER_VARIABLE = "range.zrange", "baro.asl"
 
 _G_M_S2 = 9.81  # the firmware's
+_FLOW_COUNTS = 4.88  # in 10 ms at 1 rad/s, by the firmware's model
 _UWB_VARIABLE = re.compile(
     r"tdoa2\.d(?P<a>\d{1,3})-(?P<b>\d{1,3})|ranging\.distance(?P<id>\d{1,3})"
 )
@@ -31,6 +34,19 @@ def crazyflie_imu(t: Floats, received: Floats, gyro: Floats, acc: Floats) -> Imu
     """From the firmware's units, deg/s and g."""
     with np.errstate(over="ignore"):
         return Imu(t, received, np.radians(gyro), _G_M_S2 * acc)
+
+
+def crazyflie_flow(t: Floats, received: Floats, counts: Floats) -> Flow:
+    """From `FLOW_VARIABLES`, whose axes are the camera's."""
+    return Flow(t, received, -counts[:, ::-1] / _FLOW_COUNTS)
+
+
+def crazyflie_height(t: Floats, received: Floats, millimetres: Floats) -> Height:
+    return Height(t, received, millimetres / 1000)
+
+
+def crazyflie_barometer(t: Floats, received: Floats, metres: Floats) -> Barometer:
+    return Barometer(t, received, metres)
 
 
 def log_variables_by_topic(settings: InputSettings) -> dict[str, str]:
