@@ -1,3 +1,4 @@
+import itertools
 import signal
 import sys
 from functools import partial
@@ -6,6 +7,7 @@ import pytest
 
 from ugmm_ros.cli import config, main
 from ugmm_ros.interrupts import ctrl_c_kept
+from ugmm_ros.recordings.results.outputs import RECORD, Output
 
 CTRL_C = partial(signal.raise_signal, signal.SIGINT)
 
@@ -51,3 +53,30 @@ def test_a_signal_outlives_an_import_that_swallows_it(monkeypatch, capsys, tmp_p
     assert main(["config"]) == status
     assert capsys.readouterr() == ("", "ugmm: interrupted\n")
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+def test_ctrl_c_at_any_call_of_a_write_leaves_no_scratch(tmp_path):
+    def write(folder, calls):
+        def count(frame, event, _):
+            is_ours = frame.f_globals.get("__name__", "").startswith(("ugmm_ros", "contextlib"))
+            if is_ours and next(counter) == calls:
+                CTRL_C()
+
+        counter = itertools.count()
+        sys.settrace(count)
+        try:
+            with Output(folder, "test", ("a", "b")).writing() as scratch:
+                (scratch / "a").write_text("a")
+                (scratch / "b").write_text("b")
+        finally:
+            sys.settrace(None)
+
+    for calls in itertools.count():
+        folder = tmp_path / str(calls)
+        try:
+            with ctrl_c_kept():
+                write(folder, calls)
+            break
+        except KeyboardInterrupt:
+            assert {path.name for path in folder.glob("*")} in (set(), {"a", "b", RECORD})
+    assert calls > 100

@@ -1,10 +1,13 @@
+import multiprocessing
 import os
 import signal
+import time
 from functools import partial
 
 import pytest
 
 from ugmm_ros.cli.workers import Failure, run_tasks
+from ugmm_ros.recordings.results.outputs import Output
 
 
 def die():
@@ -24,6 +27,28 @@ def test_results_keep_their_order_whatever_fails():
     assert (eight, known, len(large)) == (8, Failure("known"), 1 << 20)
     assert "died with status -9" in died.message
     assert "ValueError" in raised.message
+
+
+def write_until(folder, stop):
+    with Output(folder, "test", ("a",)).writing() as scratch:
+        (scratch / "a").write_text("half")
+        stop()
+
+
+def interrupt_the_parent():
+    os.kill(os.getppid(), signal.SIGINT)
+    time.sleep(60)
+
+
+def test_a_worker_that_is_killed_leaves_no_scratch(tmp_path):
+    (died,) = run_tasks([partial(write_until, tmp_path, die)])
+    assert "died with status -9" in died.message and not list(tmp_path.iterdir())
+
+
+def test_ctrl_c_stops_a_worker_that_is_writing_and_leaves_no_scratch(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        run_tasks([partial(write_until, tmp_path, interrupt_the_parent)])
+    assert not list(tmp_path.iterdir()) and not multiprocessing.active_children()
 
 
 def test_tasks_run_at_the_same_time(tmp_path):

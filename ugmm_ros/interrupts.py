@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import os
+import shutil
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
+_unfinished: set[Path] = set()
+scratch_listeners: list[Callable[[Path], None]] = []
+"""Each hears of a scratch path before it exists, so that it can outlive this process and tidy."""
 
 
 class Terminated(KeyboardInterrupt):
@@ -46,13 +52,35 @@ def ctrl_c_kept() -> Iterator[None]:
             raise kind
         raise_when(lambda frame, event: frame is loading[0] and event == "return", kind)
 
-    untouched = signal.SIG_DFL, signal.default_int_handler
+    untouched, others = (signal.SIG_DFL, signal.default_int_handler), set(_unfinished)
     sys.unraisablehook = on_dropped
     try:
         with _handling([each for each in _STOPS if signal.getsignal(each) in untouched], on_signal):
             yield
     finally:
         sys.unraisablehook = usual_hook
+        remove_scratch(_unfinished - others)
+
+
+@contextmanager
+def removed_at_last(path: Path) -> Iterator[None]:
+    """A signal can land at the very start of any `finally`, so `ctrl_c_kept` has a second try."""
+    _unfinished.add(path)
+    for listener in scratch_listeners:
+        listener(path)
+    try:
+        yield
+    finally:
+        remove_scratch([path])
+
+
+def remove_scratch(paths: Iterable[Path]) -> None:
+    with stops_deferred():
+        for path in paths:
+            shutil.rmtree(path, ignore_errors=True)
+            with suppress(OSError):
+                os.unlink(path)
+            _unfinished.discard(path)
 
 
 @contextmanager

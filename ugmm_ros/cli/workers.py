@@ -7,21 +7,23 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ugmm_ros.cli.output import Failure, attempt, print_warning, progress_bar
 from ugmm_ros.errors import InputError
-from ugmm_ros.interrupts import stops_deferred
+from ugmm_ros.interrupts import remove_scratch, scratch_listeners, stops_deferred
 
 _T = TypeVar("_T")
 _Finished = Generator[tuple[int, Any], None, None]  # index and result of each task, as it ends
 
 CONNECT_TIMEOUT_S = 10
-STOP_TIMEOUT_S = 2
+STOP_TIMEOUT_S = 30  # it only ever waits for files to change places
 
 
 def run_tasks(
@@ -50,46 +52,67 @@ def _usable_cores() -> int:
 def _run_in_processes(tasks: dict[int, Callable[[], Any]], processes: int) -> _Finished:
     """One process for each task: in a pool, a process that dies takes all tasks with it."""
     waiting = deque(tasks.items())
-    running: dict[Any, tuple[int, multiprocessing.Process]] = {}
+    running: dict[Any, _Worker] = {}
     try:
         while waiting or running:
             while waiting and len(running) < processes:
-                index, task = waiting.popleft()
-                receiver, sender = multiprocessing.Pipe(duplex=False)
-                process = multiprocessing.Process(target=_work, args=(task, sender), daemon=True)
                 with stops_deferred():  # started and noted in one step, so none is left running
-                    process.start()
-                    running[receiver] = index, process
-                sender.close()
+                    worker = _Worker(*waiting.popleft())
+                    running[worker.receiver] = worker
             for ready in wait(list(running)):
-                index, process = running[ready]
-                yield index, _collect(ready, process)
-                del running[ready]
+                with stops_deferred():  # half a message would spoil all that follow
+                    if running[ready].receive():
+                        continue
+                    (worker := running.pop(ready)).stop()
+                yield worker.index, worker.result
     finally:
-        for _, process in running.values():
-            process.terminate()
-        for _, process in running.values():
-            process.join(STOP_TIMEOUT_S)
-            process.kill()
+        with stops_deferred():
+            for worker in running.values():
+                worker.stop()
+
+
+class _Worker:
+    """A process with one task. It may die at any moment, so we remove its scratch files."""
+
+    def __init__(self, index: int, task: Callable[[], Any]) -> None:
+        self.index, self._scratch, self._results = index, list[Path](), list[Any]()
+        self.receiver, sender = multiprocessing.Pipe(duplex=False)
+        self._process = multiprocessing.Process(target=_work, args=(task, sender), daemon=True)
+        with sender:
+            self._process.start()
+
+    @property
+    def result(self) -> Any:
+        status = self._process.exitcode
+        died = f"its process died with status {status}; if memory ran out, use fewer --jobs"
+        return self._results[0] if self._results else Failure(died)
+
+    def receive(self) -> bool:
+        """Take one message. False once the process has closed its end."""
+        try:
+            is_result, content = self.receiver.recv()
+        except (EOFError, OSError):
+            return False
+        (self._results if is_result else self._scratch).append(content)
+        return True
+
+    def stop(self) -> None:
+        """It is asked again and again, since a process that has only just started is deaf."""
+        deadline = time.monotonic() + STOP_TIMEOUT_S
+        while self._process.is_alive():
+            (self._process.terminate if time.monotonic() < deadline else self._process.kill)()
+            self._process.join(0.1)
+        with self.receiver:
+            while self.receiver.poll() and self.receive():
+                pass
+        remove_scratch(self._scratch)
 
 
 def _work(task: Callable[[], Any], sender: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent stops us
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinding removes half-written files
-    sender.send(attempt(task))
-
-
-def _collect(receiver: Any, process: multiprocessing.Process) -> Any:
-    try:
-        with receiver:
-            return receiver.recv()
-    except (EOFError, OSError):
-        process.join()
-        return Failure(
-            f"its process died with status {process.exitcode}; if memory ran out, use fewer --jobs"
-        )
-    finally:
-        process.join()
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # at once, unless files are changing places
+    scratch_listeners.append(lambda path: sender.send((False, path.absolute())))
+    sender.send((True, attempt(task)))
 
 
 def _run_on_cluster(tasks: dict[int, Callable[[], Any]], address: str) -> _Finished:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.interrupts import stops_deferred
+from ugmm_ros.interrupts import removed_at_last, stops_deferred
 from ugmm_ros.recordings.text_files.text import PathLike
 
 SCRATCH = ".ugmm-*.part"
@@ -18,18 +18,13 @@ SCRATCH = ".ugmm-*.part"
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch path to write to. It becomes `path` if the block ends without an error."""
     target = Path(path)
-    scratch = scratch_in(target.parent)
-    try:
-        with writing_to(target):
-            require_plain(target)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            yield scratch
-            with scratch.open("rb") as file:
-                os.fsync(file.fileno())
-            scratch.replace(target)
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
+    with scratch_in(target.parent) as scratch, writing_to(target):
+        require_plain(target)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("rb") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
 
 
 def write_atomically(path: PathLike, data: str | bytes) -> None:
@@ -66,8 +61,12 @@ def replace_together(folder: Path, scratch: Path, names: Sequence[str]) -> None:
             raise
 
 
-def scratch_in(folder: Path) -> Path:
-    return folder / SCRATCH.replace("*", os.urandom(6).hex())
+@contextmanager
+def scratch_in(folder: Path) -> Iterator[Path]:
+    """A free name for a file or a folder, which is removed after the block."""
+    path = folder / SCRATCH.replace("*", os.urandom(6).hex())
+    with removed_at_last(path):
+        yield path
 
 
 def require_plain(path: Path) -> None:

@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.interrupts import stops_deferred
 from ugmm_ros.recordings.atomic import (
     SCRATCH,
     replace_together,
@@ -67,17 +66,12 @@ class Output(NamedTuple):
     def writing(self) -> Iterator[Path]:
         """A scratch folder to write to. If the block ends well, its files take their places."""
         make_folder(self.folder)
-        scratch = scratch_in(self.folder)
-        try:
-            with writing_to(self.folder):
-                scratch.mkdir()
-                yield scratch
-                with _locked(self.folder):
-                    self._put_in_place(scratch)
-                _remove_abandoned(self.folder, scratch.stat().st_mtime)
-        finally:
-            with stops_deferred():
-                shutil.rmtree(scratch, ignore_errors=True)
+        with scratch_in(self.folder) as scratch, writing_to(self.folder):
+            scratch.mkdir()
+            yield scratch
+            with _locked(self.folder):
+                self._put_in_place(scratch)
+            _remove_abandoned(self.folder, scratch.stat().st_mtime)
 
     def remove(self) -> None:
         """Remove those of the files that are this writer's own."""
