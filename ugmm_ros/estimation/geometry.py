@@ -52,11 +52,6 @@ def core_spread(residual: Floats) -> Floats:
     return 2.32 * sizes[..., sizes.shape[-1] // 3]
 
 
-def spanning(away: Floats) -> Floats:
-    """A covariance that reaches a place so far `away`, and half as far in all other directions."""
-    return (np.outer(away, away) + away @ away / 4 * identity(3)) / 3
-
-
 def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]
@@ -64,10 +59,6 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
 
 def inverse(matrices: np.ndarray) -> Floats:
     return np.asarray(np.linalg.inv(matrices), dtype=float)
-
-
-def solve(matrices: Floats, right: Floats) -> Floats:
-    return np.asarray(np.linalg.solve(matrices, right), dtype=float)
 
 
 def rotate(quaternions: Floats, vector: Floats) -> Floats:
@@ -119,10 +110,6 @@ def levelled(force: Floats, near: Floats) -> Floats:
     axis = np.cross(up, [0.0, 0.0, 1.0]) + np.array([1e-9, 0.0, 0.0])
     level = Rot3.Expmap(axis / np.linalg.norm(axis) * math.acos(min(max(up[2], -1), 1))).matrix()
     return yaw_rotation(float(yaw_of(near @ level.T))) @ level
-
-
-def wrap(angle: float) -> float:
-    return (angle + math.pi) % (2 * math.pi) - math.pi
 
 
 def matrix_of(quaternion: Floats) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ugmm_ros.estimation.batch import MAX_SAMPLES, OUTER_ITERATIONS
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import inverse, length
+from ugmm_ros.estimation.geometry import inverse, length, spread
 from ugmm_ros.estimation.graph.calibration import Belief, Layout
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.residuals import learning_samples
@@ -38,6 +38,8 @@ from ugmm_ros.survey.calibration import CalibrationPrior
 from ugmm_ros.survey.prior import Prior
 from ugmm_ros.survey.walks import TRUSTED
 
+GARBLED_ROWS = 12  # fewer in a keyframe say too little of their spread
+LASTING = 10.0  # garbled values stay the same for many keyframes
 INWARD_SIGMAS = 6.0
 IN_SIGHT_M = float(DELAY_PRIOR.sigmas[0])
 CONVERGED_NATS = 0.03
@@ -218,8 +220,13 @@ class SurveyGraph:
         return self._stepped(fit, reduced, covariance, -INWARD_SIGMAS * step)
 
     def distrust_garbled(self, fit: Fit, level: float) -> None:
+        """Trust UWB less in the keyframes where it fits far worse than at the noise `level`."""
         for graph, part in zip(self._graphs, fit.parts, strict=True):
-            graph.widen(part.fitted, level)
+            for segment, fitted in zip(graph.segments, part.fitted, strict=True):
+                heard = segment.seen.weight > 0
+                for row in np.flatnonzero(heard.sum(axis=1) >= GARBLED_ROWS):
+                    excess = spread(fitted.innovation[row, heard[row]]) ** 2 - (2 * level) ** 2
+                    segment.widening[row] = LASTING * max(excess, 0.0)
         self._garbled = {s: s.widening > 0 for graph in self._graphs for s in graph.segments}
 
     def blur(self, fit: Fit) -> None:

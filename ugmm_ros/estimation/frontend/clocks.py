@@ -139,11 +139,6 @@ class Timeline:
         """The timeline's time when the receiver's clock shows `arrival`; NaN before any message."""
         return arrival - self.leader.delay
 
-    @property
-    def arrival_offset_s(self) -> float:
-        """How much later UWB is stamped than the motion's sensor, going by their arrivals."""
-        return _or_zero(self.leader.delay - self.uwb.delay)
-
     def findings(self) -> list[Finding]:
         found, leader = [], self.leader
         for clock in (self._motion, self.uwb):

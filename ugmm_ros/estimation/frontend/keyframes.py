@@ -31,7 +31,6 @@ class Keyframe:
     dt: float
     uwb: Uwb  # screened: its ids are rows of `Anchors`, and its tags rows of the lever arms
     odometry: Stretch | None = None  # None without odometry at `t`
-    arrival_offset_s: float = 0.0  # how late UWB's stamps are, if both sensors are equally prompt
     imu: Inertia | None = None  # None without one at `t`, and beside odometry
     tags_turn: bool = False  # whether the tags are all that tells yaw
 
@@ -145,4 +144,4 @@ class FrontEnd:
                 self._dropped["uwb too late"] += int(stale)
         uwb = self.screen.screen(due, None if odometry is None else odometry.position)
         tags_turn = self._tags_turn and self.newest == -math.inf
-        return Keyframe(t, dt, uwb, odometry, self.timeline.arrival_offset_s, tags_turn=tags_turn)
+        return Keyframe(t, dt, uwb, odometry, tags_turn=tags_turn)

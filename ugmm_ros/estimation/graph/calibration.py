@@ -1,4 +1,4 @@
-"""What all keyframes share, and what is believed about it together with one keyframe."""
+"""The calibration that all keyframes share, and what is believed about it."""
 
 from __future__ import annotations
 
@@ -9,12 +9,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import identity, length
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import (
-    OWN,
-    OWN_SIZE,
-    SENSOR_TERMS,
-    States,
-)
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS, States
 from ugmm_ros.measurements import Floats, Ints
 from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap, diagonal_blocks
 
@@ -33,11 +28,6 @@ class Layout:
     @property
     def first_weight(self) -> int:
         return len(self.sigmas)
-
-    @cached_property
-    def units(self) -> list[float]:
-        """Of all terms but the anchors' weights."""
-        return [*self.sigmas.tolist(), *self.bias_map.tag_amplitudes.tolist()]
 
     def columns(self, places: Ints) -> Ints:
         """Where all but the anchors' weights are, and the weights of these of the held anchors."""
@@ -81,7 +71,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """A Gaussian over the calibration vector. Its covariance begins with `OWN_SIZE` idle rows."""
+    """A Gaussian over the calibration vector."""
 
     layout: Layout
     mean: Floats  # of the calibration
@@ -89,9 +79,9 @@ class Belief:
 
     @classmethod
     def first(cls, sigmas: Floats, bias_map: BiasMap, inertial: bool) -> Belief:
-        """Before any data, and with no pose yet."""
+        """Before any data."""
         mean = np.r_[0 * sigmas, bias_map.mean[bias_map.columns(bias_map.held)]]
-        covariance, weights = np.eye(OWN_SIZE + len(mean)), OWN_SIZE + len(sigmas)
+        covariance, weights = np.eye(len(mean)), len(sigmas)
         covariance[weights:, weights:] = bias_map.covariance
         return cls(Layout(sigmas, bias_map, inertial), mean, covariance)
 
@@ -102,31 +92,33 @@ class Belief:
     @property
     def bias_map(self) -> BiasMap:
         known, first = self.layout.bias_map, self.layout.first_weight
-        mean, weights = known.mean.copy(), slice(OWN_SIZE + first, None)
+        mean = known.mean.copy()
         mean[known.columns(known.held)] = self.mean[first:]
-        return replace(known, mean=mean, covariance=self.covariance[weights, weights])
+        return replace(known, mean=mean, covariance=self.covariance[first:, first:])
 
-    def term(self, index: int) -> tuple[float, float]:
-        """The value and the sigma of one of the sensors' or the tag's terms."""
-        unit, row = self.layout.units[index], OWN_SIZE + index
-        return unit * self.mean.item(index), unit * abs(self.covariance.item(row, row)) ** 0.5
+    def combination(self, terms: list[int], factors: list[float]) -> tuple[float, float]:
+        """The value and the sigma of a sum of the tag's terms."""
+        rows = self.layout.first_weight + np.array(terms)
+        units = self.layout.bias_map.tag_amplitudes[terms] * factors
+        variance = units @ self.covariance[np.ix_(rows, rows)] @ units
+        return float(units @ self.mean[rows]), abs(variance) ** 0.5
 
     def with_map(self, bias_map: BiasMap) -> Belief:
         """With these weights, which have nothing to do with the terms before them."""
         first, new = self.layout.first_weight, Belief.first(self.layout.sigmas, bias_map, False)
-        new.mean[:first], kept = self.mean[:first], slice(OWN_SIZE + first)
-        new.covariance[kept, kept] = self.covariance[kept, kept]
+        new.mean[:first] = self.mean[:first]
+        new.covariance[:first, :first] = self.covariance[:first, :first]
         return replace(new, layout=replace(self.layout, bias_map=bias_map))
 
     def holding(self, anchors: Ints) -> Belief:
         """Over these anchors. What is known of one that leaves is put by for its return."""
         known, layout = self.bias_map, self.layout
-        terms, first = len(known.amplitudes), OWN_SIZE + layout.first_weight + TAG_TERMS
+        terms, first = len(known.amplitudes), layout.first_weight + TAG_TERMS
         apart = known.all_apart().apart
         covariance = np.zeros((first + terms * len(anchors),) * 2)
         diagonal_blocks(covariance[first:, first:], terms)[:] = apart[anchors]
         before, after = np.nonzero(known.held[:, None] == anchors)
-        old, new = (np.r_[OWN, OWN_SIZE + layout.columns(places)] for places in (before, after))
+        old, new = layout.columns(before), layout.columns(after)
         covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
         mean = np.r_[self.mean[: layout.first_weight], known.mean[known.columns(anchors)]]
         layout = replace(layout, bias_map=replace(known, held=anchors, apart=apart))

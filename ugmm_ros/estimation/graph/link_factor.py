@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity, skew, vee
+from ugmm_ros.estimation.geometry import GRAVITY, apply, identity, skew, vee
 from ugmm_ros.estimation.graph.state import (
     OWN,
     OWN_SIZE,
@@ -52,19 +52,6 @@ class Links(Rows):
 def loosened(links: Links, noise_factor: Floats | float) -> Links:
     """`links` with the source's noise multiplied by a factor, or by one for each row."""
     return links.with_columns(whitening=links.whitening / (noise_factor**links.sensed)[..., None])
-
-
-def predict(link: Links, before: States, terms: Floats) -> States:
-    """The keyframe that one link leads to. No source has both `from_end` and `follow`."""
-    change, rotation, start = link.by_terms[0].dot(terms), before.rotation[0], before.velocity[0]
-    push = link.push[0] + change[VELOCITY]
-    if drag := link.drag.item():
-        push -= drag * (1 + terms[-1]) * _PLANE * start.dot(rotation)
-    end = link.keep * start + link.fall_s * GRAVITY + rotation.dot(push)
-    moved = link.from_start * start + link.from_end * end
-    moved += rotation.dot(link.step[0] + change[TRANSLATION])
-    turned = rotation.dot(link.turn[0]).dot(exp_rotations(change[None, ROTATION])[0])
-    return States(turned[None], before.position + moved, (end + link.follow * moved)[None])
 
 
 def linearize(links: Links, before: States, after: States, terms: Floats) -> tuple[Floats, Floats]:

@@ -32,18 +32,6 @@ def range_covariance(points: Floats, states: States, covariance: Floats, lever: 
     return transformed_covariance(covariance, POSE.stop, ranges)
 
 
-def given_biases(covariance: Floats) -> Floats:
-    """The keyframes' covariances if the paths' biases were known.
-
-    A bias is off by the same in sample after sample, which adds nothing to their scatter. Online
-    it is large, and taking it off would leave the mixtures at their priors.
-    """
-    of_biases = covariance[:, BIAS, BIAS]
-    told = np.linalg.solve(of_biases + 1e-8 * identity(of_biases.shape[1]), covariance[:, BIAS])
-    left = covariance - covariance[:, :, BIAS] @ told
-    return (left + left.swapaxes(1, 2)) / 2 + 1e-8 * identity(left.shape[1])
-
-
 def path_covariance(seen: Sightings, states: States, covariance: Floats) -> Floats:
     """`range_covariance` with the tag at its mean place in each keyframe."""
     count = np.maximum(np.count_nonzero(seen.weight, axis=1), 1)

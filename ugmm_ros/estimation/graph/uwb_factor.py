@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew, spread
+from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import (
     BIAS,
@@ -26,8 +26,6 @@ from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
 LEAST_CURVATURE = 0.1  # of Gauss-Newton's
-DISTURBED_RATIO, DISTURBED_ROWS = 2.0, 12
-LASTING = 10.0  # such errors stay the same for many keyframes
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,16 +124,6 @@ def measure(seen: Sightings, tag: Floats) -> tuple[Floats, Floats]:
     from_a = tag - points.take(first + seen.a, axis=0)
     to_a = length(from_a)
     return to_b - to_a * has_a, from_b / to_b[..., None] - from_a * (has_a / to_a)[..., None]
-
-
-def disturbance(innovation: Floats, expected: float) -> float:
-    """The variance of a path that explains a keyframe's innovations, beyond the `expected` spread.
-
-    A few rows say too little for that.
-    """
-    if len(innovation) < DISTURBED_ROWS:
-        return 0.0
-    return LASTING * max(float(spread(innovation)) ** 2 - (DISTURBED_RATIO * expected) ** 2, 0.0)
 
 
 class Tag:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.state import OWN_SIZE, SENSOR_TERMS
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
 from ugmm_ros.estimation.motion.hypothesis import Hypothesis, Wiring
 from ugmm_ros.estimation.motion.links import FORCE_BIAS, GYRO_BIAS, SCALE, YAW_DRIFT
@@ -46,8 +46,7 @@ CONTRADICTED = (  # the odometry, and an IMU
 
 def learned(belief: Belief, held: Hypothesis, has_ranges: bool) -> dict[str, float]:
     """The sensors' errors as users think of them; the graph holds corrections."""
-    first, sigmas = belief.layout.first_weight, belief.layout.sigmas
-    terms, found = belief.sensors.tolist(), {}
+    sigmas, terms, found = belief.layout.sigmas, belief.sensors.tolist(), {}
     if belief.layout.inertial:
         found["imu_gyro_bias_rad_s"] = math.hypot(*terms[GYRO_BIAS])
         found["imu_accelerometer_bias_m_s2"] = math.hypot(*terms[FORCE_BIAS])
@@ -58,9 +57,9 @@ def learned(belief: Belief, held: Hypothesis, has_ranges: bool) -> dict[str, flo
         found["odometry_yaw_drift_rad_s"] = -terms[YAW_DRIFT]
     if sigmas[SENSOR_TERMS - 1]:
         found["uwb_time_offset_s"] = held.clock_s - terms[-1]
-    if has_ranges and belief.term(first + RANGE_OFFSET)[1]:
-        found["range_offset_m"] = belief.term(first + RANGE_OFFSET)[0]
-        found["range_scale_error_ratio"] = belief.term(first + RANGE_SCALE)[0]
+    if has_ranges and belief.layout.bias_map.tag_amplitudes[RANGE_OFFSET]:
+        found["range_offset_m"] = belief.combination([RANGE_OFFSET], [1.0])[0]
+        found["range_scale_error_ratio"] = belief.combination([RANGE_SCALE], [1.0])[0]
     return found
 
 
@@ -72,39 +71,27 @@ def of_signatures(mean: Floats, variances: Floats) -> Iterator[Finding]:
         return bool(value > max(size**2, SIGMAS**2 * variance))
 
     if exceeds(state.SCALE, SCALE_ERROR):
-        reads = _long(1 / (1 + mean[state.SCALE]) - 1)
-        yield Finding(
-            "odometry_scale", f"the odometry reads {reads}; this is corrected, but calibrate it"
-        )
+        error = 1 / (1 + mean[state.SCALE]) - 1
+        text = f"the odometry reads {abs(error):.0%} {'long' if error > 0 else 'short'}"
+        yield Finding("odometry_scale", f"{text}; this is corrected, but calibrate it")
     if exceeds(state.CLOCK, CLOCK_S):
         late = mean[state.CLOCK]
-        text = (
-            f"UWB is stamped {abs(late):.2f} s {'late' if late > 0 else 'early'}; "
-            "this is corrected, but stamp all sensors from one clock"
-        )
-        yield Finding("clock_offset", text)
+        text = f"UWB is stamped {abs(late):.2f} s {'late' if late > 0 else 'early'}"
+        yield Finding("clock_offset", f"{text}; this is corrected, but use one clock for all")
     if exceeds(state.TILT, TILT_RAD):
-        text = (
-            f"the odometry's frame is tilted by {math.degrees(length(mean[state.TILT])):.0f} "
-            "degrees against the anchors'; this is corrected, but level it"
-        )
-        yield Finding("axes_mismatch", text)
+        degrees = math.degrees(length(mean[state.TILT]))
+        text = f"the odometry's frame is tilted by {degrees:.0f} degrees against the anchors'"
+        yield Finding("axes_mismatch", f"{text}; this is corrected, but level it")
 
 
 def of_ranges(belief: Belief, level: float, range_m: float) -> Iterator[Finding]:
-    first = belief.layout.first_weight
-    (offset, of_offset), (scale, of_scale) = (
-        belief.term(first + k) for k in (RANGE_OFFSET, RANGE_SCALE)
-    )
-    # Where ranges vary little, neither is known as well as what they come to together.
-    together = _range_error(belief, range_m)
-    is_offset = any(
-        abs(error) > max(SIGMAS * sigma, RANGE_OFFSET_LEVELS * level)
-        for error, sigma in ((offset, of_offset), together)
-    )
-    if is_offset or abs(scale) > max(SIGMAS * of_scale, RANGE_SCALE_ERROR):
+    """Where ranges vary little, offset and scale are known best by what they come to together."""
+    terms, factors = [RANGE_OFFSET, RANGE_SCALE], ([1.0, 0.0], [0.0, 1.0], [1.0, range_m])
+    values, sigmas = np.array([belief.combination(terms, each) for each in factors]).T
+    least = RANGE_OFFSET_LEVELS * level
+    if (abs(values) > np.maximum(SIGMAS * sigmas, [least, RANGE_SCALE_ERROR, least])).any():
         text = (
-            f"ranges have a scale error of {scale:+.1%} and an offset of {offset:+.2f} m; "
+            f"ranges have a scale error of {values[1]:+.1%} and an offset of {values[0]:+.2f} m; "
             "both are corrected, but calibrate the radios"
         )
         yield Finding("range_calibration", text, Verdict.GOOD)
@@ -112,18 +99,13 @@ def of_ranges(belief: Belief, level: float, range_m: float) -> Iterator[Finding]
 
 def of_wiring(wiring: Wiring, inertial: bool) -> Iterator[Finding]:
     if wiring.sign < 0:
-        text = (
-            "TDOA fits better with its sign flipped; "
-            "send the distance to anchor B minus the distance to anchor A"
-        )
+        text = "TDOA fits better with its sign flipped; send the distance to B minus that to A"
         yield Finding("tdoa_sign", text, Verdict.BAD)
     if fault := wiring.frame:
         sensor = "IMU" if inertial else "odometry"
         text = f"the anchors' frame and the {sensor}'s {_AXES[fault]}; make both x, y, z-up"
         if inertial and fault == "upside down":  # gravity says whose fault it is: the poses hold
-            text = (
-                "the anchors' z axis points down, and so does that of the poses; make it point up"
-            )
+            text = "the anchors' z axis points down, and so does the poses'; make it point up"
             yield Finding("axes_mismatch", text)
         else:
             yield Finding("axes_mismatch", text, Verdict.BAD)
@@ -166,30 +148,10 @@ def of_anchors(
 
 
 def of_survey(models: Models) -> list[Finding]:
-    placed, settings = (
-        models.anchors.positions[~models.anchors.strays()] * models.free,
-        models.settings,
-    )
+    placed = models.anchors.positions[~models.anchors.strays()] * models.free
     spreads = np.linalg.svd(placed - placed.mean(axis=0), compute_uv=False)
     if len(placed) >= 3 and spreads[1] > IN_LINE * spreads[0]:
         return []
-    text = (
-        "the anchors lie on one line, so UWB cannot tell on which side of it the robot is; "
-        "spread them out"
-    )
-    return [
-        Finding("anchors_in_line", text, Verdict.CARE if settings.initial_pose else Verdict.BAD)
-    ]
-
-
-def _range_error(belief: Belief, range_m: float) -> tuple[float, float]:
-    """How much too long a range of this length reads, and the sigma of that."""
-    terms = np.array([RANGE_OFFSET, RANGE_SCALE])
-    units = belief.layout.bias_map.tag_amplitudes[terms] * [1.0, range_m]
-    rows = belief.layout.first_weight + terms
-    variance = units @ belief.covariance[np.ix_(OWN_SIZE + rows, OWN_SIZE + rows)] @ units
-    return float(units @ belief.mean[rows]), math.sqrt(variance)
-
-
-def _long(error: float) -> str:
-    return f"{abs(error):.0%} {'long' if error > 0 else 'short'}"
+    text = "the anchors lie on one line, so UWB cannot tell on which side of it the robot is"
+    verdict = Verdict.CARE if models.settings.initial_pose else Verdict.BAD
+    return [Finding("anchors_in_line", f"{text}; spread them out", verdict)]

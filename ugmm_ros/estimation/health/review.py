@@ -46,14 +46,15 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
     With `ever`, also a fault of the motion's sensor that has ended."""
     models, members, row, monitor = tracker.models, tracker.members, tracker.leader, tracker.monitor
     wiring, records, level = tracker.wiring, tracker.anchors, models.level.sigma
-    moves = {k: wiring.is_swap or records.move(k, models.free, level) for k, _ in wiring.moved}
-    named = {k for k, move in moves.items() if move is True or (move and move.is_identified)}
-    named = named if monitor.support > NAMING else set()
+
+    def is_identified(anchor: int) -> bool:
+        move = records.move(anchor, models.free, level)
+        return monitor.support > NAMING and (wiring.is_swap or bool(move and move.is_identified))
+
+    named = {k: np.array(point) for k, point in wiring.moved if is_identified(k)}
     yield from findings.of_wiring(wiring, models.inertial)
-    yield from findings.of_moves(
-        {k: np.array(p) for k, p in wiring.moved if k in named}, models.anchors
-    )
-    yield from findings.of_anchors(records, named, models.anchors, level)
+    yield from findings.of_moves(named, models.anchors)
+    yield from findings.of_anchors(records, set(named), models.anchors, level)
     if len(wiring.moved) > MOST_MOVED:
         text = "too many anchors are not where the file says; check all ids and positions"
         yield Finding("poor_fit", text, Verdict.BAD)
@@ -68,10 +69,9 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
     if members is not None:
         yield from (causes := [*findings.of_signatures(members.mean[row], members.variances[row])])
         _, unproven_s, failing_s = members.sensor_s[row]
-        if not causes and (unproven_s > UNPROVEN_S or failing_s > FAILING_S[models.inertial]):
-            yield from [findings.CONTRADICTED[models.inertial]] * (
-                ever or not members.is_sound[row]
-            )
+        is_due = unproven_s > UNPROVEN_S or failing_s > FAILING_S[models.inertial]
+        if is_due and not causes and (ever or not members.is_sound[row]):
+            yield findings.CONTRADICTED[models.inertial]
 
 
 def passing(tracker: Tracker) -> Iterator[Finding]:
@@ -89,9 +89,8 @@ def passing(tracker: Tracker) -> Iterator[Finding]:
         )
         yield Finding("axes_mismatch", text)
     if members.origin[tracker.leader] != GIVEN and tracker.monitor.way_m < EARLY_M:
-        yield Finding(
-            "initial_pose", "UWB contradicts the initial pose, so it is not used; check it"
-        )
+        text = "UWB contradicts the initial pose, so it is not used; check it"
+        yield Finding("initial_pose", text)
 
 
 def of_run(states: Counter[State]) -> Iterator[Finding]:

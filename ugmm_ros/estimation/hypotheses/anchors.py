@@ -19,6 +19,14 @@ BLOCKED_M, MEMORY_LOOKS = 0.3, 400.0
 SHORT_SHARE, UNBLOCKED_NATS = 0.3, 5.0
 
 
+class Delays(NamedTuple):
+    """Of each path, as the other paths see it."""
+
+    excess: Floats  # with the anchor's own bias
+    variances: Floats
+    unsound: Floats
+
+
 class Move(NamedTuple):
     point: Floats
     nats: float  # by which it beats the place that was given
@@ -41,27 +49,18 @@ class AnchorRecords:
         """For each anchor that is being heard, the chance that it is."""
         return self.unsound[self._heard > self._heard.max() - LATELY_S]
 
-    def enter(
-        self,
-        seen: Sightings,
-        tags: Floats,
-        delays: Floats,
-        variances: Floats,
-        unsound: Floats,
-        level: float,
-    ) -> None:
-        """`delays` include the anchor's own bias, and are as the other paths see them."""
+    def enter(self, seen: Sightings, tags: Floats, delays: Delays, level: float) -> None:
+        excess, variances, unsound = delays
         rows, looks = seen.anchor[0], seen.novelty[0] / (1 + variances / TELLING_M**2)
-        entries = np.column_stack([tags, length(tags - seen.point[0]) + delays, looks])
+        entries = np.column_stack([tags, length(tags - seen.point[0]) + excess, looks])
         for row, entry in zip(rows.tolist(), entries.tolist(), strict=True):
             self._entries[row].append(entry)
-        unsound = np.maximum(unsound, delays**2 > (OFF_M + OFF_LEVELS * level) ** 2 + 4 * variances)
-        self.unsound[rows] += (
-            (unsound - self.unsound[rows]) * np.minimum(looks + 0.15, 1) * OFF_RATE
-        )
-        self.residuals[rows], self._heard[rows] = delays, seen.t.max()
-        delayed, kept = looks * (delays > BLOCKED_M), np.exp(-looks / MEMORY_LOOKS)
-        self.delays[:, rows] = kept * self.delays[:, rows] + [looks, delayed, delayed * delays]
+        unsound = np.maximum(unsound, excess**2 > (OFF_M + OFF_LEVELS * level) ** 2 + 4 * variances)
+        rate = OFF_RATE * np.minimum(looks + 0.15, 1)
+        self.unsound[rows] += rate * (unsound - self.unsound[rows])
+        self.residuals[rows], self._heard[rows] = excess, seen.t.max()
+        delayed, kept = looks * (excess > BLOCKED_M), np.exp(-looks / MEMORY_LOOKS)
+        self.delays[:, rows] = kept * self.delays[:, rows] + [looks, delayed, delayed * excess]
 
     def move(self, row: int, free: Floats, level: float) -> Move | None:
         """The place that best explains the last stretch in which this anchor has disagreed."""

@@ -20,9 +20,8 @@ from ugmm_ros.measurements import Bools, Floats
 
 MOST_MEMBERS, PRUNED_NATS = 20, 18.0
 YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9
-SAME_SIGMAS, SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 1.0, 0.35, 2.0, 4.0
-CROSSING, CROSSING_HZ = 1.0, 1e-5
-FIRST_THRUST = 0.5
+SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 0.35, 2.0, 4.0
+CROSSING_HZ = 1e-5  # at which a body passes through a plane of anchors unseen
 
 
 def possible_modes(frame: Keyframe, is_planar: bool) -> list[int]:
@@ -52,8 +51,8 @@ def in_modes(member: Members, chances: dict[int, float], seeks_yaw: bool) -> Mem
 
 
 def with_yaws(members: Members, seeks_yaw: bool) -> Members:
-    needs = np.array([seeks_yaw or MODES[k].source is not Source.NONE for k in members.mode])
-    if not (needs := needs & (members.variances[:, YAW] > WIDEST_YAW**2)).any():
+    needs = (seeks_yaw | ~members.coasts) & (members.variances[:, YAW] > WIDEST_YAW**2)
+    if not needs.any():
         return members
     split = members[np.repeat(needs.nonzero()[0], YAWS)]
     turns = exp_rotations(np.outer(np.arange(len(split)), [0, 0, 2 * np.pi / YAWS]))
@@ -67,7 +66,7 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
 
 def switched(leader: Members, possible: list[int], seconds: float, seeks_yaw: bool) -> Members:
     """The leader in every other mode, by the chance that it has set in over so many seconds."""
-    own, coasts = int(leader.mode[0]), MODES[leader.mode[0]].source is Source.NONE
+    own, coasts = int(leader.mode[0]), leader.coasts[0]
     rates = {k: MODES[k].rate_hz for k in possible if k != own and (coasts or k != modes.CALM)}
     if coasts:
         rates[modes.AGILE + modes.CALM - own] = modes.MANOEUVRE_HZ
@@ -91,9 +90,8 @@ def mirrored(leader: Members, site: Site, seconds: float) -> Members:
     image, normal = leader[[0]], site.normal
     height = float((image.position[0] - site.centre) @ normal)
     sigma = math.sqrt(normal @ image.covariance[0, TRANSLATION, TRANSLATION] @ normal)
-    image.weight[:] += math.log(
-        CROSSING * math.erfc(abs(height) / sigma / math.sqrt(2)) / 2 + CROSSING_HZ * seconds + 1e-30
-    )
+    beyond = math.erfc(abs(height) / sigma / math.sqrt(2)) / 2
+    image.weight[:] += math.log(beyond + CROSSING_HZ * seconds)
     flip = identity(3) - 2 * np.outer(normal, normal)
     image.position[:] -= 2 * height * normal
     image.mean[:, VELOCITY] = image.mean[:, VELOCITY] @ flip
@@ -109,15 +107,12 @@ def reduced(members: Members, ranks: Floats, first_new: int) -> Members:
     """Those that are alike as one, and none that is ruled out by its rank: its weight with the
     prior on its heights. The best that needs no motion sensor always stays."""
     alike, groups, best = _alike(members, ranks, first_new).tolist(), list[list[int]](), ranks.max()
-    coasts, has_fallback = [MODES[k].source is Source.NONE for k in members.mode], False
+    fallback = int(np.where(members.coasts, ranks, -np.inf).argmax())
     for row in np.argsort(-ranks, kind="stable").tolist():
         if group := next((group for group in groups if alike[row][group[0]]), None):
             group.append(row)
-        elif (len(groups) < MOST_MEMBERS and ranks[row] > best - PRUNED_NATS) or (
-            coasts[row] and not has_fallback
-        ):
+        elif row == fallback or (len(groups) < MOST_MEMBERS and ranks[row] > best - PRUNED_NATS):
             groups.append([row])
-            has_fallback |= coasts[row]
     return members.merged(groups)
 
 
@@ -131,16 +126,11 @@ def _alike(members: Members, ranks: Floats, first_new: int) -> Bools:
     variances = members.variances[:, TRANSLATION] + 1e-6
     narrow, wide = (pick(variances[:, None], variances) for pick in (np.minimum, np.maximum))
     scale = np.where(is_new[..., None], 4 * wide, narrow)
-    is_near = ((members.position[:, None] - members.position) ** 2 / scale).sum(
-        axis=2
-    ) < SAME_SIGMAS**2
-    is_near &= (
-        is_new
-        | (wide < SAME_WIDTH * narrow).all(axis=2)
-        | (abs(ranks[:, None] - ranks) > NEGLIGIBLE_NATS)
-    )
+    distances = ((members.position[:, None] - members.position) ** 2 / scale).sum(axis=2)
+    is_negligible = abs(ranks[:, None] - ranks) > NEGLIGIBLE_NATS
+    is_near = (distances < 1) & (is_new | (wide < SAME_WIDTH * narrow).all(axis=2) | is_negligible)
     flat = members.rotation.reshape(-1, 9)
     no_yaw = members.variances[:, YAW] > WIDEST_YAW**2
-    no_yaw |= np.array([MODES[k].source is Source.NONE for k in members.mode]) & no_yaw.any()
+    no_yaw |= members.coasts & no_yaw.any()
     is_turned = flat @ flat.T < 1 + 2 * math.cos(SAME_YAW_RAD)
     return (kind[:, None] == kind) & is_near & (~is_turned | no_yaw[:, None])

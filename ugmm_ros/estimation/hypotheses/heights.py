@@ -23,9 +23,8 @@ FLOOR_AT_ZERO = 0.8
 REST_SIGMA_M, REST_S, CLIMB_M = 0.04, 0.5, 0.8
 FROM_FLOOR, OTHER_HEIGHTS_M = 0.85, 2.0  # a take-off is from there, or else from anything so high
 _NODES = np.linspace(-3.5, 3.5, 21)
-_MOMENTS = (
-    np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum() * _NODES ** np.arange(3)[:, None]
-).T
+_MASSES = np.exp(-(_NODES**2) / 2)
+_MOMENTS = (_MASSES / _MASSES.sum() * _NODES ** np.arange(3)[:, None]).T
 
 
 class Weighed(NamedTuple):
@@ -38,28 +37,23 @@ class Weighed(NamedTuple):
 
 class Heights:
     def __init__(self, anchors: Anchors, settings: Settings) -> None:
-        z, self._settings = anchors.positions[~anchors.strays(), 2], settings
+        points, start = anchors.positions[~anchors.strays()], settings.start
+        low, high = points[:, 2].min(), points[:, 2].max()
         self._is_free, self._given = not settings.motion.planar, settings.heights
-        guessed = min(z.min(), 0.0), max(z.max(), LOW_CEILING_M * settings.start.on_floor)
-        self.floor, self.ceiling = self._given or guessed
-        # Robots keep under anchors that hang high. Over low ones there may be no ceiling.
-        above = ABOVE_M if z.max() - self.floor > LOW_CEILING_M else OPEN_M
-        is_guessed = self._is_free and settings.start.on_floor
-        self._firmness = (
-            [1 / WALL_M] * 2 if self._given else [is_guessed / BELOW_M, is_guessed / above]
-        )
-        radius = float(np.ptp(anchors.positions[~anchors.strays()], axis=0).max())
-        self._widest = (
-            WIDEST * (self.ceiling - self.floor)
-            if self._given
-            else max(WIDEST_M, radius / 12, above)
-        )
-        self.rest_height = settings.start.rest_height + (self.floor if self._given else 0.0)
-        # An anchor at or below the resting body means that z = 0 is not the floor.
-        self.from_floor = FROM_FLOOR * (
-            1 if self._given else FLOOR_AT_ZERO * (z.min() > self.rest_height)
-        )
-        self.from_floor *= self._is_free and settings.start.on_floor
+        self._walk, is_guessed = settings.odometry.walk, self._is_free and start.on_floor
+        self.from_floor, self.rest_height = FROM_FLOOR * is_guessed, start.rest_height
+        if self._given:
+            self.floor, self.ceiling = self._given
+            self._firmness, self._widest = (1 / WALL_M,) * 2, WIDEST * (self.ceiling - self.floor)
+            self.rest_height += self.floor
+        else:
+            self.floor, self.ceiling = min(low, 0.0), max(high, LOW_CEILING_M * start.on_floor)
+            # Robots keep under anchors that hang high. Over low ones there may be no ceiling.
+            above = ABOVE_M if high - self.floor > LOW_CEILING_M else OPEN_M
+            self._firmness = is_guessed / BELOW_M, is_guessed / above
+            self._widest = max(WIDEST_M, np.ptp(points, axis=0).max() / 12, above)
+            # An anchor at or below the resting body means that z = 0 is not the floor.
+            self.from_floor *= FLOOR_AT_ZERO * (low > self.rest_height)
         self._rest: tuple[float, Floats] | None = None
         self._way = self.took_off = 0.0  # the latter is the chance that it was from the floor
         self.risen: Floats | None = None  # the odometry from where it rested, after a take-off
@@ -95,11 +89,8 @@ class Heights:
         for row, pull, narrowing in zip(rows, pulls, narrowings, strict=True):
             narrowing = max(narrowing, 0.05 / variance[row]) if abs(pull) > 0 else narrowing
             if narrowing > 0 and self._is_free:
-                yield (
-                    row,
-                    z[row] + pull / narrowing,
-                    max(1 / narrowing - variance[row], REST_SIGMA_M**2),
-                )
+                own = 1 / narrowing - variance[row]
+                yield row, z[row] + pull / narrowing, max(own, REST_SIGMA_M**2)
 
     def constrain(self, members: Members) -> None:
         """Keep the members where their linearisation holds: no wider than the site is high, and
@@ -150,7 +141,7 @@ class Heights:
         off = self.rest_height + scale * (up @ self.risen) - twins.mean[:, HEIGHT]
         across = (slope[:, None] @ twins.covariance)[:, 0]
         variance = (across * slope).sum(axis=1) + REST_SIGMA_M**2
-        variance += self._settings.odometry.walk**2 * self._way
+        variance += self._walk**2 * self._way
         fit = -(off**2 / variance + np.log(2 * np.pi * variance)) / 2
         twins.weight[:] += fit + math.log(self.from_floor * OTHER_HEIGHTS_M)
         twins.shift_along(across, off / variance, 1 / variance)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
@@ -23,13 +22,16 @@ from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, axis_variances, gaussian_bo
 
 RISK = 1e-3  # that a bound is exceeded
 KNOWN_YAW_RAD = 0.4  # the widest sigma that still says something
-INFLATION, YAW_INFLATION = 1.0, 2.0  # of a member's variances, for what its model leaves out
+YAW_INFLATION = 2.0  # of a member's variance, for what its model leaves out
 LAG_S, SMOOTHED_LAG_S = 0.05, 0.25  # by which UWB may trail the body, if nothing shows its clock
 NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
 # The support, in nats, and what adds to it in each correlation length, in anchors to spare.
 FIRST_SUPPORT, MOST_SUPPORT, SUPPORT_GAIN = 3.0, 12.0, 0.5
 SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
 ELSEWHERE_M, LEAST_REACH_M = 1.0, 4.0
+
+
+Mixture = tuple[Floats, Floats, Floats]  # weights, offsets from the leader, and covariances
 
 
 class Integrity(NamedTuple):
@@ -46,31 +48,26 @@ class Monitor:
     """`support` is the evidence, in nats, against the hypothesis that no member is right. A place
     that fits once may be chance, or an image in the floor; it takes new errors to tell."""
 
-    def __init__(self, models: Models) -> None:
-        self._models, self.support, self.unexplained = models, 0.0, 1.0
+    def __init__(self, models: Models, records: AnchorRecords) -> None:
+        self._models, self._records, self.support, self.unexplained = models, records, 0.0, 1.0
         self.reach_m = 0.0  # how far away the anchors are that are heard
         self.way_m = self.other_place_m = self.ambiguous_s = 0.0
 
     def begin(self, is_given: bool) -> None:
         self.support = MOST_SUPPORT * is_given
 
-    def follow(
-        self,
-        members: Members,
-        old: int,
-        new: int,
-        frame: Keyframe,
-        observed: Observation,
-        records: AnchorRecords,
-    ) -> None:
+    def follow(self, members: Members, old: int, new: int, observed: Observation) -> None:
         """Count a keyframe's evidence. The leader was in the row `old`, and is in `new`."""
         wiring, models, position = members.wiring[new], self._models, members.position
-        self.way_m += observed.way_m
+        frame, self.way_m = observed.frame, self.way_m + observed.way_m
         self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M)
         if len(frame.uwb):
             reach = float(length(observed.seen.point[0] - position[new]).mean())
             self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)
-            unsound, moved = records.lately_unsound(), len(wiring.moved) * (not wiring.is_swap)
+            unsound, moved = (
+                self._records.lately_unsound(),
+                len(wiring.moved) * (not wiring.is_swap),
+            )
             spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa + SMOOTH
             spare += LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
             spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
@@ -87,11 +84,9 @@ class Monitor:
         prior = (weighed.ranks - members.weight)[leader] * (1 - self.support / MOST_SUPPORT)
         self.unexplained = 1 / (1 + math.exp(FIRST_SUPPORT + self.support + prior))
         across, count = members.covariance[:, HEIGHT, OWN], len(members)
-        offsets = members.mean[:, OWN] - members.mean[leader, OWN] + across * weighed.pull[:, None]
-        turns = members.rotation @ members.rotation[leader].T
-        offsets[:, YAW] = np.arctan2(turns[:, 1, 0], turns[:, 0, 0])
+        offsets = members.offsets(leader) + across * weighed.pull[:, None]
         narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]
-        covariances = INFLATION * (members.covariance[:, OWN, OWN] - narrowed)
+        covariances = members.covariance[:, OWN, OWN] - narrowed
         covariances[:, YAW, YAW] *= YAW_INFLATION
         covariances[:, TRANSLATION, TRANSLATION] += self.lags(members)
 
@@ -104,7 +99,8 @@ class Monitor:
         offsets, covariances = offsets[rows], covariances[rows]
         offsets[count:, TRANSLATION] += faults.shifts
         covariances[count:, TRANSLATION, TRANSLATION] += faults.added
-        return self.combined(weights, offsets, covariances, leader, self.unexplained, self.reach_m)
+        doubt = self.unexplained, self.reach_m
+        return self.combined((weights, offsets, covariances), leader, doubt)
 
     def lags(self, members: Members) -> Floats:
         """What a delay that only odometry would show adds to each position's covariance."""
@@ -112,16 +108,10 @@ class Monitor:
         lag *= LAG_S + SMOOTHED_LAG_S * self._models.level.smoothness
         return lag[:, None] * lag[..., None]
 
-    def combined(
-        self,
-        weights: Floats,
-        offsets: Floats,
-        covariances: Floats,
-        leader: int,
-        unexplained: float,
-        reach_m: float,
-    ) -> Integrity:
-        """The moments and the bounds of a mixture, beside which the body may be anywhere."""
+    def combined(self, mixture: Mixture, leader: int, doubt: tuple[float, float]) -> Integrity:
+        """The moments and the bounds of a mixture. `doubt` is the chance that the body is
+        anywhere else, and how far away the anchors are."""
+        (weights, offsets, covariances), (unexplained, reach_m) = mixture, doubt
         away, own = offsets[:, TRANSLATION], covariances[:, TRANSLATION, TRANSLATION]
         variances = own.diagonal(0, 1, 2)
         distances = ((away - away[leader]) ** 2 / (variances + variances[leader])).sum(axis=1)

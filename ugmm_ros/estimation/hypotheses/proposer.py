@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,14 +18,14 @@ from ugmm_ros.estimation.hypotheses.hint import Hint
 from ugmm_ros.estimation.hypotheses.search import Place, Search, Site
 from ugmm_ros.estimation.motion import modes
 from ugmm_ros.estimation.motion.hypothesis import FRAMES, Wiring
-from ugmm_ros.estimation.motion.modes import MODES, Source
-from ugmm_ros.estimation.tracking.biases import Biases
+from ugmm_ros.estimation.motion.modes import MODES
 from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.radio import Radio
+from ugmm_ros.measurements import Ints
 
 SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0
-ELSEWHERE_NATS, MOVING_NATS, HINT_NATS = 2.0, 1.0, 4.0
+ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0
 WORTH_NATS = 8.0
 MOST_GAIN, CREDIT = 15.0, 2.0
 UNSOUND_ANCHORS = 0.7
@@ -47,13 +48,10 @@ class Proposer:
         places = [] if is_enough else self.search.places(wiring)
         if not (places or is_enough):
             return None
+        against = HINT_NATS * bool(hint and hint.is_sure)
         for place in places:
             starts.append(seeds.at_place(place, frame, biases, models))
-            starts[-1].weight[:] -= (
-                (place.offset / 0.5) ** 2 / 4
-                + math.log(len(places))
-                + bool(hint and hint.is_sure) * HINT_NATS
-            )
+            starts[-1].weight[:] -= place.offset**2 + math.log(len(places)) + against
         if hint is not None:
             starts.append(seeds.at_pose(hint.prior(frame, wiring), wiring, biases, models))
             if not hint.is_complete:
@@ -70,83 +68,66 @@ class Proposer:
 
     def others(self, members: Members, row: int, frame: Keyframe, support: float) -> list[Members]:
         """Beside the members, of which the one in `row` leads."""
-        biases = self._radio.biases
-        settings, leader, held = self._models.settings, members[[row]], biases.layout.bias_map.held
+        settings, leader = self._models.settings, members[[row]]
         seconds, self._last["modes"] = min(max(frame.t - self._last["modes"], 0.1), 5.0), frame.t
         possible = bank.possible_modes(frame, settings.motion.planar)
         found = [bank.switched(leader, possible, seconds, frame.tags_turn)]
-        if not len(held):
+        if not len(held := self._radio.biases.layout.bias_map.held):
             return found
         site = Site(leader.wiring[0].points(self._models.anchors, held), self._models.free)
-        if site.is_flat:
+        if site.is_flat:  # each member keeps to its own side
             found.append(bank.mirrored(leader, site, seconds))
             for each in (members, *found):
-                normals = np.outer(
-                    np.sign((each.position - site.centre) @ site.normal + 1e-9), site.normal
-                )
-                each.cut(normals, normals @ site.centre)
-        sensed = [k for k in possible if not MODES[k].is_fault]
-        if sensed:
-            members.weight[:] -= (
-                modes.RECOVERY_HZ * seconds * np.array([MODES[k].is_fault for k in members.mode])
-            )
+                sides = np.sign((each.position - site.centre) @ site.normal + 1e-9)
+                each.cut(np.outer(sides, site.normal), sides * (site.normal @ site.centre))
+        if sensed := [k for k in possible if not MODES[k].is_fault]:
+            members.weight[:] -= modes.RECOVERY_HZ * seconds * ~members.is_sound
         if not settings.solver.watchdog:
             return found
-        is_failing = bool(sensed) and MODES[leader.mode[0]].is_fault
+        is_failing = bool(sensed) and not leader.is_sound[0]
         self._failing_s = max(self._failing_s + (seconds if is_failing else -seconds / 4), 0.0)
         if is_failing and self._failing_s > FAILING_S and self._is_due("frame", frame, FRAME_S):
             name = next(self._frames)
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):
                 found.append(bank.in_frame(leader, name, sensed[0]))
-        unsound = self._records.unsound[held]
-        is_troubled = unsound.sum() > UNSOUND_ANCHORS or is_failing
-        if len(frame.uwb) and self._is_due(
-            "search", frame, SEARCH_S if is_troubled else QUIET_SEARCH_S
-        ):
+        is_troubled = is_failing or self._records.unsound[held].sum() > UNSOUND_ANCHORS
+        period_s = SEARCH_S if is_troubled else QUIET_SEARCH_S
+        if len(frame.uwb) and self._is_due("search", frame, period_s):
             places = [each._replace(cost=0.0) for each in self.search.places(leader.wiring[0])]
             if is_troubled and self._is_due("rewire", frame, REWIRE_S):
                 places += self.search.rewired(leader.wiring[0])
-            places = [each for each in places if not _is_taken(each, members)]
-            if places:
-                fresh = Members.concatenate(
-                    [leader, *(seeds.at_place(p, frame, biases, self._models) for p in places)]
-                )
-                fresh.regimes[0], fresh.weight[:] = fresh.regimes[1], 0.0
-                self._radio.score(fresh)
-                fresh.weight[1:] = (
-                    leader.weight
-                    + np.minimum(
-                        fresh.weight[1:] - fresh.weight[0] - [each.cost for each in places],
-                        MOST_GAIN,
-                    )
-                    - ELSEWHERE_NATS
-                    - support * CREDIT
-                )
-                fresh.parent[:] = leader.parent
-                fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s
-                found += [self._begun(fresh[[k]], frame) for k in range(1, len(fresh))]
-        is_biased = leader.prior[0, biases.constants] > 2
-        if ((unsound > 0.5) | is_biased).any() and self._is_due("move", frame, MOVE_S):
-            for slot in ((unsound > 0.5) | is_biased).nonzero()[0].tolist():
-                others = self._moved(leader, int(held[slot]), unsound[slot] > 0.5, site, biases)
-                alive = [dict(w.moved).keys() for w in members.wiring if w != leader.wiring[0]]
-                found += [each for each in others if dict(each.wiring[0].moved).keys() not in alive]
-        return found
+            if places := [each for each in places if not _is_taken(each, members)]:
+                found += self._elsewhere(leader, places, frame, support)
+        alive = [dict(each.moved).keys() for each in members.wiring if each != leader.wiring[0]]
+        moves = self._with_moves(leader, held, frame)
+        return found + [each for each in moves if dict(each.wiring[0].moved).keys() not in alive]
 
-    def _moved(
-        self, leader: Members, row: int, is_unsound: bool, site: Site, biases: Biases
+    def _elsewhere(
+        self, leader: Members, places: list[Place], frame: Keyframe, support: float
     ) -> list[Members]:
-        was_moved = row in dict(leader.wiring[0].moved)
-        if was_moved and not is_unsound:
-            return []
-        move, found = self._records.move(row, self._models.free, self._models.level.sigma), []
-        if move is not None and move.nats > WORTH_NATS:
-            found.append(seeds.with_anchor_at(leader, row, move.point, biases))
-        if was_moved:
-            found.append(seeds.with_anchor_at(leader, row, None, biases))
-        for member in found:
-            member.weight[:] -= MOVING_NATS
-        return found
+        """Each enters by how it explains this keyframe, against the leader and its support."""
+        found = [seeds.at_place(each, frame, self._radio.biases, self._models) for each in places]
+        fresh = Members.concatenate([leader, *found])
+        fresh.regimes[0], fresh.weight[:] = fresh.regimes[1], 0.0
+        self._radio.score(fresh)
+        gain = fresh.weight - fresh.weight[0] - [0, *(each.cost for each in places)]
+        fresh.weight[:] = leader.weight + np.minimum(gain, MOST_GAIN)
+        fresh.weight[:] -= ELSEWHERE_NATS + CREDIT * support
+        fresh.parent[:] = leader.parent
+        fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s
+        return [self._begun(fresh[[k]], frame) for k in range(1, len(fresh))]
+
+    def _with_moves(self, leader: Members, held: Ints, frame: Keyframe) -> Iterator[Members]:
+        """The leader, with an unsound anchor where its record says, or back where the file does."""
+        models, biases, moved = self._models, self._radio.biases, dict(leader.wiring[0].moved)
+        is_biased = (leader.prior[0, biases.constants] > 2) & ~np.isin(held, [*moved])
+        suspects = held[(self._records.unsound[held] > 0.5) | is_biased].tolist()
+        for row in suspects if suspects and self._is_due("move", frame, MOVE_S) else ():
+            move = self._records.move(row, models.free, models.level.sigma)
+            if move is not None and move.nats > WORTH_NATS:
+                yield seeds.with_anchor_at(leader, row, move.point, biases)
+            if row in moved:
+                yield seeds.with_anchor_at(leader, row, None, biases)
 
     def _is_due(self, job: str, frame: Keyframe, period_s: float) -> bool:
         if is_due := frame.t - self._last[job] >= period_s:
@@ -158,5 +139,4 @@ def _is_taken(place: Place, members: Members) -> bool:
     """Whether a member that can move freely is there already."""
     away = members.position - place.position
     is_near = (away @ np.linalg.inv(place.covariance + 0.1**2 * np.eye(3)) * away).sum(axis=1) < 4
-    is_free = [MODES[k].source is Source.NONE for k in members.mode]
-    return bool((is_near & is_free & (members.wiring == place.wiring)).any())
+    return bool((is_near & members.coasts & (members.wiring == place.wiring)).any())

@@ -47,7 +47,7 @@ class Lengths(NamedTuple):
     rows: Ints
     values: Floats
     is_tdoa: bool
-    back: Floats  # where the odometry had the body then, from where it has it now
+    back: Floats = np.zeros((1, 3))  # where the odometry had the body then, from where it is
     weight: float = 1.0
 
 
@@ -78,10 +78,9 @@ class Search:
         if (lengths := self._newest()) is None:
             return []
         fit = _Fit(self._models, self._heights, lengths)
-        offsets = (
-            OFFSETS_M if not lengths.is_tdoa and self._models.settings.bias.offset_sigma else ()
-        )
-        return fit.best([*dict.fromkeys([Wiring(frame=wiring.frame), wiring])], fit.starts, offsets)
+        has_offset = not lengths.is_tdoa and self._models.settings.bias.offset_sigma
+        wirings = [*dict.fromkeys([Wiring(frame=wiring.frame), wiring])]
+        return fit.best(wirings, fit.starts, OFFSETS_M if has_offset else ())
 
     def rewired(self, wiring: Wiring) -> list[Place]:
         """Those with another sign or swap that fit better. Their `cost` is counted from that of
@@ -92,47 +91,37 @@ class Search:
         plain = replace(wiring, moved=(), is_swap=False)
         others = [plain, *[replace(plain, sign=-wiring.sign)] * lengths.is_tdoa]
         for a, b in itertools.combinations(np.unique(lengths.rows)[:SWAPPED_ANCHORS].tolist(), 2):
-            others.append(
-                replace(plain, moved=((a, tuple(points[b])), (b, tuple(points[a]))), is_swap=True)
-            )
+            moved = (a, tuple(points[b])), (b, tuple(points[a]))
+            others.append(replace(plain, moved=moved, is_swap=True))
         fit = _Fit(self._models, self._heights, lengths)
         bar = fit.best([wiring], fit.starts)[0].cost
         found = fit.best([each for each in others if each != wiring], fit.starts[[0, 1, 4, 7]])
-        return [
-            each._replace(cost=each.cost - bar) for each in found if each.cost < bar - MISWIRED_NATS
-        ]
+        found = [each._replace(cost=each.cost - bar) for each in found]
+        return [each for each in found if each.cost < -MISWIRED_NATS]
 
     def _newest(self) -> Lengths | None:
         """From each pair's median. One anchor must be to spare, if the survey has one."""
         parts, count = list[Uwb](), len(self._models.anchors)
         for frame in reversed(self.recent):
-            if self.recent[-1].t - frame.t > RECENT_S and sum(map(len, parts)) >= min(
-                2 * count, RECENT_ROWS
-            ):
+            is_enough = sum(map(len, parts)) >= min(2 * count, RECENT_ROWS)
+            if is_enough and self.recent[-1].t - frame.t > RECENT_S:
                 break
             parts.append(frame.uwb)
         uwb, axes = Uwb.concatenate(parts), self._models.free.sum()
         order = np.lexsort((uwb.value, pairs := uwb.id_b * (count + 1) + uwb.id_a))
         _, first, counts = np.unique(pairs[order], return_index=True, return_counts=True)
         rows = uwb[order[first + (counts - 1) // 2]]
-        heard, is_tdoa = (
-            np.union1d(rows.id_a[rows.id_a >= 0], rows.id_b),
-            bool((rows.id_a >= 0).all()),
-        )
+        heard = np.union1d(rows.id_a[rows.id_a >= 0], rows.id_b)
+        is_tdoa = bool((rows.id_a >= 0).all())
         if len(heard) - is_tdoa < axes + (count - is_tdoa > axes):
             return None
         a = np.where(rows.id_a < 0, -1, heard.searchsorted(rows.id_a))
         incidence, weight = incidence_of(a, heard.searchsorted(rows.id_b), len(heard)), counts**0.5
         for _ in range(3 if is_tdoa else 1):
-            values, _, rank, _ = np.linalg.lstsq(
-                incidence * weight[:, None], rows.value * weight, 1e-9
-            )
+            system = incidence * weight[:, None], rows.value * weight
+            values, _, rank, _ = np.linalg.lstsq(*system, rcond=1e-9)
             weight = (counts / (1 + ((rows.value - incidence @ values) / SIGMA_M) ** 2)) ** 0.5
-        return (
-            Lengths(heard, values, is_tdoa, np.zeros((1, 3)))
-            if rank == len(heard) - is_tdoa
-            else None
-        )
+        return Lengths(heard, values, is_tdoa) if rank == len(heard) - is_tdoa else None
 
     def _along_odometry(self) -> Lengths | None:
         """Some ranges from the last seconds. With few anchors, only motion shows a wrong one."""
@@ -151,31 +140,20 @@ class _Fit:
 
     def __init__(self, models: Models, heights: Heights, lengths: Lengths) -> None:
         self._anchors, self._heights, self._lengths = models.anchors, heights, lengths
-        self._sigma, room = (
-            math.hypot(SIGMA_M, models.level.sigma),
-            (heights.ceiling - heights.floor) / 2,
-        )
+        room = (heights.ceiling - heights.floor) / 2
+        distance = float(np.median(lengths.values)) * (not lengths.is_tdoa)
         site = Site(models.anchors.positions[np.unique(lengths.rows)], models.free)
-        reach = (
-            site.radius if lengths.is_tdoa else max(site.radius, float(np.median(lengths.values)))
-        )
-        self._sigma = math.hypot(
-            self._sigma,
-            RANGE_SCALE_SIGMA * (not lengths.is_tdoa) * float(np.median(lengths.values)),
-        )
+        reach = max(site.radius, distance)
+        self._sigma = math.hypot(SIGMA_M, models.level.sigma, RANGE_SCALE_SIGMA * distance)
         height, tall = heights.floor + room, max(2 * room, site.radius / 2)
         if not models.free[2]:
             height, tall = planar_height(models.settings), PLANAR_SIGMA_M
         self._centre = np.array([*site.centre[:2], height, 0.0, 0.0])
         common = 1e3 if lengths.is_tdoa else RANGE_OFFSET_SIGMA_M
         self._information = np.array([2 * reach, 2 * reach, tall, common, 30.0]) ** -2.0
-        outer = site.spokes[
-            np.argsort(-length(site.spokes), kind="stable")[np.arange(4) % len(site.spokes)]
-        ]
+        outer = site.spokes[np.resize(np.argsort(-length(site.spokes), kind="stable"), 4)]
         outer = (outer - np.outer(outer @ site.normal, site.normal)) * (0.7 * reach / site.radius)
-        places = np.where(models.free, site.centre, height) + np.vstack(
-            [np.zeros(3), outer, -outer]
-        )
+        places = np.where(models.free, site.centre, height) + np.vstack([[0, 0, 0], outer, -outer])
         sides = np.outer(np.where(np.arange(len(places)) % 2, 1, -1), site.normal * reach / 4)
         self.starts = np.stack([places + sides, places - sides], axis=1).reshape(-1, 3)
 
@@ -184,19 +162,15 @@ class _Fit:
     ) -> list[Place]:
         rows, lengths, is_tdoa, back, weight = self._lengths
         yaws = np.arange(3) * (2 * math.pi / 3) if back.any() else [0.0]
-        grid = np.meshgrid(
-            range(len(wirings)), offsets or [0.0], yaws, range(len(starts)), indexing="ij"
-        )
-        which, offset, yaw, start = (each.ravel() for each in grid)
+        grid = itertools.product(range(len(wirings)), offsets or [0.0], yaws, range(len(starts)))
+        which, offset, yaw, start = map(np.array, zip(*grid, strict=True))
         points = np.array([each.points(self._anchors, rows) for each in wirings])[which]
         measured = np.outer([each.sign if is_tdoa else 1 for each in wirings], lengths)[which]
         values = np.column_stack([starts[start], offset, yaw])
         centres = self._centre + values * [0, 0, 0, 1, 1]
         values[:, 3] += is_tdoa * (measured - length(values[:, None, :3] - points)).mean(axis=1)
-        information, jacobian = (
-            np.tile(self._information, (len(which), 1)),
-            np.ones((*measured.shape, 5)),
-        )
+        information = np.tile(self._information, (len(which), 1))
+        jacobian = np.ones((*measured.shape, 5))
         information[1::2, 2] *= HELD**is_tdoa
         information[:, 3] *= HELD ** bool(offsets)
         for scale in self._sigma * np.maximum(8 / 1.6 ** np.arange(ITERATIONS), 1):
@@ -211,21 +185,17 @@ class _Fit:
             weighted = jacobian.swapaxes(1, 2) * (weight / (scale**2 * (1 + squares)))[:, None]
             covariance = inverse(weighted @ jacobian + information[:, None] * identity(5))
             step = apply(covariance, apply(weighted, residual) - information * (values - centres))
-            values += (
-                step / np.maximum(4 * length(step[:, :3]) * information[0, 0] ** 0.5, 1)[:, None]
-            )
-        costs = (
-            weight * (tails * np.log1p(squares)).sum(axis=1)
-            + (values - self._centre) ** 2 @ self._information
-        )
+            too_far = 4 * length(step[:, :3]) * information[0, 0] ** 0.5
+            values += step / np.maximum(too_far, 1)[:, None]
+        costs = weight * (tails * np.log1p(squares)).sum(axis=1)
+        costs += (values - self._centre) ** 2 @ self._information
         costs = costs / 2 - self._heights.log_prior(values[:, 2], values[:, 2])
         places: list[Place] = []
         alive = costs < costs.min() + BEHIND_NATS
         while alive.any() and len(places) < PLACES:
             k = int(np.where(alive, costs, np.inf).argmin())
             away, own = values[:, :3] - values[k, :3], covariance[k, :3, :3]
-            places.append(
-                Place(wirings[which[k]], values[k, :3], own, values[k, 3] * (not is_tdoa), costs[k])
-            )
+            common = values[k, 3] * (not is_tdoa)
+            places.append(Place(wirings[which[k]], values[k, :3], own, common, costs[k]))
             alive &= (which != which[k]) | ((away @ inverse(own) * away).sum(axis=1) > ALIKE)
         return places

@@ -25,40 +25,34 @@ from ugmm_ros.noise.bias_map import RANGE_OFFSET
 
 LOOSER, LEAST_SIGMA_M = 2.0, 0.3  # than the search's fit, whose data the filter meets again
 SPEED_M_S, OFFSET_SHARE = 1.0, 0.5
-MOVED_SIGMA_M, FORCE_SCALE = 0.2, 0.2
+MOVED_SIGMA_M, MOVING_NATS = 0.2, 1.0  # of an anchor's new place; and the price of each change
+FORCE_SCALE = 0.2  # the spread of the accelerometer's scale across the vertical
 
 
 def at_place(place: Place, frame: Keyframe, biases: Biases, models: Models) -> Members:
     """With any yaw."""
     seed = _blank(place.wiring, biases, models)
-    seed.position[:], free = place.position, np.array([1, 1, not models.settings.motion.planar])
-    covariance = LOOSER**2 * place.covariance + np.diag(LEAST_SIGMA_M**2 * free)
+    seed.position[:] = place.position
+    covariance = LOOSER**2 * place.covariance + np.diag(LEAST_SIGMA_M**2 * models.free)
     seed.covariance[0, TRANSLATION, TRANSLATION] = covariance
     seed.variances[0, VELOCITY], seed.variances[0, YAW] = SPEED_M_S**2, state.ANY_YAW
     offset = biases.first_weight + RANGE_OFFSET
     if unit := biases.layout.bias_map.tag_amplitudes[RANGE_OFFSET]:
-        seed.mean[0, offset] += seed.variances[0, offset] * (
-            place.offset / unit - seed.mean[0, offset]
-        )
+        change = place.offset / unit - seed.mean[0, offset]
+        seed.mean[0, offset] += seed.variances[0, offset] * change
         seed.variances[0, offset] *= OFFSET_SHARE
     away = models.anchors.positions[np.lexsort(models.anchors.positions.T)[-1]] - place.position
     rotation = yaw_rotation(math.atan2(away[1], away[0]))  # so that it turns with the site
     if frame.imu is not None:
-        rotation, seed.variances[0, :YAW] = (
-            levelled(frame.imu.force, rotation),
-            links.BODY_TILT_RAD**2,
-        )
+        rotation = levelled(frame.imu.force, rotation)
+        seed.variances[0, :YAW] = links.BODY_TILT_RAD**2
     seed.rotation[0] = FRAMES[place.wiring.frame] @ rotation
     return seed
 
 
 def at_pose(prior: PosePrior, wiring: Wiring, biases: Biases, models: Models) -> Members:
     seed, (rotation,) = _blank(wiring, biases, models), prior.state.rotation
-    seed.position[:], seed.origin[:], axes = (
-        prior.state.position,
-        state.GIVEN,
-        identity(OWN.stop).copy(),
-    )
+    seed.position[:], seed.origin[:], axes = prior.state.position, state.GIVEN, np.eye(OWN.stop)
     axes[ROTATION, ROTATION] = rotation
     seed.covariance[0, OWN, OWN] = axes @ prior.covariance @ axes.T
     if models.inertial:
@@ -77,14 +71,12 @@ def with_anchor_at(leader: Members, row: int, point: Floats | None, biases: Bias
     member.wiring[0] = replace(wiring, moved=tuple(sorted(moved.items())), is_swap=False)
     slot = int(known.held.searchsorted(row))
     terms = biases.constants[slot] + np.arange(len(known.amplitudes))
-    member.mean[0, terms], member.prior[0, terms], member.regimes[0, slot] = (
-        0.0,
-        1.0,
-        first_regimes(),
-    )
+    member.mean[0, terms], member.prior[0, terms] = 0.0, 1.0
+    member.regimes[0, slot] = first_regimes()
     if point is not None and known.amplitudes[0]:
         member.prior[0, terms[0]] = (MOVED_SIGMA_M / known.amplitudes[0]) ** 2
     member.forget(terms, member.prior[0, terms])
+    member.weight[:] -= MOVING_NATS
     return member
 
 
@@ -101,17 +93,5 @@ def _blank(wiring: Wiring, biases: Biases, models: Models) -> Members:
     covariance[state.RADIO :, state.RADIO :] = of_radio
     regimes = np.tile(first_regimes(), (len(biases.constants), 1))
     mean, heights = np.r_[0 * sigmas, mean], [math.inf, -math.inf]
-    row = (
-        0.0,
-        AGILE,
-        wiring,
-        state.FOUND,
-        identity(3),
-        mean,
-        covariance,
-        prior,
-        regimes,
-        heights,
-        np.zeros(3),
-    )
-    return Members(*[np.array([each]) for each in (*row, False, -1, True)])
+    row = 0.0, AGILE, wiring, state.FOUND, identity(3), mean, covariance, prior, regimes, heights
+    return Members(*[np.array([each]) for each in (*row, np.zeros(3), False, -1, True)])

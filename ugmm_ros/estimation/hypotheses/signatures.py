@@ -51,9 +51,8 @@ class Signatures:
     def _lay_out(self, size: int) -> None:
         """With a row for each anchor that is held."""
         table, unit = [*SIGNATURES.values()], self._biases.layout.bias_map.amplitudes[0]
-        table += [
-            Signature(k, ANCHOR_M / unit, ANCHOR_ODDS) for k in self._biases.constants if unit
-        ]
+        if unit:
+            table += [Signature(k, ANCHOR_M / unit, ANCHOR_ODDS) for k in self._biases.constants]
         terms = [np.atleast_1d(np.arange(size)[row.terms]) for row in table]
         rows, self._size = np.repeat(np.arange(len(table)), [len(each) for each in terms]), size
         self._terms, self._groups = np.concatenate(terms), np.eye(len(table))[rows]
@@ -62,11 +61,8 @@ class Signatures:
 
     def alternatives(self, members: Members, row: int) -> Alternatives:
         odds, gain, pull = self._test(members[row : row + 1])
-        odds[0, len(SIGNATURES) :] += (
-            TOGETHER_NATS
-            * members.regimes[row, :, LEARNED:].sum()
-            / max(members.regimes.shape[1], 1)
-        )
+        unsound = members.regimes[row, :, LEARNED:].sum() / max(members.regimes.shape[1], 1)
+        odds[0, len(SIGNATURES) :] += TOGETHER_NATS * unsound
         across = members.covariance[row, TRANSLATION][:, self._terms]
         shifts = (across * pull @ self._groups).T
         added = (across * gain * self._groups.T[:, None]) @ across.T

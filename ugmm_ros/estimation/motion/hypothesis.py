@@ -61,12 +61,8 @@ class Wiring:
 
     @cached_property
     def log_prior(self) -> float:
-        swapped = len(self.moved) == 2 and self.is_swap
-        return -(
-            SIGN_NATS * (self.sign < 0)
-            + FRAME_NATS * bool(self.frame)
-            + (SWAP_NATS if swapped else MOVED_NATS * len(self.moved))
-        )
+        moved = SWAP_NATS if self.is_swap else MOVED_NATS * len(self.moved)
+        return -(SIGN_NATS * (self.sign < 0) + FRAME_NATS * bool(self.frame) + moved)
 
     @cached_property
     def up(self) -> float:

@@ -9,25 +9,17 @@ import numpy as np
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import skew
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, LEVEL, ROWS, Links
-from ugmm_ros.estimation.graph.state import (
-    OWN_SIZE,
-    ROTATION,
-    SENSOR_TERMS,
-    TRANSLATION,
-    VELOCITY,
-    YAW,
-)
+from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.modes import Mode
 from ugmm_ros.measurements import Floats
 from ugmm_ros.settings import Settings
 
-SCALE, YAW_DRIFT, CLOCK = 0, 1, SENSOR_TERMS - 1  # the odometry's terms, and the time offset
+SCALE, YAW_DRIFT, CLOCK = 0, 1, 7  # the odometry's terms, and the time offset
 GYRO_BIAS, FORCE_BIAS, DRAG_ERROR = slice(0, 3), slice(3, 6), 6  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
 DRAG, DRAG_SIGMA = 0.38, 0.4  # a multirotor's force across its thrust, per m/s; and a share of it
-STILL_RAD_S = 0.02
 TURNING_RAD, BODY_TILT_RAD = 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
 TILT_TIME_S = 100.0
@@ -43,7 +35,7 @@ def planar_height(settings: Settings) -> float:
 
 def make_link(frame: Keyframe, drive: Drive, hypothesis: Hypothesis, settings: Settings) -> Links:
     dt = frame.dt
-    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, SENSOR_TERMS - 1), *[()] * 7, (ROWS,)
+    shapes = (ROWS, ROWS), (3, 3), (3,), (3,), (OWN_SIZE, CLOCK), *[()] * 7, (ROWS,)
     link = Links(*[np.zeros((1, *shape)) for shape in shapes])
     link.turn[0] = _EYE
     # The frame's tilt wanders about level.

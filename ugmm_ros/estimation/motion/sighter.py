@@ -16,7 +16,6 @@ from ugmm_ros.settings import Settings
 LOOK_M = 0.5  # travel that brings new errors, where the settings have all of them independent
 RESTING_M_S = 0.1  # at rest the errors change as if the robot moved this fast
 COASTING_M_S = 1.0  # the same without odometry, which cannot tell rest from motion
-UNLED = 1.0
 APART_TAGS = 2  # one on each side of the body: more meet the same obstacles
 CLIMB_WEIGHT = 3.0  # the floor's reflection changes faster with height than along the floor
 
@@ -24,15 +23,13 @@ Trail = dict[int, float]
 """For each path that was heard lately, the correlation lengths travelled since."""
 
 
-def travel(frame: Keyframe, velocity: Floats | None = None) -> float:
+def travel(frame: Keyframe, speed: float = 0.0) -> float:
     """The way to this keyframe in m, as far as it changes UWB's errors: by the odometry, or at a
-    `velocity` that does not rest on it."""
+    `speed` that does not rest on it."""
     if frame.odometry is None or frame.odometry.increment is None:
-        speed = 0.0 if velocity is None else math.hypot(*velocity.tolist())
         return max(COASTING_M_S, speed) * frame.dt
     x, y, z = frame.odometry.increment.step.tolist()
-    unseen = 0.0 if velocity is None else UNLED * math.hypot(*velocity.tolist()) * frame.dt
-    return RESTING_M_S * frame.dt + max(math.hypot(x, y, CLIMB_WEIGHT * z), unseen)
+    return RESTING_M_S * frame.dt + max(math.hypot(x, y, CLIMB_WEIGHT * z), speed * frame.dt)
 
 
 class Sighter:
@@ -42,15 +39,10 @@ class Sighter:
         self._arms = np.array(settings.lever_arms())
 
     def sight(
-        self,
-        frame: Keyframe,
-        drive: Drive,
-        hypothesis: Hypothesis,
-        trail: Trail,
-        travelled: float,
+        self, frame: Keyframe, drive: Drive, held: Hypothesis, trail: Trail, travelled: float
     ) -> tuple[Sightings, Trail]:
         """The keyframe's measurements as the UWB factor takes them, and the trail after it."""
-        uwb, count, wiring = frame.uwb, len(frame.uwb), hypothesis.wiring
+        uwb, count, wiring = frame.uwb, len(frame.uwb), held.wiring
         tags, is_tdoa = len(self._arms), uwb.id_a >= 0
         a, b = uwb.id_a * tags + uwb.tag, uwb.id_b * tags + uwb.tag
         paths = np.bincount(np.concatenate([a[is_tdoa], b])).nonzero()[0]
@@ -65,22 +57,13 @@ class Sighter:
             pair = (a + 1) * len(paths) + b
             weight = novelty[b] / np.bincount(pair)[pair]
         anchor = paths // tags
-        columns: tuple[np.ndarray, ...] = (
-            uwb.t,
-            a,
-            b,
-            np.where(is_tdoa, wiring.sign, 1.0) * uwb.value,
-            weight,
-            self.noise.slots(uwb.id_a, uwb.id_b),
-            *self._levers(frame, drive, hypothesis),
-            anchor,
-            paths % tags,
-            wiring.points(self._anchors, anchor),
-            novelty,
-            self.noise.slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor,
-            hypothesis.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3),
-            np.array(wiring.up * (drive is Drive.IMU)),
-        )
+        value, slots = np.where(is_tdoa, wiring.sign, 1.0) * uwb.value, self.noise.slots
+        of_rows = uwb.t, a, b, value, weight, slots(uwb.id_a, uwb.id_b)
+        delays = slots(anchor, anchor) if self._settings.anchor_delays else 0 * anchor
+        of_paths = anchor, paths % tags, wiring.points(self._anchors, anchor), novelty, delays
+        attitude = held.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3)
+        up = np.array(wiring.up * (drive is Drive.IMU))
+        columns = *of_rows, *self._levers(frame, drive, held), *of_paths, attitude, up
         return Sightings(*[column[None] for column in columns]), trail
 
     def _levers(

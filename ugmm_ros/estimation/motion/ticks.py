@@ -71,7 +71,7 @@ def twist_at(
 def corrected_twist(
     twist: Floats, variance: Floats, held: Hypothesis, odom_R_body: Floats
 ) -> tuple[Floats, Floats]:
-    """The odometry's own twist and its variances, with the scale and the creep that were learned."""
+    """The odometry's own twist and its variances, with the learned scale and creep."""
     if variance[0] < UNKNOWN_VARIANCE:
         twist[:3] = held.step(odom_R_body @ twist[:3], 1.0) @ held.frame_R_body(odom_R_body)
         variance[:3] = np.minimum(variance[:3] * held.scale**2, UNKNOWN_VARIANCE)

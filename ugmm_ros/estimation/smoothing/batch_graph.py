@@ -13,23 +13,15 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links, loosened
 from ugmm_ros.estimation.graph.residuals import path_covariance, uncertainty
 from ugmm_ros.estimation.graph.sightings import Sightings, padded
-from ugmm_ros.estimation.graph.state import (
-    MOTION,
-    OWN,
-    OWN_SIZE,
-    SENSOR_TERMS,
-    SHARED,
-    PosePrior,
-    States,
-)
-from ugmm_ros.estimation.graph.uwb_factor import Linearization, UwbFactor, disturbance
+from ugmm_ros.estimation.graph.state import MOTION, OWN, OWN_SIZE, SHARED, PosePrior, States
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, UwbFactor
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.measurements import Floats, Ints
 
 CONVERGED_M = 1e-3
 PRIOR_DEGREES = 3.0  # what the first guess at a learned noise factor is worth
 LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
-_TERMS = slice(0, SENSOR_TERMS - 1)
+_TERMS = slice(MOTION.stop - MOTION.start)
 
 
 @dataclass(eq=False)
@@ -93,7 +85,7 @@ class BatchGraph:
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
         self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
-        self._information = inverse(belief.covariance[SHARED, SHARED])
+        self._information = inverse(belief.covariance)
         self._weights = np.arange(belief.layout.first_weight, len(belief.mean))
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
         # more of the prior, and does not narrow the calibration's covariance.
@@ -109,20 +101,10 @@ class BatchGraph:
         known = posterior.belief.bias_map
         if known.spreads is not None:
             spreads, layout = known.fitting_spreads(*expected), self._prior.layout
-            self._information[self._weights, self._weights] = (
-                spreads[known.columns(known.held)] ** -2
-            )
+            own = spreads[known.columns(known.held)]
+            self._information[self._weights, self._weights] = 1 / own**2
             layout = replace(layout, bias_map=replace(layout.bias_map, spreads=spreads))
             self._prior = replace(self._prior, layout=layout)
-
-    def widen(self, fitted: list[Linearization], level: float, times: Floats | float = 1.0) -> None:
-        """Trust UWB less in the keyframes where it fits far worse than at the noise `level`: so
-        many `times` less for each. One with 0 stays as it is."""
-        times = np.broadcast_to(times, self.segments[-1].rows.stop)
-        for segment, one in zip(self.segments, fitted, strict=True):
-            for row in np.flatnonzero(own := times[segment.rows]):
-                heard = one.innovation[row, segment.seen.weight[row] > 0]
-                segment.widening[row] = own[row] * disturbance(heard, level)
 
     def blur(self, posterior: Posterior, times: float) -> None:
         """Widen the mixtures by so many times the variance that the track gives a path.
@@ -157,9 +139,7 @@ class BatchGraph:
     def solve(self, start: Posterior | Point, iterations: int, widening: float = 0.0) -> Posterior:
         """Gauss-Newton, shortening a step that does not lower the cost."""
         places = start.states  # where the bias map is read; it is smooth
-        point = self.linearize(
-            start.states, start.mean, places, widening, start.fitted, realign=True
-        )
+        point = self.linearize(places, start.mean, places, widening, start.fitted, realign=True)
         del start
         solved = point.system.consumed()
         for _ in range(iterations):
@@ -185,15 +165,12 @@ class BatchGraph:
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
         system = ChainSystem(len(states), OWN_SIZE, len(mean), self._columns, self._length)
-        information, off, fitted = (
-            (1 + self._excess) * self._information,
-            mean - self._prior.mean,
-            [],
-        )
+        information, off = (1 + self._excess) * self._information, mean - self._prior.mean
         system.corner += information
         system.shared_gradient += information @ off
         cost = off @ information @ off / 2
         cost -= np.log(self._information.diagonal()[self._weights]).sum() / 2
+        fitted = []
         for index, segment in enumerate(self.segments):
             rows, seen = segment.rows, segment.seen
             design = self._prior.layout.design(seen, places[rows], segment.anchors)
@@ -224,9 +201,7 @@ class BatchGraph:
             of_shared = design @ shared[np.ix_(columns, columns)] @ transposed
             covariance = np.block([[own[rows], across], [across.swapaxes(1, 2), of_shared]])
             covariances.append(covariance + 1e-9 * np.eye(covariance.shape[1]))
-        joint = np.eye(len(self._prior.covariance))
-        joint[SHARED, SHARED] = shared
-        belief = replace(self._prior, mean=point.mean, covariance=joint)
+        belief = replace(self._prior, mean=point.mean, covariance=shared)
         factors = self._fitting_noise(point, carried_part(covariances), with_next)
         totals = point.cost, solved.log_determinant
         return Posterior(point.states, belief, covariances, point.fitted, *totals, factors)
@@ -246,10 +221,9 @@ class BatchGraph:
 
     def _linearize_links(self, states: States, mean: Floats) -> tuple[Floats, Floats, Floats]:
         """Residuals and Jacobians, both weighted for the heavy tails; and each link's cost."""
-        links, terms = loosened(self._links, self.noise_factors), self._prior.layout.sigmas[_TERMS]
-        error, jacobian = link_factor.linearize(
-            links, states[:-1], states[1:], terms * mean[_TERMS]
-        )
+        links = loosened(self._links, self.noise_factors)
+        terms = self._prior.layout.sigmas[_TERMS] * mean[_TERMS]
+        error, jacobian = link_factor.linearize(links, states[:-1], states[1:], terms)
         sensed = links.sensed > 0
         squares, rows = (error**2 * sensed).sum(axis=1), sensed.sum(axis=1)
         # Gaussian as far as the noise goes, and logarithmic beyond.
@@ -277,10 +251,7 @@ class BatchGraph:
         return float(cost.sum() + self._links.sensed.sum(axis=0) @ np.log(self.noise_factors))
 
     def _fitting_noise(self, point: Point, covariance: Floats, with_next: Floats) -> Floats:
-        """MacKay's update: the sensor's squared residuals over their degrees of freedom.
-
-        There is one factor for each of `noise_groups`.
-        """
+        """MacKay's update: the sensor's squared residuals over their degrees of freedom."""
         error, jacobian, _ = self._linearize_links(point.states, point.mean)
         before, after = jacobian[..., OWN], jacobian[..., OWN_SIZE:]
         across = np.concatenate([with_next[:-1], covariance[:-1, MOTION, OWN]], axis=1)

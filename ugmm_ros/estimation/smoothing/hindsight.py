@@ -21,7 +21,7 @@ from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
-LEAST_TRUST, JUMP_NATS, RETRUST = 0.01, 4.0, 0.0
+LEAST_TRUST, JUMP_NATS = 0.01, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,58 +35,43 @@ class Problem:
 
 def with_hindsight(records: list[Record], models: Models, start: PosePrior | None) -> Problem:
     """`start` is the user's pose at the first keyframe."""
-    settings, rows = models.settings, lineage(records, -1)
-    steps = [record.step(row) for record, row in zip(records, rows, strict=True)]
-    jumped = [bool(record.members.jumped[row]) for record, row in zip(records, rows, strict=True)]
-    trust = [
-        np.maximum(record.trust[[row]], LEAST_TRUST)
-        for record, row in zip(records, rows, strict=True)
-    ]
+    settings, won = models.settings, [*zip(records, lineage(records, -1), strict=True)]
+    steps = [record.step(row) for record, row in won]
+    jumped = [bool(record.members.jumped[row]) for record, row in won]
+    trust = [np.maximum(record.trust[[row]], LEAST_TRUST) for record, row in won]
     last = steps[-1].hypothesis
-    for k, step in enumerate(steps):  # the sensors' constants were the same all along
-        held = replace(step.hypothesis, clock_s=last.clock_s, scale=last.scale)
-        steps[k] = step._replace(
-            hypothesis=replace(held, turn=last.turn)
-            if held.wiring.frame == last.wiring.frame
-            else held
-        )
+    for k, (_, _, held, *_) in enumerate(steps):  # the sensors' constants never changed
+        turn = last.turn if held.wiring.frame == last.wiring.frame else held.turn
+        held = replace(held, clock_s=last.clock_s, scale=last.scale, turn=turn)
+        steps[k] = steps[k]._replace(hypothesis=held)
     if settings.solver.start_from == "odometry" and start is not None:
-        steps, jumped, trust = (
-            _reckoned(steps, start),
-            [False] * len(steps),
-            [1 + 0 * x for x in trust],
-        )
+        steps, jumped = _reckoned(steps, start), [False] * len(steps)
+        trust = [np.ones_like(each) for each in trust]
     looks = [min(record.travel / models.look_m, 1.0) for record in records]
     for k in range(len(steps) - 1, 0, -1):
         if jumped[k] or _differ(steps[k - 1].hypothesis, steps[k].hypothesis):
             for j in _lead_back(steps, k, jumped, looks, models):
-                jumped[j], jumped[j + 1], trust[j] = (
-                    jumped[j] or jumped[j + 1],
-                    False,
-                    trust[j] ** RETRUST,
-                )
+                jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, 1.0
     states = States.concatenate([step.state for step in steps])
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
+    links.whitening[jumped[1:], :OWN_SIZE] = 0.0
     reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
-    for k in np.flatnonzero(jumped[1:]):
-        links.whitening[k, :OWN_SIZE] = 0.0
     tilt = 1.0 if models.inertial else TILT_SIGMA_RAD
-    priors = [
-        (k, PosePrior.around(states[[k]], reach, FREE_SIGMA, tilt))
-        for k in range(len(steps))
-        if jumped[k] or not k
-    ]
-    if (
-        start is not None
-        and math.dist(steps[0].state.position[0], start.state.position[0]) < 0.5
-        and (steps[0].state.rotation * start.state.rotation).sum() > 2.8
-    ):
+    firsts = np.flatnonzero([True, *jumped[1:]]).tolist()
+    priors = [(k, PosePrior.around(states[[k]], reach, FREE_SIGMA, tilt)) for k in firsts]
+    if start is not None and _is_near(states[:1], start.state):
         priors.append((0, start))
     seen, trail = [], Trail()
     for step, record, trusted in zip(steps, records, trust, strict=True):
         one, trail = models.sighter.sight(*step[:3], trail, record.travel)
         seen.append(one.trusted(trusted, settings.noise))
     return Problem(steps, seen, links, states, priors)
+
+
+def _is_near(one: States, other: States) -> bool:
+    """Within 0.5 m and 25 degrees."""
+    alignment = (one.rotation * other.rotation).sum()
+    return math.dist(*one.position, *other.position) < 0.5 and alignment > 2.8
 
 
 def _differ(before: Hypothesis, after: Hypothesis) -> bool:
@@ -98,16 +83,12 @@ def _reckoned(steps: list[Step], start: PosePrior) -> list[Step]:
     state, held, found = start.state, Hypothesis(), []
     for k, step in enumerate(steps):
         if k and step.frame.odometry and step.frame.odometry.increment:
-            state = replace(
-                state, position=state.position + state.rotation @ step.frame.odometry.increment.step
-            )
+            moved = state.rotation @ step.frame.odometry.increment.step
+            state = replace(state, position=state.position + moved)
         elif k:
             state = step.state
-        found.append(
-            Step(step.frame, held.drive(step.frame, not k), held, state, 0 * step.terms)
-            if step.frame.odometry
-            else step
-        )
+        reckoned = Step(step.frame, held.drive(step.frame, not k), held, state, 0 * step.terms)
+        found.append(reckoned if step.frame.odometry else step)
     return found
 
 
@@ -129,18 +110,14 @@ def _lead_back(
             state = replace(state, position=state.position - moved)
         else:
             turn = held.read(frame.imu.delta).turn if frame.imu and frame.imu.delta else np.eye(3)
-            place = (
-                own.state.position
-                if not has_jumped
-                else _fitted(own.frame, held, state.position[0], models)[None]
-            )
+            place = own.state.position
+            if has_jumped:
+                place = _fitted(own.frame, held, state.position[0], models)[None]
             state = States(state.rotation @ turn.T, place, own.state.velocity * (not has_jumped))
         later = Step(own.frame, held.drive(own.frame), held, state, later.terms)
         others.append(later)
-        gain += (
-            looks[row] * (FAVOUR + _misfit(own, models) - _misfit(later, models))
-            + JUMP_NATS * jumped[row]
-        )
+        better = FAVOUR + _misfit(own, models) - _misfit(later, models)
+        gain += looks[row] * better + JUMP_NATS * jumped[row]
         if gain > best:
             best, count = gain, len(others)
         elif gain < best - 10:
@@ -160,12 +137,10 @@ def _errors(
 
 def _fitted(frame: Keyframe, held: Hypothesis, position: Floats, models: Models) -> Floats:
     errors, slope = _errors(frame, held, position, models)
-    weighted = (
-        slope.T * models.free[:, None] / (4 * SIGMA_M**2 + errors**2) * 8 / max(len(errors), 8)
-    )
-    return position + np.linalg.solve(
-        weighted @ slope + np.diag([1, 1, 4]) / frame.dt, weighted @ errors
-    )
+    weights = 8 / max(len(errors), 8) / (4 * SIGMA_M**2 + errors**2)
+    weighted = slope.T * models.free[:, None] * weights
+    hessian = weighted @ slope + np.diag([1, 1, 4]) / frame.dt
+    return position + np.linalg.solve(hessian, weighted @ errors)
 
 
 def _misfit(step: Step, models: Models) -> float:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import identity, quaternion_of
-from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION, YAW
+from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION
 from ugmm_ros.estimation.health import status
 from ugmm_ros.estimation.hypotheses.integrity import Integrity, Monitor
-from ugmm_ros.estimation.motion.hypothesis import Step
+from ugmm_ros.estimation.motion.hypothesis import Drive, Step
 from ugmm_ros.estimation.motion.ticks import Tick, offset
 from ugmm_ros.estimation.poses import Due, trajectory_of
 from ugmm_ros.estimation.smoothing.batch_graph import Posterior, carried_part
@@ -19,10 +20,8 @@ from ugmm_ros.results import Trajectory
 from ugmm_ros.settings import Settings
 
 UWB_GAP_S = 1.0
-WIDER, OF_FILTER, LAG, FORGETTING = 1.0, 0.3, 1.0, 3.0
-import math
-
-from ugmm_ros.estimation.motion.hypothesis import Drive
+OF_FILTER = 0.3  # share of the filter's variance that stays: the graph's model leaves as much out
+FORGETTING = 3.0  # nats a second, by which a later proof fades backwards without odometry
 
 
 def integrities(
@@ -31,39 +30,19 @@ def integrities(
     """The graph's covariance, among all hypotheses whose descendants were never ruled out."""
     axes = np.tile(identity(OWN_SIZE), (len(records), 1, 1))
     axes[:, ROTATION, ROTATION] = axes[:, TRANSLATION, TRANSLATION] = posterior.states.rotation
-    covariances = (
-        WIDER * axes @ carried_part(posterior.covariances)[:, OWN, OWN] @ axes.swapaxes(1, 2)
-    )
+    covariances = axes @ carried_part(posterior.covariances)[:, OWN, OWN] @ axes.swapaxes(1, 2)
     found, shares, unexplained = [], np.zeros(0), 1.0
-    for record, row, covariance, step in zip(
-        records[::-1], lineage(records, -1)[::-1], covariances[::-1], steps[::-1], strict=True
-    ):
+    keyframes = zip(records, lineage(records, -1), covariances, steps, strict=True)
+    for record, row, covariance, step in reversed([*keyframes]):
         members = record.members
         if not shares.any():
             shares, unexplained = np.exp(members.weight), 1.0
-        shares, unexplained = (
-            np.append(shares, np.zeros(len(members) - len(shares))),
-            min(unexplained, record.unexplained),
-        )
-        offsets, turns = (
-            members.mean[:, OWN] - members.mean[row, OWN],
-            members.rotation @ members.rotation[row].T,
-        )
-        offsets[:, YAW] = np.arctan2(turns[:, 1, 0], turns[:, 0, 0])
-        covariance[TRANSLATION, TRANSLATION] += OF_FILTER * np.diag(
-            members.covariance[row, TRANSLATION]
-        )
-        covariance[TRANSLATION, TRANSLATION] += LAG * monitor.lags(members)[row]
-        found.append(
-            monitor.combined(
-                shares,
-                offsets,
-                np.tile(covariance, (len(members), 1, 1)),
-                row,
-                unexplained,
-                record.reach_m,
-            )
-        )
+        shares = np.append(shares, np.zeros(len(members) - len(shares)))
+        unexplained = min(unexplained, record.unexplained)
+        of_filter = OF_FILTER * np.diag(members.covariance[row, TRANSLATION])
+        covariance[TRANSLATION, TRANSLATION] += of_filter + monitor.lags(members)[row]
+        mixture = shares, members.offsets(row), np.tile(covariance, (len(members), 1, 1))
+        found.append(monitor.combined(mixture, row, (unexplained, record.reach_m)))
         unexplained *= math.exp(FORGETTING * step.frame.dt * (step.drive is not Drive.ODOMETRY))
         shares = np.bincount(members.parent + 1, shares)[1:]
     return found[::-1]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.state import OWN_SIZE, SENSOR_TERMS
+from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.motion.sighter import LOOK_M
 from ugmm_ros.estimation.tracking.members import CLOCK, RADIO, SCALE, YAW_DRIFT, Members
 from ugmm_ros.estimation.tracking.update import first_regimes
@@ -23,7 +23,7 @@ ROOM_PLACES, MOST_ROOMS = 150, 20  # `bias.memory` holds for so many places, and
 LOCAL, LOCAL_LOOKS = 1.0, 2.0  # in `bias.map_sigma`, and in correlation lengths
 POWER, LEAST, SPREAD_STEP, SPREADS_S, LEVEL_FACTOR = 1.5, 0.5, 1.15, 2.0, 1.3
 _FIRST = RADIO - SENSOR_TERMS  # from a column of a `Belief` to the members'
-_SHARED = slice(OWN_SIZE + SENSOR_TERMS, None)  # what a `Belief` has in common with the members
+_SHARED = slice(SENSOR_TERMS, None)  # what a `Belief` has in common with the members
 
 
 class Biases:
@@ -57,7 +57,7 @@ class Biases:
     def belief(self, members: Members, row: int) -> Belief:
         """One member's, with the sensor's terms as they were at first."""
         mean = np.r_[np.zeros(SENSOR_TERMS), members.mean[row, RADIO:]]
-        covariance, own = np.eye(OWN_SIZE + len(mean)), members.covariance[row, RADIO:, RADIO:]
+        covariance, own = np.eye(len(mean)), members.covariance[row, RADIO:, RADIO:]
         covariance[_SHARED, _SHARED] = (own + own.T) / 2
         return Belief(self.layout, mean, covariance)
 
@@ -87,10 +87,8 @@ class Biases:
         belief = self.belief(members, leader).holding(anchors := np.array(sorted(self._heard)))
         self.layout, (before, after) = belief.layout, np.nonzero(held[:, None] == anchors)
         old, new = (np.r_[:_FIRST, _FIRST + self.layout.columns(k)] for k in (before, after))
-        mean, prior = (
-            np.r_[np.zeros(RADIO), x] for x in (belief.mean[SENSOR_TERMS:], self._prior())
-        )
-        covariance = np.pad(belief.covariance, (_FIRST - OWN_SIZE, 0))
+        mean, prior = np.pad(belief.mean, (_FIRST, 0)), np.pad(self._prior(), (RADIO, 0))
+        covariance = np.pad(belief.covariance, (_FIRST, 0))
         covariance[new] = covariance[:, new] = 0.0
         fresh = mean, covariance, prior, np.tile(first_regimes(), (len(anchors), 1))
         mean, covariance, prior, regimes = (np.repeat(x[None], len(members), 0) for x in fresh)
@@ -108,15 +106,11 @@ class Biases:
         memory = self._settings.bias.memory * max(len(self._places) / ROOM_PLACES, 1.0)
         self._looks += looks
         if memory and self._looks > memory * (1 + FADING_STEP):
-            self._looks, terms = (
-                memory,
-                np.r_[SCALE, YAW_DRIFT, CLOCK, RADIO : members.mean.shape[1]],
-            )
-            block = members.covariance[:, terms[:, None], terms]
+            terms = np.r_[SCALE, YAW_DRIFT, CLOCK, RADIO : members.mean.shape[1]]
+            self._looks, block = memory, members.covariance[:, terms[:, None], terms]
             variances = np.maximum(members.prior, members.variances)[:, None, terms] + 1e-30
-            members.covariance[:, terms[:, None], terms] += FADING_STEP * (
-                block - block / variances @ block
-            )
+            evidence = block - block / variances @ block
+            members.covariance[:, terms[:, None], terms] += FADING_STEP * evidence
 
     def learn_spreads(self, members: Members, leader: int, t: float, level: float) -> None:
         """Precise radios have small biases, and a map that is freer than they are bends the track."""

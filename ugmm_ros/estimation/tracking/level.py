@@ -23,7 +23,7 @@ class NoiseLevel:
 
     @property
     def smoothness(self) -> float:
-        """From 0 for white noise, two thirds of whose changes turn back, to 1 for a running mean."""
+        """From 0 for white noise, two thirds of whose changes turn back, to 1 for an average."""
         runs = (self._runs + FIRST_GUESSES / 3) / (self._runs + self._turns + FIRST_GUESSES)
         return min(max((runs - WHITE_RUNS) / (SMOOTH_RUNS - WHITE_RUNS), 0.0), 1.0)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, vee
-from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, VELOCITY, YAW
+from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, vee, yaw_of
+from ugmm_ros.estimation.graph.state import OWN, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion.modes import IS_FAULT, USES, Source
 from ugmm_ros.measurements import Bools, Floats, Ints, Rows
 
@@ -78,6 +78,12 @@ class Members(Rows):
         own = {"mean": self.mean[:, :RADIO], "covariance": self.variances[:, : VELOCITY.stop]}
         idle = dict.fromkeys(("weight", "prior", "regimes", "heights", "sensor_s"), weight)
         return self.with_columns(**own, **idle)[np.arange(len(weight))]
+
+    def offsets(self, row: int) -> Floats:
+        """Of each member's own variables from those of one; the turn counts only by its yaw."""
+        offsets = self.mean[:, OWN] - self.mean[row, OWN]
+        offsets[:, YAW] = yaw_of(self.rotation @ self.rotation[row].T)
+        return offsets
 
     def of_wiring(self, name: str) -> Floats:
         return np.array([getattr(wiring, name) for wiring in self.wiring])

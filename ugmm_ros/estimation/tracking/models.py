@@ -13,16 +13,7 @@ from ugmm_ros.estimation.graph.delay_factor import DelayFactor
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
-from ugmm_ros.estimation.motion.links import (
-    DRAG_ERROR,
-    DRAG_SIGMA,
-    FORCE_BIAS,
-    FORCE_BIAS_SIGMA,
-    GYRO_BIAS,
-    GYRO_BIAS_SIGMA,
-    SCALE,
-    YAW_DRIFT,
-)
+from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.sighter import LOOK_M, Sighter
 from ugmm_ros.estimation.tracking.level import NoiseLevel
 from ugmm_ros.estimation.tracking.motion_noise import IMU, ODOMETRY, MotionNoise
@@ -72,10 +63,10 @@ class Models:
         self.level.add(seen.slot[0], innovation)
         self.has_ranges |= not seen.is_tdoa
         sigma = SIGMA_FACTOR * self.level.sigma
-        if self.settings.noise.learn_level:
-            if not 1 / RESTART_RATIO < sigma / self._expected < RESTART_RATIO and not self._saved:
-                self.noise.restart(sigma)
-                self._expected = sigma
+        is_far = not 1 / RESTART_RATIO < sigma / self._expected < RESTART_RATIO
+        if is_far and self.settings.noise.learn_level and not self._saved:
+            self.noise.restart(sigma)
+            self._expected = sigma
 
     def of_rows(self, seen: Sightings) -> Floats:
         """The mixtures of one keyframe's measurements, as in `NoiseLearner.table`."""
@@ -108,13 +99,14 @@ class Models:
         """The calibration before this run has taught anything."""
         odometry, tags = self.settings.odometry, len(self.settings.tags.ids)
         sigmas = np.zeros(SENSOR_TERMS + (tags + 2) * (tags > 1))
-        sigmas[[SCALE, YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
+        sigmas[[links.SCALE, links.YAW_DRIFT]] = odometry.scale_sigma, odometry.yaw_drift_sigma
         sigmas[SENSOR_TERMS - 1] = odometry.time_offset_sigma_s
         sigmas[SENSOR_TERMS:] = RANGE_OFFSET_SIGMA_M / 4 * bool(self.settings.bias.offset_sigma)
         sigmas[SENSOR_TERMS + tags :] = ARM_ERROR * bool(self.settings.bias.tag_sigma)
         if self.inertial:
-            sigmas[GYRO_BIAS], sigmas[FORCE_BIAS] = GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA
-            sigmas[DRAG_ERROR] = DRAG_SIGMA
+            sigmas[links.GYRO_BIAS] = links.GYRO_BIAS_SIGMA
+            sigmas[links.FORCE_BIAS] = links.FORCE_BIAS_SIGMA
+            sigmas[links.DRAG_ERROR] = links.DRAG_SIGMA
         belief = Belief.first(sigmas, self._bias_map, self.inertial)
         if tags > 1:
             arms = np.array(self.settings.lever_arms())[:, :2]

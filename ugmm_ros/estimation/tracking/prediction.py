@@ -13,19 +13,8 @@ from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity
 from ugmm_ros.estimation.graph.state import HEIGHT, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.modes import MODES, USES, Source, column
-from ugmm_ros.estimation.tracking.members import (
-    ANY_YAW,
-    CREEP,
-    DRAG_ERROR,
-    FORCE_BIAS,
-    FORCE_SCALE,
-    GYRO_BIAS,
-    RADIO,
-    SCALE,
-    TILT,
-    YAW_DRIFT,
-    Members,
-)
+from ugmm_ros.estimation.tracking import members as state
+from ugmm_ros.estimation.tracking.members import CREEP, FORCE_BIAS, GYRO_BIAS, RADIO, Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.measurements import Floats, Ints
 
@@ -53,7 +42,7 @@ def predict(members: Members, frame: Keyframe, models: Models) -> None:
     elif frame.odometry is not None and frame.odometry.increment is not None:
         step.follow(led.nonzero()[0], frame.odometry.increment)
     elif models.inertial or (frame.odometry is not None and frame.odometry.restarted):
-        step.variances[:, YAW] += ANY_YAW
+        step.variances[:, YAW] += state.ANY_YAW
     elif frame.tags_turn:
         step.variances[:, YAW] = links.TURNING_RAD**2 * frame.dt
     else:
@@ -66,6 +55,7 @@ class _Step:
 
     def __init__(self, members: Members, dt: float, models: Models) -> None:
         self._members, self._dt, self._models = members, dt, models
+        self._acceleration = models.settings.motion.acceleration
         self.jacobian = np.tile(identity(RADIO), (len(members), 1, 1))
         self.noise = np.zeros_like(self.jacobian)
         self.variances = np.einsum("hii->hi", self.noise)
@@ -97,33 +87,28 @@ class _Step:
         mean[rows, VELOCITY] *= kept
         self.jacobian[rows, TRANSLATION, VELOCITY] = dt * (1 + kept) / 2 * _EYE
         self.jacobian[rows, VELOCITY, VELOCITY] = kept * _EYE
-        density = (
-            _ACCELERATIONS[self._members.mode[rows]] * self._models.settings.motion.acceleration
-        )
+        density = _ACCELERATIONS[self._members.mode[rows]] * self._acceleration
         self._add_force_noise(rows, density[:, None] ** 2 * _EYE)
 
     def follow(self, rows: Ints, increment: Increment) -> None:
         """Odometry. The velocity only follows it, ready for when it stops."""
         members, dt = self._members, self._dt
         mean, axes = members.mean[rows], members.odometry_axes[rows]
-        read, scale = axes @ increment.step, 1 + mean[:, SCALE, None]
+        read, scale = axes @ increment.step, 1 + mean[:, state.SCALE, None]
         moved, by_turn = scale * read + mean[:, CREEP] * dt, -skew(scale * read)
         slope = np.zeros((len(rows), 3, RADIO))
-        slope[..., ROTATION], slope[..., TILT] = by_turn, by_turn @ axes[..., :2]
-        slope[..., SCALE], slope[..., CREEP] = read, self.jacobian[rows, CREEP, CREEP] * dt
+        slope[..., ROTATION], slope[..., state.TILT] = by_turn, by_turn @ axes[..., :2]
+        slope[..., state.SCALE], slope[..., CREEP] = read, self.jacobian[rows, CREEP, CREEP] * dt
         self.jacobian[rows, TRANSLATION] += slope
-        self.jacobian[rows, VELOCITY], self.jacobian[rows, YAW, YAW_DRIFT] = slope / dt, dt
+        self.jacobian[rows, VELOCITY], self.jacobian[rows, YAW, state.YAW_DRIFT] = slope / dt, dt
         members.mean[rows, TRANSLATION] += moved
         members.mean[rows, VELOCITY] = moved / dt
-        members.rotation[rows] = (
-            exp_rotations(mean[:, YAW_DRIFT, None] * (dt * _EYE[2])) @ (members.rotation[rows])
-        )
+        drift = exp_rotations(mean[:, state.YAW_DRIFT, None] * (dt * _EYE[2]))
+        members.rotation[rows] = drift @ members.rotation[rows]
         axes = axes @ increment.axes
         variances = increment.variances * self._models.motion_noise.learned[0] ** 2 + 1e-6
         self.noise[rows, TRANSLATION, TRANSLATION] += axes * variances @ axes.swapaxes(1, 2)
-        self.variances[rows, VELOCITY] += (
-            0.4 * self._models.settings.motion.acceleration
-        ) ** 2 * dt
+        self.variances[rows, VELOCITY] += (0.4 * self._acceleration) ** 2 * dt
         self.variances[rows, YAW] += increment.yaw_sigma**2
 
     def turn(self, inertia: Inertia) -> None:
@@ -131,17 +116,14 @@ class _Step:
         members, dt, self._before = self._members, self._dt, self._members.rotation.copy()
         share = np.full(len(members), 1.0)
         if inertia.delta is None:
-            self.variances[:, YAW] += ANY_YAW
+            self.variances[:, YAW] += state.ANY_YAW
         else:
             biased = exp_rotations(-dt * members.mean[:, GYRO_BIAS])
             members.rotation[:] = members.rotation @ inertia.delta.turn @ biased
-            hand = members.of_wiring("body_signs")[:, 1, None, None]
-            self.jacobian[:, ROTATION, GYRO_BIAS] = (
-                (self._before + members.rotation) * hand * -dt / 2
-            )
-            self.variances[:, ROTATION] += (
-                links.GYRO_NOISE**2 + inertia.vibration[:3].max() ** 2
-            ) * dt
+            hand = members.of_wiring("body_signs")[:, 1, None, None] * -dt / 2
+            self.jacobian[:, ROTATION, GYRO_BIAS] = (self._before + members.rotation) * hand
+            shaking = inertia.vibration[:3].max()
+            self.variances[:, ROTATION] += (links.GYRO_NOISE**2 + shaking**2) * dt
             share = members.coasts * min(dt / LEVELLING_S, 1.0)
         if share.any():
             felt = members.rotation @ inertia.force * members.of_wiring("up")[:, None]
@@ -157,17 +139,15 @@ class _Step:
         mean, rotation = members.mean[rows], self._before[rows]
         thrusts, halfway = _THRUSTS[members.mode[rows], None], rotation @ (_EYE + delta.turn) / 2
         believed = halfway * (1 - thrusts * _PLANE)[:, None]
-        drag = (rotation * _PLANE @ rotation.swapaxes(1, 2)) * (thrusts * links.DRAG * dt)[
-            ..., None
-        ]
-        dragged, factor = apply(drag, mean[:, VELOCITY]), 1 + mean[:, DRAG_ERROR, None]
+        drag = rotation * (thrusts * links.DRAG * dt * _PLANE)[:, None] @ rotation.swapaxes(1, 2)
+        dragged, factor = apply(drag, mean[:, VELOCITY]), 1 + mean[:, state.DRAG_ERROR, None]
         push = apply(rotation, delta.push - thrusts * delta.lateral)
         push -= apply(believed, mean[:, FORCE_BIAS]) * dt + factor * dragged
         slope = np.zeros((len(rows), 3, RADIO))
-        slope[..., FORCE_SCALE] = push * _PLANE
-        push += slope[..., FORCE_SCALE] * mean[:, FORCE_SCALE, None]
+        slope[..., state.FORCE_SCALE] = push * _PLANE
+        push += slope[..., state.FORCE_SCALE] * mean[:, state.FORCE_SCALE, None]
         slope[..., ROTATION], slope[..., VELOCITY] = -skew(push), -drag * factor[..., None]
-        slope[..., FORCE_BIAS], slope[..., DRAG_ERROR] = -dt * believed, -dragged
+        slope[..., FORCE_BIAS], slope[..., state.DRAG_ERROR] = -dt * believed, -dragged
         slope[..., GYRO_BIAS] = slope[..., ROTATION] @ self.jacobian[rows, ROTATION, GYRO_BIAS] / 2
         self.jacobian[rows, VELOCITY] += slope
         self.jacobian[rows, TRANSLATION] += slope * (dt / 2) + identity(RADIO)[VELOCITY] * dt

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS, VELOCITY
 from ugmm_ros.estimation.graph.uwb_factor import Tag, measure
-from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
+from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords, Delays
 from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.estimation.motion.sighter import RESTING_M_S, Trail, travel
 from ugmm_ros.estimation.tracking import paths
@@ -25,6 +26,7 @@ from ugmm_ros.measurements import Floats
 
 
 class Observation(NamedTuple):
+    frame: Keyframe
     seen: Sightings  # as the leader read it
     travel: float
     way_m: float  # the same, with no allowance for motion that nothing has seen
@@ -41,16 +43,16 @@ class Radio:
         """Update the members. They gain the terms of any anchor that is new."""
         step = step_of(members, leader, frame, self._models.inertial)
         free = np.where(members.coasts, members.weight, -np.inf).argmax()
-        way = travelled = travel(frame, members.mean[free, VELOCITY])
+        way = travelled = travel(frame, math.hypot(*members.mean[free, VELOCITY]))
         if not frame.is_linked:
             way = (RESTING_M_S + float(length(step.state.velocity[0]))) * frame.dt
         sight = self._models.sighter.sight
         seen, self._trail = sight(frame, step.drive, step.hypothesis, self._trail, travelled)
         self.biases.move_on(members, way)
         if not len(frame.uwb):
-            return Observation(seen, travelled, way, *np.ones((2, len(members), 0)))
+            return Observation(frame, seen, travelled, way, *np.ones((2, len(members), 0)))
         self.biases.hold(members, leader, seen.anchor[0].tolist())
-        return Observation(seen, travelled, way, *self._update(members, leader, step, seen))
+        return Observation(frame, seen, travelled, way, *self._update(members, leader, step, seen))
 
     def score(self, members: Members) -> None:
         """Update others with the newest keyframe, as if it were the first."""
@@ -80,5 +82,5 @@ class Radio:
         delays += expected.jacobian[leader, :, own:] @ members.mean[leader, own:]
         places = expected.tags[leader] + members.position[leader] - step.state.position
         unsound = members.regimes[:, slots, LEARNED:].sum(axis=2)
-        self._records.enter(seen, places, delays, variances, unsound[leader], level)
+        self._records.enter(seen, places, Delays(delays, variances, unsound[leader]), level)
         return 1 - unsound, apply(expected.jacobian[..., RADIO:], members.mean[:, RADIO:])

@@ -14,7 +14,7 @@ from ugmm_ros.estimation.hypotheses import bank
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
 from ugmm_ros.estimation.hypotheses.heights import Heights
 from ugmm_ros.estimation.hypotheses.hint import Hint
-from ugmm_ros.estimation.hypotheses.integrity import Integrity, Monitor
+from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity, Monitor
 from ugmm_ros.estimation.hypotheses.proposer import Proposer
 from ugmm_ros.estimation.hypotheses.signatures import Signatures
 from ugmm_ros.estimation.motion.hypothesis import Step, Wiring
@@ -51,7 +51,8 @@ class Tracker:
         self._radio = Radio(self.models, self.belief, self.anchors)
         self._proposer = Proposer(self.models, self.heights, self.anchors, self._radio)
         self.recent = self._proposer.search.recent
-        self._signatures, self.monitor = Signatures(self._radio.biases), Monitor(self.models)
+        self._signatures = Signatures(self._radio.biases)
+        self.monitor = Monitor(self.models, self.anchors)
         self.hint, self.members, self.leader, self._branched = hint, None, 0, -math.inf
         self.began: Keyframe | None = None
         self.step: Step | None = None  # the leader's at the newest keyframe
@@ -117,11 +118,8 @@ class Tracker:
         row = self.leader
         before = members.position[row].copy(), members.variances[row, TRANSLATION].copy()
         observation = self._radio.observe(members, row, frame)
-        if (
-            members.is_led(frame)[row]
-            and members.is_sound[row]
-            and members.variances[row, YAW] < 0.1
-        ):
+        is_sound = members.is_led(frame)[row] and members.is_sound[row]
+        if is_sound and members.variances[row, YAW] < KNOWN_YAW_RAD**2:
             after = members.position[row], members.variances[row, TRANSLATION]
             self.models.motion_noise.add(after[0] - before[0], before[1] - after[1])
         self.heights.constrain(members)
@@ -135,20 +133,13 @@ class Tracker:
         self.leader = row = int(weighed.ranks.argmax())
         moved = math.dist(members.position[old], members.position[row])
         self.resets += self.step is not None and moved > JUMP_M
-        self.monitor.follow(members, old, row, frame, observation, self.anchors)
+        self.monitor.follow(members, old, row, observation)
         faults = self._signatures.alternatives(members, row)
         self.integrity: Integrity = self.monitor.integrity(members, weighed, row, faults)
         total = np.logaddexp.reduce(weighed.ranks)
         kept, told = members.summary(weighed.ranks - total), (observation.travel, observation.trust)
-        record = Record(
-            frame,
-            kept,
-            row,
-            self.models.inertial,
-            *told,
-            self.monitor.unexplained,
-            self.monitor.reach_m,
-        )
+        doubt = self.monitor.unexplained, self.monitor.reach_m
+        record = Record(frame, kept, row, self.models.inertial, *told, *doubt)
         self.step, self.wiring = record.step(row), members.wiring[row]
         self.refitter.add(record, observation)
         members.weight[:] -= total
@@ -169,11 +160,8 @@ class Tracker:
 
     def _recover(self) -> None:
         """Forget the noise, which is the likeliest cause, and search anew. Nothing is confirmed."""
-        self.failures, self.members, self.belief = (
-            self.failures + 1,
-            None,
-            self.models.first_belief(),
-        )
+        self.failures += 1
+        self.members, self.belief = None, self.models.first_belief()
         self.models.forget_noise()
         self.refitter.restart()
         self.reset(None)

@@ -29,8 +29,8 @@ UNSOUND = np.array(
 LEARNED_LASTS = np.array([1.0, 1.0, 1.0, 0.1])
 TOGETHER = 20.0  # how much likelier an anchor is to be blocked, if all others are
 ITERATIONS, MOST_UNSURE, FIRST_SIGMA = 2, 4.0, 0.2
-TRUST, BENT, KEEP, LEVEL_M = 1.0, 2.0, 0.3, 0.15
-BENT_POWER = 1.0
+BENT = 2.0  # weight of what a range's curvature adds across a wide Gaussian
+LEVEL_M = 0.15  # with noisier radios, the unsound components grow in proportion
 _sum = np.add.reduce
 
 
@@ -85,24 +85,11 @@ def update(members: Members, paths: Expected, heard: Heard) -> tuple[Floats, Flo
     system, off = spread + (site_variance / novelty)[..., None] * eye, innovation - site_mean
     root = np.linalg.cholesky(system)
     whitened = np.linalg.solve(root, off[..., None])[..., 0]
-    cost = _sum(
-        whitened**2
-        + np.log(np.einsum("hii->hi", root) ** 2 / site_variance)
-        - 2 * novelty * scales,
-        axis=1,
-    )
-    members.weight[:] -= TRUST * cost / 2
-    gain = inverse(
-        system
-        + unsure[..., None] * eye
-        + BENT / novelty.mean() ** BENT_POWER * bent[..., None] * bent[:, None]
-    )
-    pull = apply(gain, off)
-    members.move((pull[:, None] @ across)[:, 0])
-    kept = pull * np.sqrt(
-        KEEP / np.maximum(_sum(pull * off, axis=1, keepdims=True) * KEEP * 1.2, 1.0)
-    )
-    gain -= kept[..., None] * kept[:, None]
+    occam = np.log(np.einsum("hii->hi", root) ** 2 / site_variance)
+    members.weight[:] -= _sum(whitened**2 + occam - 2 * novelty * scales, axis=1) / 2
+    curvature = BENT / novelty.mean() * bent[..., None] * bent[:, None]
+    gain = inverse(system + unsure[..., None] * eye + curvature)
+    members.move((apply(gain, off)[:, None] @ across)[:, 0])
     members.covariance[:] -= across.swapaxes(1, 2) @ ((gain + gain.swapaxes(1, 2)) / 2 @ across)
     return delay, variance
 
