@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -99,7 +99,8 @@ def smoothed(
     for part, fitted in zip(solving.graph.segments, posterior.fitted, strict=True):
         residuals.add(reported(models.anchors, part.seen, posterior.states[part.rows], fitted))
     found = *track(run, solving, posterior), residuals.take(), noise_model
-    return run.solution("batch", settings, *found, tuple(losses), losses.index(best))
+    solution = run.solution("batch", settings, *found)
+    return replace(solution, rounds=tuple(losses), best_round=losses.index(best))
 
 
 def track(run: Replay, solving: Solving, posterior: Posterior) -> tuple[Trajectory, Counter[State]]:
@@ -163,9 +164,8 @@ def first_guess(run: Replay, models: Models) -> Solving:
     guess = [graph.linearize(states, graph.mean_of(run.tracker.belief), states)]
     posterior = graph.solve(guess.pop(), INNER_ITERATIONS, FIRST_WIDENING_M**2)  # which frees it
     variances = carried_part(posterior.covariances)[:, HEIGHT, HEIGHT]
-    for row, z, variance in run.tracker.heights.of_track(
-        posterior.states.position[:, 2], variances
-    ):
+    heights = run.tracker.heights.of_track(posterior.states.position[:, 2], variances)
+    for row, z, variance in heights:
         state, is_height = posterior.states[[row]], np.arange(OWN_SIZE) == HEIGHT
         state.position[0, 2] = z
         graph.priors.append((row, PosePrior(state, np.diag(np.where(is_height, variance, 1e12)))))

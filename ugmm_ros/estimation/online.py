@@ -18,15 +18,8 @@ from ugmm_ros.estimation.frontend.odometry import NOISE, POSITION, QUATERNION, R
 from ugmm_ros.estimation.frontend.uwb_screen import UwbScreen
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of
 from ugmm_ros.estimation.graph.state import VELOCITY
-from ugmm_ros.estimation.health import findings, review
-from ugmm_ros.estimation.health.status import (
-    SILENT,
-    UNCERTAIN,
-    WAITING,
-    InputMeter,
-    Inputs,
-    state_of,
-)
+from ugmm_ros.estimation.health import findings, review, status
+from ugmm_ros.estimation.health.status import SILENT, UNCERTAIN, WAITING, InputMeter, Inputs
 from ugmm_ros.estimation.hypotheses.hint import ROUGH_SIGMA_M, Hint
 from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.estimation.motion.ticks import Tick, corrected_twist, offset, twist_at
@@ -35,15 +28,7 @@ from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.measurements import Anchors, Barometer, Floats, Flow, Height, Imu, Odometry, Uwb
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import (
-    Estimate,
-    Event,
-    Finding,
-    Health,
-    Residuals,
-    Status,
-    Verdict,
-)
+from ugmm_ros.results import Estimate, Event, Finding, Health, Residuals, Status, Verdict
 from ugmm_ros.settings import Settings
 
 FAST_ODOMETRY_S = 0.05  # slower odometry waits for the solver: its next pose is long in coming
@@ -67,6 +52,7 @@ class OnlineEstimator:
         self._dropped: Counter[str] = Counter()
         self._front = FrontEnd(anchors, settings, self._dropped)
         self._residuals: deque[Residuals] = deque(maxlen=4)
+        self._noise_model: tuple[int, NoiseModel]  # as it was after so many refits
         self._use(Models(anchors, settings, noise_model))
         self._start = Hint.exact(settings.initial_pose, settings) if settings.initial_pose else None
         self._tracker.reset(self._start)
@@ -130,19 +116,15 @@ class OnlineEstimator:
         """
         self._follow_clock(now)
         t, front = self._front.timeline.now(now), self._front
-        if not (
-            self._state.status is Status.TRACKING and self._tracker.step and self._front.is_steady
-        ):
-            return None
-        if max(front.period, t - front.newest) > FAST_ODOMETRY_S:
+        is_tracking = self._state.status is Status.TRACKING and self._tracker.step is not None
+        is_fast = max(front.period, t - front.newest) <= FAST_ODOMETRY_S
+        if not (is_tracking and is_fast and front.is_steady):
             return None
         with np.errstate(all="ignore"):
             return self._tick(t)
 
     def health(self, now: float) -> Health:
-        faulty = {
-            k for each in self._findings if each.code == "anchor_position" for k in each.anchors
-        }
+        bounds = (self._newest.bound_xy, self._newest.bound_z) if self._newest else (math.inf,) * 2
         return Health(
             self._state.status,
             self._state.reason,
@@ -153,8 +135,10 @@ class OnlineEstimator:
             review.learned(self._tracker),
             self._findings,
             self._imu_meter.health(now),
-            *((self._newest.bound_xy, self._newest.bound_z) if self._newest else [math.inf] * 2),
-            tuple(review.of_each_anchor(self._tracker, self._front.timeline.now(now), faulty)),
+            *bounds,
+            tuple(
+                review.of_each_anchor(self._tracker, self._front.timeline.now(now), self._findings)
+            ),
             {name: meter.health(now) for name, meter in self._aid_meters.items()},
         )
 
@@ -172,10 +156,8 @@ class OnlineEstimator:
 
     @property
     def noise_model(self) -> NoiseModel:
-        tracker = self._tracker
-        if self._noise_model is None or self._noise_model[0] != tracker.refitter.refits:
-            model = tracker.models.noise.model(tracker.learned().bias_map)
-            self._noise_model = tracker.refitter.refits, model
+        if self._noise_model[0] != (refits := self._tracker.refitter.refits):
+            self._noise_model = refits, self._tracker.noise_model()
         return self._noise_model[1]
 
     def reset(self, pose: Sequence[float] | None = None) -> None:
@@ -225,7 +207,7 @@ class OnlineEstimator:
     def _use(self, models: Models) -> None:
         self._tracker, self._of_survey = Tracker(models), findings.of_survey(models)
         self._tracker.refitter.report = self._residuals.append
-        self._noise_model: tuple[int, NoiseModel] | None = None
+        self._noise_model = -1, self._tracker.noise_model()
 
     def _reset(self, hint: Hint | None) -> None:
         self._tracker.reset(hint)
@@ -305,13 +287,14 @@ class OnlineEstimator:
         before, self._state = self._state, self._idle
         if step is not None:
             silence = t - max(self._last_uwb, UWB_TIMEOUT_S) - 2 * self._uwb_interval
-            heard = silence < UWB_TIMEOUT_S, front.has_sensor(t)
-            self._state = state_of(step, tracker.integrity, Inputs(*heard, self._findings), before)
+            inputs = Inputs(silence < UWB_TIMEOUT_S, front.has_sensor(t), self._findings)
+            self._state = status.state_of(step, tracker.integrity, inputs, before)
             self._idle = WAITING if self._state.status is Status.STARTING else UNCERTAIN
-        if (status := self._state.status) is not before.status:
+        if self._state.status is not before.status:
             messages.append(self._state.reason)
-        while messages:
-            self._events.append(Event(t - front.timeline.leader.shift, status, messages.pop(0)))
+        stamp = t - front.timeline.leader.shift
+        self._events += [Event(stamp, self._state.status, text) for text in messages]
+        messages.clear()
 
     def _passing(self, t: float) -> list[Finding]:
         """The findings that belong in a run's summary even if they end."""

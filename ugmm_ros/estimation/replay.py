@@ -26,16 +26,7 @@ from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Pile, Recording, Uwb
 from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.noise.model import NoiseModel
-from ugmm_ros.results import (
-    UNKNOWN_ANGLE_VARIANCE,
-    Event,
-    Finding,
-    Residuals,
-    Solution,
-    Status,
-    Trajectory,
-    Verdict,
-)
+from ugmm_ros.results import Event, Finding, Residuals, Solution, Status, Trajectory, Verdict
 from ugmm_ros.settings import Settings
 
 TICK_S = 0.08
@@ -103,8 +94,6 @@ class Replay(OnlineEstimator):
         states: Counter[State],
         residuals: Residuals,
         noise_model: NoiseModel,
-        rounds: tuple[float, ...] = (),
-        best_round: int | None = None,
     ) -> Solution:
         """Around a trajectory and residuals at times of the timeline, which become stamps."""
         times, shifts = np.array([tick[:2] for tick in self.ticks]).T
@@ -124,8 +113,8 @@ class Replay(OnlineEstimator):
             dead_reckoning=_dead_reckoning(trajectory, ticks),
             noise_model=noise_model,
             residuals=residuals,
-            rounds=rounds,
-            best_round=best_round,
+            rounds=(),
+            best_round=None,
             calibration=self.learned,
             dropped=self.recording.dropped + self._dropped,
             warnings=(*self.recording.warnings, *warnings),
@@ -189,9 +178,7 @@ class Replay(OnlineEstimator):
         longest = period if len(recording.odometry) else MAX_SILENCE_S  # that makes keyframes
         keyframes, shared = float(np.nansum(gaps.clip(0.0, longest))) / period, 0
         if mode == "batch":
-            heard = np.count_nonzero(
-                np.bincount(self.tracker.models.anchors.index(uwb.id_b) + 1)[1:]
-            )
+            heard = np.isin(self.tracker.models.anchors.ids, uwb.id_b).sum()
             shared = int(heard) * len(self.tracker.belief.layout.bias_map.amplitudes)
         rows = len(uwb), len(recording.odometry), len(recording.imu)
         try:
@@ -231,8 +218,7 @@ def replay(
 
 def as_published(run: Replay) -> Solution:
     """The solution of an online pass."""
-    model = run.tracker.models.noise.model(run.tracker.learned().bias_map)
-    poses = Trajectory.concatenate(run.poses)
+    poses, model = Trajectory.concatenate(run.poses), run.tracker.noise_model()
     return run.solution("replay", run.settings, poses, run.states, run.residuals, model)
 
 
@@ -257,12 +243,12 @@ def _steady(received: Floats) -> Floats:
 
 
 def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | None:
-    """The odometry, laid onto the estimate where that first knows its yaw."""
+    """The odometry, laid onto the estimate where that is first `tracking`."""
     rows = [k for k, (t, _, row, _) in enumerate(ticks) if row is not None and row[T] == t]
     if not rows:
         return None
     odometry, estimate = np.array([ticks[row].odometry for row in rows]), trajectory[rows]
-    at = int((estimate.covariance[:, 5, 5] < UNKNOWN_ANGLE_VARIANCE).argmax())
+    at = int((estimate.status == Status.TRACKING).argmax())
     turn = matrix_of(estimate.quaternion[at]) @ matrix_of(odometry[at, QUATERNION]).T
     turn = yaw_rotation(float(yaw_of(turn)))
     position = (odometry[:, POSITION] - odometry[at, POSITION]) @ turn.T + estimate.position[at]

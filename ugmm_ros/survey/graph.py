@@ -226,7 +226,7 @@ class SurveyGraph:
                 heard = segment.seen.weight > 0
                 for row in np.flatnonzero(heard.sum(axis=1) >= GARBLED_ROWS):
                     excess = spread(fitted.innovation[row, heard[row]]) ** 2 - (2 * level) ** 2
-                    segment.widening[row] = LASTING * max(excess, 0.0)
+                    segment.widening[row] = LASTING * max(float(excess), 0.0)
         self._garbled = {s: s.widening > 0 for graph in self._graphs for s in graph.segments}
 
     def blur(self, fit: Fit) -> None:

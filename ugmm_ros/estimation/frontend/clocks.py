@@ -149,10 +149,8 @@ class Timeline:
                 )
                 found.append(Finding("clock_fault", text))
             if clock.jumps:
-                text = (
-                    f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s; keep it steady"
-                )
-                found.append(Finding("clock_fault", text))
+                text = f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
+                found.append(Finding("clock_fault", f"{text}; keep it steady"))
         apart = leader.shift - self.uwb.shift
         if abs(apart) >= SAME_CLOCK_S and not (leader.strays or self.uwb.strays):
             text = (

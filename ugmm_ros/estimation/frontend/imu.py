@@ -161,9 +161,8 @@ class ImuTrack:
     def findings(self, now: float) -> list[Finding]:
         found = self._units.findings()
         if now - self.newest > TIMEOUT_S + OUTAGE_S and math.isfinite(self.newest):
-            found.append(
-                Finding("imu_fault", "the IMU has stopped, or repeats itself; check its driver")
-            )
+            text = "the IMU has stopped, or repeats itself; check its driver"
+            found.append(Finding("imu_fault", text))
         if now - self._clipped_at < 2 * OUTAGE_S:
             text = "the IMU clips, so it is not used meanwhile; damp its mount, or widen its range"
             found.append(Finding("imu_fault", text))
@@ -183,13 +182,11 @@ class ImuTrack:
         # GTSAM takes the force to act at the attitude with which its step begins.
         forces = means[:, 3:] + apply(skew(rates), means[:, 3:]) * seconds / 2
         sideways = means[:, 3:] * [1.0, 1.0, 0.0] * seconds
-        for rate, force, side, step in zip(
-            rates, forces, sideways, seconds[:, 0].tolist(), strict=True
-        ):
+        for rate, force, side, (step,) in zip(rates, forces, sideways, seconds, strict=True):
             integrator.integrateMeasurement(force, rate, step)
             moved = np.array(integrator.deltaPij()), np.array(integrator.deltaVij())
             turn, lateral = integrator.deltaRij().matrix(), last.lateral + last.turn @ side
-            last = Delta(last.start, last.t + step, turn, *moved, rate, lateral)
+            last = Delta(last.start, last.t + float(step), turn, *moved, rate, lateral)
             self._deltas.append(last)
         self._deltas[-1] = self._deltas[-1]._replace(t=float(t[-1]))
 

@@ -136,7 +136,7 @@ class OdometryTrack:
         self._outage = ""
         times = [self.newest, *rows[:, T].tolist()]
         if any(map(operator.ge, times, times[1:])):
-            rows = self._put_in_order(rows)
+            rows = self._in_order(rows)
         while len(rows):
             rows = self._append_until_break(rows)
         if len(self.rows) < 8:
@@ -185,13 +185,9 @@ class OdometryTrack:
             rows[0, T] -= 1.0
         arms = [rotate(rows[:, QUATERNION], arm) for arm in self._lever_arms]
         places = [rows[:, POSITION] - row[POSITION], *arms]
-        return Stretch(
-            row[POSITION].copy(),
-            matrix_of(row[QUATERNION]),
-            self._increment(start, float(row[T])),
-            self.restarted,
-            Path(rows[:, T].copy(), np.concatenate(places, axis=1, dtype=np.float32)),
-        )
+        path = Path(rows[:, T].copy(), np.concatenate(places, axis=1, dtype=np.float32))
+        pose = row[POSITION].copy(), matrix_of(row[QUATERNION])
+        return Stretch(*pose, self._increment(start, float(row[T])), self.restarted, path)
 
     def _increment(self, start: float, end: float) -> Increment | None:
         first, last = self.rows[:, T].searchsorted((start, end)).tolist()
@@ -205,10 +201,8 @@ class OdometryTrack:
         if distance > settings.motion.max_speed * (end - start) + JUMP_M:
             return None
         travel = (distance + CREEP_M_S * (end - start)) * rows[:, NOISE].max() ** 2
-        variances = (
-            travel * np.array([*[settings.odometry.walk] * 3, settings.odometry.yaw_walk]) ** 2
-        )
-        axes = _LEVEL
+        walk, yaw_walk = settings.odometry.walk, settings.odometry.yaw_walk
+        variances, axes = travel * np.array([walk, walk, walk, yaw_walk]) ** 2, _LEVEL
         if settings.odometry.noise_from == "twist":
             intervals = rows[1:, T] - rows[:-1, T]
             given = (intervals**2 @ rows[1:, TWIST_VARIANCE])[[0, 1, 2, 5]]
@@ -227,21 +221,13 @@ class OdometryTrack:
         if count:
             self._dropped[f"odometry {cause}"] += int(count)
 
-    def _put_in_order(self, rows: Floats) -> Floats:
-        """Slot late rows into the track, and return the others sorted."""
+    def _in_order(self, rows: Floats) -> Floats:
+        """Sorted, and without those that the track has passed."""
         times, first = np.unique(rows[:, T], return_index=True)
-        fresh = first[~np.isin(times, self.rows[:, T])]
+        fresh = rows[first[~np.isin(times, self.rows[:, T])]]
         self._drop("duplicate", len(rows) - len(fresh))
-        rows = rows[fresh]
-        is_late = rows[:, T] < self.newest
-        if is_late.any():
-            late = self._in_track_frame(rows[is_late])
-            place = np.searchsorted(self.rows[:, T], late[:, T])
-            pairs = np.stack([late, self.rows[place]], axis=1)[..., :NOISE].tolist()
-            fits = np.array([self._unbroken(pair, math.inf) > 0 for pair in pairs]) & (place > 0)
-            self._drop("too late", (~fits).sum())
-            self.rows = np.insert(self.rows, place[fits], late[fits], axis=0)
-        return rows[~is_late]
+        self._drop("too late", (is_late := fresh[:, T] < self.newest).sum())
+        return fresh[~is_late]
 
     def _append_until_break(self, raw: Floats) -> Floats:
         """Append rows up to the first gap or jump, mend that, and return the rest."""
@@ -254,21 +240,21 @@ class OdometryTrack:
             return raw[1:]
         rows = np.concatenate([self.rows, self._in_track_frame(raw)])
         poses = rows[len(self.rows) - 1 :, :NOISE].tolist()
-        count = self._unbroken(poses, self.timeout)
+        count = self._unbroken(poses)
         self.rows = rows[: len(self.rows) + count]
         if count:
             return raw[count:]
         self._splice(raw[0])
         return raw[1:]
 
-    def _unbroken(self, poses: list[list[float]], timeout: float) -> int:
+    def _unbroken(self, poses: list[list[float]]) -> int:
         """How many steps lead from the first pose on with no gap or jump. They come a few at a
         time, for which a loop is quicker than arrays."""
         if max(map(math.dist, poses, poses[1:])) < _SMALL:
             return len(poses) - 1
-        speed = self._settings.motion.max_speed
+        speed, timeout = self._settings.motion.max_speed, self.timeout
         for count, (before, after) in enumerate(pairwise(poses)):
-            dt = abs(after[T] - before[T])
+            dt = after[T] - before[T]
             if dt > timeout or math.dist(before[POSITION], after[POSITION]) > JUMP_M + speed * dt:
                 return count
             alignment = abs(sum(map(operator.mul, before[QUATERNION], after[QUATERNION])))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, deque
+from collections import Counter
 
 import numpy as np
 
@@ -15,12 +15,10 @@ from ugmm_ros.settings import Settings
 
 BASELINE_MARGIN = 0.15  # a true TDOA reaches the baseline, and errors carry it a little beyond
 RADIO_RANGE_M = 300.0
-MAX_PER_KEYFRAME = 2000
+MAX_PER_KEYFRAME = 2000  # a duplicate is looked for among as many
 SILENT_S, SILENT_TURNS = 5.0, 10  # an anchor is silent once it has missed both
 NEIGHBOURS, HEARD_NEIGHBOURS = 7, 0.7  # and most of its nearest are heard
 STUCK_S, STUCK_REPEATS = 2.0, 3
-
-_IRRATIONAL = math.sqrt(2) / 1000
 
 _Held = tuple[float, float, list[float] | None, int]
 """A pair's newest value, when and where it was first sent, and how often since."""
@@ -32,8 +30,7 @@ class UwbScreen:
         self._tags, self._sigma = np.array(settings.tags.ids, np.int64), settings.noise.sigma
         self._strays = np.append(anchors.strays(), False)
         self._span = float(length(np.ptp(anchors.positions[~self._strays[:-1]], axis=0)))
-        self._seen: deque[tuple[Floats, Ints, Floats]] = deque(maxlen=13)
-        self._marks: deque[Floats] = deque(maxlen=13)  # equal for equal rows, and hardly for others
+        self._seen: tuple[set[object], set[object]] = set(), set()  # the newest rows, and older
         self._held: dict[int, _Held] = {}
         self._sizes, self._impossible = np.empty(0), False
         self._unknown_ids: set[int] = set()
@@ -74,9 +71,8 @@ class UwbScreen:
         scale = np.where(is_range, self._span, length(points.take(a, 0) - points.take(b, 0)))
         self._sizes = np.concatenate([self._sizes, (size / scale)[keep]])[-500:]
         limit = (1 + BASELINE_MARGIN) * scale + np.where(is_range, RADIO_RANGE_M, 5 * self._sigma)
-        self._impossible = (
-            2 * np.count_nonzero(size > limit) > len(size) if len(size) else self._impossible
-        )
+        if len(size):
+            self._impossible = bool(2 * np.count_nonzero(size > limit) > len(size))
         drop("impossible value", (size > limit) | (is_range & (uwb.value <= 0)))
         a, b, value = np.minimum(a, b), np.maximum(a, b), np.where(a > b, -uwb.value, uwb.value)
         rows = Uwb(uwb.t, uwb.received, a, b, value, tag)
@@ -114,9 +110,7 @@ class UwbScreen:
             found.append(Finding("anchor_unknown", text))
         if len(self._unknown_tags) > 1:
             listed = ", ".join(map(str, sorted(self._unknown_tags)[:20]))
-            text = (
-                f"tags {listed} are all taken for one; give the body's own with --tag or tags.ids"
-            )
+            text = f"tags {listed} are taken for one; give the body's own with --tag or tags.ids"
             found.append(Finding("tag_unknown", text))
         return found + [Finding("uwb_units", text, Verdict.BAD) for text in self._wrong_unit()]
 
@@ -151,26 +145,21 @@ class UwbScreen:
             return silent.tolist()
         away = length(points - (points[heard].mean(axis=0) if position is None else position))
         if len(silent) > 1:  # several may be the next room's
-            silent = silent[
-                away[silent] < 0.75 * away[heard].max() + (len(silent) < 3) * away.max()
-            ]
+            reach = 0.75 * away[heard].max() + (len(silent) < 3) * away.max()
+            silent = silent[away[silent] < reach]
         apart = length(points[silent, None] - points[placed])
         nearest = heard[placed][np.argsort(apart, axis=1)[:, 1 : NEIGHBOURS + 1]]
         return silent[nearest.mean(axis=1) >= HEARD_NEIGHBOURS].tolist()
 
     def _duplicates(self, uwb: Uwb, pairs: Ints) -> Bools:
         """The rows that came before, in this keyframe or a recent one."""
-        self._seen.append((uwb.t, pairs, uwb.value))
-        self._marks.append(uwb.t + _IRRATIONAL * pairs + uwb.value)
-        marks = np.concatenate(self._marks)
-        marks.sort()
-        if not np.count_nonzero(marks[1:] == marks[:-1]):
-            return np.zeros(len(uwb), bool)
-        columns = (np.concatenate(column).tolist() for column in zip(*self._seen, strict=True))
-        keys = list(zip(*columns, strict=True))
-        firsts: dict[tuple[float, ...], int] = {}
-        repeats = [firsts.setdefault(key, row) != row for row, key in enumerate(keys)]
-        return np.array(repeats[len(keys) - len(uwb) :], bool)
+        if len(self._seen[0]) > MAX_PER_KEYFRAME:
+            self._seen = set(), self._seen[0]
+        (newer, older), repeats = self._seen, []
+        for row in zip(uwb.t.tolist(), pairs.tolist(), uwb.value.tolist(), strict=True):
+            repeats.append(row in newer or row in older)
+            newer.add(row)
+        return np.array(repeats, bool)
 
     def _stale(
         self, uwb: Uwb, pairs: Ints, keep: Bools, place: list[float] | None

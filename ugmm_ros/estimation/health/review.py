@@ -104,8 +104,9 @@ def of_run(states: Counter[State]) -> Iterator[Finding]:
             yield Finding("low_confidence", text, Verdict(1 + (is_blind and share > MOSTLY)))
 
 
-def of_each_anchor(tracker: Tracker, t: float, faulty: set[int]) -> Iterator[AnchorHealth]:
-    """At the timeline's `t`. `faulty` are ids."""
+def of_each_anchor(tracker: Tracker, t: float, found: Iterable[Finding]) -> Iterator[AnchorHealth]:
+    """At the timeline's `t`."""
+    faulty = {k for each in found if each.code == "anchor_position" for k in each.anchors}
     uwb, records = Uwb.concatenate([Uwb.empty(), *(f.uwb for f in tracker.recent)]), tracker.anchors
     for row, anchor in enumerate(tracker.models.anchors.ids.tolist()):
         ages = t - uwb.t[(uwb.id_a == row) | (uwb.id_b == row)]

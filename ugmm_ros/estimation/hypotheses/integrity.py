@@ -57,7 +57,7 @@ class Monitor:
         self.support = MOST_SUPPORT * is_given
 
     def follow(self, members: Members, old: int, new: int, observed: Observation) -> None:
-        """Count a keyframe's evidence. The leader was in the row `old`, and is in `new`."""
+        """Count a keyframe's evidence. The leader's row was `old`, and is `new`."""
         wiring, models, position = members.wiring[new], self._models, members.position
         frame, self.way_m = observed.frame, self.way_m + observed.way_m
         self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Sighter:
         of_paths = anchor, paths % tags, wiring.points(self._anchors, anchor), novelty, delays
         attitude = held.frame_R_body(frame.odometry.odom_R_body) if frame.odometry else np.eye(3)
         up = np.array(wiring.up * (drive is Drive.IMU))
-        columns = *of_rows, *self._levers(frame, drive, held), *of_paths, attitude, up
+        columns: Any = *of_rows, *self._levers(frame, drive, held), *of_paths, attitude, up
         return Sightings(*[column[None] for column in columns]), trail
 
     def _levers(

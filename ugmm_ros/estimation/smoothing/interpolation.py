@@ -44,7 +44,7 @@ def integrities(
         mixture = shares, members.offsets(row), np.tile(covariance, (len(members), 1, 1))
         found.append(monitor.combined(mixture, row, (unexplained, record.reach_m)))
         unexplained *= math.exp(FORGETTING * step.frame.dt * (step.drive is not Drive.ODOMETRY))
-        shares = np.bincount(members.parent + 1, shares)[1:]
+        shares = np.bincount(members.parent + 1, shares)[1:].astype(float)
     return found[::-1]
 
 

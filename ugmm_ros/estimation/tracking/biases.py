@@ -113,7 +113,7 @@ class Biases:
             members.covariance[:, terms[:, None], terms] += FADING_STEP * evidence
 
     def learn_spreads(self, members: Members, leader: int, t: float, level: float) -> None:
-        """Precise radios have small biases, and a map that is freer than they are bends the track."""
+        """Precise radios have small biases, and a map that is freer bends the track."""
         if t - self._learned < SPREADS_S or not self._settings.noise.learn_level:
             return
         known, self._learned = self.belief(members, leader).bias_map, t

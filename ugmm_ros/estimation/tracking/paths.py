@@ -55,7 +55,7 @@ def expected(
     """The paper's measurement model for the paths of `seen`, at their mean stamps `t`."""
     mean, led, tag = members.mean, members.is_led(frame)[:, None, None], seen.tag[0]
     since = (t - frame.t - mean[:, CLOCK, None])[..., None]
-    axes, velocity, coasts = members.rotation, mean[:, None, VELOCITY], 1.0
+    axes, velocity, coasts = members.rotation, mean[:, None, VELOCITY], np.ones(1, bool)
     body = rate = np.zeros((1, 1, 3))
     world_R_body, arm = axes, models.arms[tag][None]
     if sensor := frame.odometry or frame.imu:

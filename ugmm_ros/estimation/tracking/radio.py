@@ -73,7 +73,8 @@ class Radio:
         excess, noise = paths.reduced(incidence, innovation, models.of_rows(seen), level)
         lengths = (expected.distances[leader] + excess) * step.hypothesis.wiring.sign**is_tdoa
         slots = layout.bias_map.held.searchsorted(seen.anchor[0])
-        heard = Heard(lengths, *models.of_paths(seen, noise), slots, *seen.novelty, is_tdoa, level)
+        mixtures, noise = models.of_paths(seen, noise)
+        heard = Heard(lengths, mixtures, noise, slots, seen.novelty[0], is_tdoa, level)
         self._newest = frame, seen, t, heard
         delays, variances = (each[leader] for each in update(members, expected, heard))
         self.biases.fade(members, leader, seen.looks)

@@ -24,6 +24,7 @@ from ugmm_ros.estimation.tracking.prediction import predict
 from ugmm_ros.estimation.tracking.radio import Observation, Radio
 from ugmm_ros.estimation.tracking.refitter import Refitter
 from ugmm_ros.estimation.tracking.step import Record
+from ugmm_ros.noise.model import NoiseModel
 
 SOLVER_ERRORS = (np.linalg.LinAlgError, FloatingPointError)
 SUPPORTED = 3.0
@@ -100,6 +101,9 @@ class Tracker:
     def learned(self) -> Belief:
         members, biases = self.members, self._radio.biases
         return self.belief if members is None else biases.lasting(members, self.leader)
+
+    def noise_model(self) -> NoiseModel:
+        return self.models.noise.model(self.learned().bias_map)
 
     @property
     def start(self) -> PosePrior | None:
