@@ -13,7 +13,8 @@ from selenium import webdriver
 from benchmarks.live import Live, free_port, wait
 from scripts import stand_in_devices as devices
 from ugmm_ros import InputError, simulate_flight
-from ugmm_ros.live.view.server import Background, View
+from ugmm_ros.live.view.background import Background
+from ugmm_ros.live.view.server import View
 from ugmm_ros.recordings.text_files.anchors import write_anchors
 
 HOSTILE = "<img src=x onerror=window.hacked=1>"

@@ -1,8 +1,11 @@
+import io
+
 import numpy as np
 import pytest
 from PIL import Image
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.live.view.background import read_background
 from ugmm_ros.recordings.nav2_map import read_map
 
 SAVED = (
@@ -86,3 +89,17 @@ def test_a_faulty_image_is_refused_with_the_cause(read, tmp_path, image, cause):
         read_map(tmp_path / "map.yaml")
     with pytest.raises(InputError, match="the map's image"):
         read_map(tmp_path / "map.pgm")
+
+
+@pytest.mark.parametrize(
+    ("yaw", "extent", "kinds"),
+    [
+        (0, (-1, 2, 1.5, 1), [[2, 0, 0], [0, 0, 1]]),
+        (np.pi / 2, (-2, 2, 1, 1.5), [[0, 1], [0, 0], [2, 0]]),
+    ],
+)
+def test_the_live_views_picture_lies_along_the_worlds_axes(read, tmp_path, yaw, extent, kinds):
+    read(SAVED.replace("2, 0]", f"2, {yaw}]"))
+    background = read_background(str(tmp_path / "map.yaml"))
+    assert background.extent == pytest.approx(extent)
+    assert np.asarray(Image.open(io.BytesIO(background.png))).tolist() == kinds

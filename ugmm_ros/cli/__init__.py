@@ -25,6 +25,7 @@ COMMANDS = {
     "replay": "run the online estimator over recordings, as the node would have",
     "live": "localize from a radio or a serial port, with no ROS, and watch in a browser",
     "survey": "find the anchors' positions from a walk, or mend a rough file of them",
+    "plan": "predict a layout's error before mounting it, and propose places for anchors",
     "inspect": "show what a recording holds, and the command that would solve it",
     "eval": "measure a trajectory against the truth",
     "compare": "print the errors of odometry, Gauss., C-GMM and U-GMM",

@@ -46,9 +46,14 @@ SETTING_OF_FLAG = {
 }
 
 
+def add_source_flag(parser: argparse.ArgumentParser, flag: str) -> None:
+    metavar, action, meaning = SOURCE_FLAGS[flag]
+    parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+
+
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
-    for flag, (metavar, action, meaning) in SOURCE_FLAGS.items():
-        parser.add_argument(flag, metavar=metavar, action=action, help=meaning)
+    for flag in SOURCE_FLAGS:
+        add_source_flag(parser, flag)
     parser.add_argument(
         "--tag",
         nargs=4,
@@ -76,7 +81,11 @@ def add_robot_flags(parser: argparse.ArgumentParser) -> None:
         metavar=("X", "Y", "Z", "QX", "QY", "QZ", "QW"),
         help="body in the anchor frame at the first odometry or IMU message (default: find it)",
     )
-    add(
+    add_heights_flag(parser)
+
+
+def add_heights_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--heights",
         nargs=2,
         type=float,

@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="sources", nargs="+", action="extend", metavar="SOURCE", required=True)
     add("--to", dest="sinks", nargs="+", action="extend", metavar="SINK", default=[])
     add("--view", metavar="[HOST:]PORT", help="serve the view; HOST 0.0.0.0 lets a phone see it")
+    add("--map", metavar="FILE", help="a Nav2 map's YAML file, to draw under the view's track")
     add("--out", type=Path, metavar="DIR", help="record the inputs and all poses there")
     add(
         "--alert-limit",
@@ -64,6 +65,10 @@ def run(args: argparse.Namespace) -> int:
     if args.view:
         host, port = host_and_port(args.view, settings.output.view_host)
         settings = settings.updated({"output.view_host": host, "output.view_port": port})
+    if args.map:
+        settings = settings.updated({"output.view_map": args.map})
+    if settings.output.view_map and not settings.output.view_port:
+        print_warning("the map is not used: only the view draws it; give --view")
     links = open_links(args.sources, args.sinks, settings, args.odometry)
     for warning in lever_arm_warnings(settings):
         print_warning(warning)

@@ -122,7 +122,7 @@ def solve_and_write(
     solution = problem.solve(held, mode, progress)
     trajectory, name = solution.trajectory, str(problem.recording)
 
-    run = Run(solution, problem.anchors, truth, problem.align, floor)
+    run = Run(solution, problem.anchors, truth, problem.align, floor, problem.settings)
     errors, failure = None, None  # neither a wrong truth nor a plot is a reason to lose a solution
     try:
         errors = run.errors.summary() if run.errors else None
@@ -130,7 +130,7 @@ def solve_and_write(
         run = replace(run, truth=None)
         failure = f"{problem.truth}: {error} (the results are written without it)"
     extra = {"recording": name, "errors": errors, "errors_aligned": problem.align}
-    summary = summarise(run)
+    summary = summarise(run, with_layout=REPORT_FILE in output.names)
     with output.writing() as scratch:
         write_result_files(scratch, solution, problem.settings, extra)
         if REPORT_FILE in output.names:
@@ -168,7 +168,7 @@ def _print_outcome(outcome: Outcome | Failure, where: Path) -> None:
 
 def _faults(summary: Summary) -> list[str]:
     findings = [f"{rank}. {f.text} [{f.code}]" for rank, f in enumerate(summary.findings, 1)]
-    return list(filter(None, (summary.objection, *findings)))
+    return list(filter(None, (summary.objection, *findings, summary.layout)))
 
 
 def _print_table(names: list[str], outcomes: list[Outcome | Failure]) -> None:

@@ -17,6 +17,7 @@ from ugmm_ros.live.links.link import Inbox, Link
 from ugmm_ros.live.links.played import Played
 from ugmm_ros.live.loop import STREAMS, Loop
 from ugmm_ros.live.recorder import Recorder
+from ugmm_ros.live.view.background import read_background
 from ugmm_ros.live.view.server import View
 from ugmm_ros.live.worker import Worker
 from ugmm_ros.measurements import Anchors
@@ -57,6 +58,7 @@ class Session:
             )
         file = settings.noise.model_file
         self._model = read_noise_model(file, self._anchors) if file else None
+        self._background = read_background(settings.output.view_map)
         self._out, self._is_stopped = out, False
         self._positions: dict[int, Point] = {}
         self._early: deque[dict[str, Any]] = deque(maxlen=EARLY_STEPS)
@@ -74,7 +76,7 @@ class Session:
             stack.callback(self._logger.close)
             stack.callback(self._tell_notices)
             if (output := self.settings.output).view_port:
-                self.view = View(output.view_host, output.view_port)
+                self.view = View(output.view_host, output.view_port, self._background)
                 stack.callback(self.view.close)
                 self._logger.put(f"the view is at {self.view.url}")
             if self._out:

@@ -47,6 +47,15 @@ class OccupancyMap:
         c, s = self.resolution * math.cos(self.yaw), self.resolution * math.sin(self.yaw)
         return np.array([[c, -s, self.origin[0]], [s, c, self.origin[1]], [0.0, 0.0, 1.0]])
 
+    def kinds(
+        self, step: int, part: tuple[slice, slice] = (slice(None), slice(None))
+    ) -> NDArray[np.uint8]:
+        """Of each step x step cells: 2 if any is occupied, else 1 if any is unknown, else 0."""
+        kinds = (~self.free[part]).astype(np.uint8) + self.occupied[part]
+        for axis in (0, 1):
+            kinds = np.maximum.reduceat(kinds, np.arange(0, kinds.shape[axis], step), axis)
+        return kinds
+
 
 def read_map(path: PathLike) -> OccupancyMap:
     with reading(path):

@@ -9,6 +9,7 @@ from ugmm_ros.recordings.text_files.text import PathLike
 from ugmm_ros.report.run import Run
 from ugmm_ros.report.summary import Summary, summarise
 from ugmm_ros.results import Solution, Trajectory
+from ugmm_ros.settings import Settings
 
 __all__ = ["REPORT_FILE", "report_page", "write_report"]
 
@@ -19,9 +20,10 @@ def write_report(
     anchors: Anchors,
     truth: Trajectory | None = None,
     name: str = "",
+    settings: Settings | None = None,
 ) -> Summary:
     """Write one page that needs no other file, and return the summary that it opens with."""
-    run = Run(solution, anchors, truth)
+    run = Run(solution, anchors, truth, settings=settings or Settings())
     summary = summarise(run)
     write_atomically(path, report_page(run, summary, name))
     return summary

@@ -33,12 +33,10 @@ def cells_in_view(floor: OccupancyMap, low: Floats, high: Floats) -> tuple[slice
 def draw_floor_plan(axes: Axes, floor: OccupancyMap, low: Floats, high: Floats) -> None:
     """The part between two corners. A block of cells is drawn as occupied if any of them is."""
     rows, columns = shown = cells_in_view(floor, low, high)
-    kinds = (~floor.free[shown]).astype(np.uint8) + floor.occupied[shown]
-    if not kinds.size:
+    if not floor.free[shown].size:
         return
     step = math.ceil(max(high[:2] - low[:2]) / floor.resolution / MAX_CELLS_ALONG)
-    for axis in (0, 1):
-        kinds = np.maximum.reduceat(kinds, np.arange(0, kinds.shape[axis], step), axis)
+    kinds = floor.kinds(step, shown)
     height, width = step * np.array(kinds.shape)
     axes.imshow(
         kinds,

@@ -34,7 +34,7 @@ def render_page(run: Run, summary: Summary, name: str) -> str:
         tag("h1", title),
         f'<header class="{summary.verdict.label}{" disputed" * bool(objection)}">',
         f"{tag('h2', HEADLINES[summary.verdict])}{objection}</header>",
-        *_fixes(run),
+        *_fixes(run, summary.layout),
         tag("h2", "The evidence"),
         bullets([*summary.accuracy, *_statuses(run)]),
         *_plots(run),
@@ -44,13 +44,18 @@ def render_page(run: Run, summary: Summary, name: str) -> str:
     return "\n".join(parts) + "\n</html>\n"
 
 
-def _fixes(run: Run) -> Iterator[str]:
+def _fixes(run: Run, layout: str) -> Iterator[str]:
     findings = run.solution.findings
     yield tag("h2", "What to fix")
     items = list(map(finding_item, findings))
-    yield f"<ol>{''.join(items[:MAX_FIXES])}</ol>" if items else tag("p", "Nothing was found.")
+    if items:
+        yield f"<ol>{''.join(items[:MAX_FIXES])}</ol>"
+    elif not layout:
+        yield tag("p", "Nothing was found.")
     if rest := items[MAX_FIXES:]:
         yield details(f"{len(rest)} more", f'<ol start="{MAX_FIXES + 1}">{"".join(rest)}</ol>')
+    if layout:
+        yield bullets([layout])
     texts = {finding.text for finding in findings}
     if warnings := [text for text in run.solution.warnings if text not in texts]:
         caption = f"Warnings ({len(warnings)})"

@@ -12,6 +12,7 @@ from ugmm_ros.evaluation import CHI_SQUARE_95, Errors, evaluate, moved_onto, mov
 from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Ints
 from ugmm_ros.report.delays import DelayMap, map_delays
 from ugmm_ros.results import Residuals, Solution, Status, Trajectory
+from ugmm_ros.settings import Settings
 
 if TYPE_CHECKING:
     from ugmm_ros.recordings.nav2_map import OccupancyMap
@@ -30,6 +31,7 @@ class Run:
     truth: Trajectory | None = None
     align: bool = False  # whether the truth has a frame of its own
     floor: OccupancyMap | None = None
+    settings: Settings = Settings()
 
     @cached_property
     def errors(self) -> Errors | None:

@@ -30,6 +30,7 @@ class Summary:
     objection: str
     findings: tuple[Finding, ...]
     accuracy: tuple[str, ...]
+    layout: str = ""  # which anchor to add or move, if the layout limits the run
 
     @property
     def lines(self) -> tuple[str, ...]:
@@ -37,14 +38,18 @@ class Summary:
         fixes = [f"{rank}. {f.text} [{f.code}]" for rank, f in enumerate(self.findings, 1)]
         if len(fixes) > MAX_FIXES:
             fixes[MAX_FIXES:] = [f"The report has {len(fixes) - MAX_FIXES} more."]
-        return tuple(
-            filter(None, (HEADLINES[self.verdict], self.objection, *fixes, *self.accuracy))
-        )
+        lines = HEADLINES[self.verdict], self.objection, *fixes, self.layout, *self.accuracy
+        return tuple(filter(None, lines))
 
 
-def summarise(run: Run) -> Summary:
-    solution = run.solution
-    return Summary(solution.verdict, _objection(run), solution.findings, tuple(_accuracy(run)))
+def summarise(run: Run, with_layout: bool = True) -> Summary:
+    solution, layout = run.solution, ""
+    if with_layout:
+        from ugmm_ros.report.layout_advice import layout_advice  # other runs are spared its imports
+
+        layout = layout_advice(run)
+    accuracy = tuple(_accuracy(run))
+    return Summary(solution.verdict, _objection(run), solution.findings, accuracy, layout)
 
 
 def _objection(run: Run) -> str:

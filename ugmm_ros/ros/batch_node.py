@@ -36,7 +36,7 @@ class BatchNode(BaseNode):
             raise EstimationError(f"{source}: {error}") from error
         with output.writing() as scratch:
             write_result_files(scratch, solution, settings, {"recording": source})
-            verdict = write_report(scratch / REPORT_FILE, solution, anchors, name=source)
+            verdict = write_report(scratch / REPORT_FILE, solution, anchors, None, source, settings)
         for warning in solution.warnings:
             logger.warning(warning)
         for line in (*verdict.lines, f"the results are in {output.folder}"):

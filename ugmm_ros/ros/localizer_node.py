@@ -12,6 +12,7 @@ from std_srvs.srv import Trigger
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.live.keeper import Keeper
+from ugmm_ros.live.view.background import read_background
 from ugmm_ros.live.view.server import View
 from ugmm_ros.recordings.checks import lever_arm_warnings
 from ugmm_ros.ros.base_node import BaseNode, as_settings
@@ -50,8 +51,9 @@ class LocalizerNode(BaseNode):
         self._output = PoseOutput(self, loop, lambda: sensors.frames)
         self._diagnostics = Diagnostics(self, sensors.by_stream, loop)
         self._room = RoomView(self, output.world_frame)
-        self._view = View(output.view_host, output.view_port) if output.view_port else None
-        if self._view:
+        self._view: View | None = None
+        if output.view_port:
+            self._view = View(output.view_host, output.view_port, read_background(output.view_map))
             loop.listeners.append(self._view.add_pose)
             logger.info(f"the view is at {self._view.url}")
 

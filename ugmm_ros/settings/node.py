@@ -44,6 +44,7 @@ class OutputSettings(Group):
     crazyflie: str = setting("", "Also send positions to this robot of crazyswarm2. Empty: off.")
     view_port: int = setting(0, "Serve the live view on this port. 0: off.", 0, 65535)
     view_host: str = setting("127.0.0.1", "The address of the live view; 0.0.0.0 is every one.")
+    view_map: str = setting("", "A Nav2 map's YAML file, to draw under the live view's track.")
     resume: bool = setting(
         True, "Start from the last run's noise model and pose, except with use_sim_time."
     )

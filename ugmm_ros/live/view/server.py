@@ -10,13 +10,13 @@ import time
 from collections import deque
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from typing import Any
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.live.loop import Loop
+from ugmm_ros.live.view.background import Background
 from ugmm_ros.live.view.state import Describer, Moment
 from ugmm_ros.live.worker import Worker
 from ugmm_ros.results import Estimate
@@ -30,14 +30,6 @@ PAGES = {
     "/page.js": ("page.js", "text/javascript"),
 }
 LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
-
-
-@dataclass(frozen=True)
-class Background:
-    """A picture under the map from above. `extent` is its x, y at the lower left, and its size."""
-
-    png: bytes
-    extent: tuple[float, float, float, float]
 
 
 class View:

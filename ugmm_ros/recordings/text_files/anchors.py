@@ -44,6 +44,15 @@ def read_anchors(path: PathLike) -> Anchors:
         return anchors_in_yaml(text) if _is_yaml(path, text) else _from_table(text)
 
 
+def lists_no_anchors(path: PathLike) -> bool:
+    """Whether a file is empty, but for comments, a header or an empty list."""
+    with reading(path):
+        data = read_bytes(path, MAX_SMALL_FILE_BYTES)
+        text = "binary" if data.startswith(b"PK\x03\x04") else decode_text(data)
+    words = re.findall(r"\w+", re.sub("#.*", "", text).lower())
+    return set(words) <= {"anchors", "id", "x", "y", "z", "m", "null"}
+
+
 def write_anchors(path: PathLike, anchors: Anchors) -> None:
     write_atomically(path, format_anchors(anchors))
 
