@@ -1,6 +1,6 @@
 # Merge this into crazyswarm2's crazyflies.yaml, under your robot. It gives the topics that
-# onboard.yaml and stock_crazyflie.yaml name. A log block holds six floats, so the eight pairs of
-# TDoA2 take two.
+# onboard.yaml, stock_crazyflie.yaml and flow_deck.yaml name. A log block holds six floats, so the
+# eight pairs of TDoA2 take two.
 robots:
   cf231:
     firmware_logging:
@@ -15,3 +15,6 @@ robots:
         imu:  # with a camera, leave this block out
           frequency: 100
           vars: ["acc.x", "acc.y", "acc.z", "gyro.x", "gyro.y", "gyro.z"]
+        aids:  # for flow_deck.yaml
+          frequency: 50
+          vars: ["motion.deltaX", "motion.deltaY", "range.zrange", "baro.asl"]

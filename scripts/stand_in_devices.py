@@ -176,6 +176,13 @@ class Crazyflie(UdpDevice):
         for column, axis in enumerate("xyz"):
             self._series[f"acc.{axis}"] = imu.t, imu.force[:, column] / 9.81
             self._series[f"gyro.{axis}"] = imu.t, np.degrees(imu.rate[:, column])
+        flow, height, barometer = recording.flow, recording.height, recording.barometer
+        self._series |= {
+            "motion.deltaX": (flow.t, -4.88 * flow.rate[:, 1]),
+            "motion.deltaY": (flow.t, -4.88 * flow.rate[:, 0]),
+            "range.zrange": (height.t, 1000 * height.distance),
+            "baro.asl": (barometer.t, barometer.altitude),
+        }
         self._blocks: dict[int, list[str]] = {}
         self._due: dict[int, list[float]] = {}  # each running block's next time, and its period
 
@@ -249,7 +256,7 @@ def _table(request: bytes, types: dict[str, int]) -> bytes:
 
 
 class Autopilot(UdpDevice):
-    """PX4 or ArduPilot, for mavlink:udpout. It sends its IMU and a height only once asked to.
+    """PX4 or ArduPilot, for mavlink:udpout. It sends its IMU and its aids only once asked to.
 
     `heard` has the messages that it was sent, by type.
     """
@@ -288,6 +295,11 @@ class Autopilot(UdpDevice):
             self._codec.raw_imu_send(round(1e6 * uptime_s), *map(round, counts), 0, 0, 0)
         elif not self._is_ardupilot and 105 in self.asked:
             self._codec.highres_imu_send(round(1e6 * uptime_s), *force, *rate, *[0.0] * 7, 63)
+        if 106 in self.asked and not self._row % 2:  # forwards and to the right, or with no texture
+            for angles, quality in ((-0.005, 0.01), 200), ((1.0, 1.0), 0):
+                self._codec.optical_flow_rad_send(0, 0, 20_000, *angles, 0, 0, 0, 0, quality, 0, -1)
+        if 29 in self.asked and not self._row % 10:
+            self._codec.scaled_pressure_send(round(1e3 * uptime_s), 900.0, 0.0, 2000)
         if 132 in self.asked and not self._row % 5:
             for centimetres, orientation in (120, 25), (300, 0):  # down, and forward
                 self._codec.distance_sensor_send(

@@ -7,6 +7,8 @@ from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
+from ugmm_ros import Barometer, Flow, Height
+
 ODOMETRY = "nav_msgs/msg/Odometry"
 POSE = "geometry_msgs/msg/PoseStamped"
 TDOA = "cf_msgs/msg/Tdoa"
@@ -83,6 +85,23 @@ def flight(count=400, ros1=False):
         tdoa = serialized(TDOA, t, ros1, ida=i % 8, idb=(i + 1) % 8, data=i / 4)
         messages += [("/odom", ODOMETRY, t + 0.002, pose), ("/tdoa", TDOA, t + 0.004, tdoa)]
     return tuple(messages)
+
+
+def steady_aids(t):
+    """Each aid with values that tell its axes and its units apart."""
+    ones = np.ones(len(t))
+    return {
+        "flow": Flow(t, t, np.outer(ones, (0.5, -0.25))),
+        "height": Height(t, t, 1.25 * ones),
+        "barometer": Barometer(t, t, 988.5 * ones),
+    }
+
+
+def assert_steady(streams):
+    for name, rows in streams.items():
+        *_, values = vars(rows).values()
+        *_, expected = vars(steady_aids(rows.t)[name]).values()
+        assert len(rows) and np.allclose(values, expected, rtol=1e-4), name
 
 
 def write_ros2(folder, messages, storage="mcap", compression=None):

@@ -115,10 +115,15 @@ def test_every_cut_of_a_message_is_counted_and_spares_its_neighbours():
 @given(st.lists(st.binary(max_size=60).map(lambda b: b"\0\1\0\0" + b) | st.binary(), max_size=6))
 def test_any_bytes_give_a_row_or_a_count(raw):
     single = "ugmm_ros/msg/Tdoa", "ugmm_ros/msg/Range", TDOA, TWR, LOG, ROS1_LOG
-    inputs = InputSettings(log_variables=("acc.x acc.y acc.z gyro.x gyro.y gyro.z",))
+    deck = "motion.deltaX motion.deltaY range.zrange baro.asl"
+    inputs = InputSettings(log_variables=("acc.x acc.y acc.z gyro.x gyro.y gyro.z", deck))
     for decoder in (
         *[uwb_decoder(name, "tdoa2.d0-1") for name in single],
         *[decoders.odometry_decoder(Topic("/a", name, "cdr")) for name in decoders.POSE_TYPES],
-        *[decoders.imu_decoder(Topic("/a", name, "cdr"), inputs) for name in decoders.IMU_TYPES],
+        *[
+            decoders.aid_decoder(stream, Topic("/a", name, "cdr"), inputs)
+            for stream in decoders.AID_DECODERS
+            for name in decoders.aid_types(stream)
+        ],
     ):
         assert len(decode(decoder, raw)) + decoder.dropped.total() == len(raw)

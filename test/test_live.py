@@ -6,10 +6,13 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
+from bag_samples import assert_steady, steady_aids, write_ros2
+from bag_samples import flight as bag_flight
 from poses import UNKNOWN_YAW, estimate
 from test_gate import manual
 
@@ -67,6 +70,32 @@ def gathered(link, stream, count):
 
 def keep_sending(link, passed, until):
     wait(lambda: link.send(passed) or until(), explain=lambda: link.problem)
+
+
+@needs_cflib
+@pytest.mark.parametrize("has_deck", [True, False])
+def test_a_crazyflie_streams_its_barometer_and_its_flow_deck_if_it_has_one(has_deck):
+    aids = steady_aids(FLIGHT.recording.imu.t)
+    aids = aids if has_deck else {"barometer": aids["barometer"]}
+    with (
+        devices.Crazyflie(replace(FLIGHT.recording, **aids), FLIGHT.anchors) as robot,
+        started([f"crazyflie:{robot.uri}"]) as link,
+    ):
+        gathered(link, "barometer", 2)
+        time.sleep(0.1)
+        arrived = link.inbox.take()
+    assert arrived.keys() - {"uwb", "imu"} == aids.keys()
+    assert_steady({name: arrived[name] for name in aids})
+
+
+def test_a_run_adds_nothing_to_its_own_inputs(tmp_path, capsys):
+    write_ros2(bag := tmp_path / "bag", bag_flight())
+    write_anchors(anchors := tmp_path / "anchors.yaml", FLIGHT.anchors)
+    before = {path: path.read_bytes() for path in (anchors, *bag.iterdir())}
+    for flags in (["--out", str(bag)], ["--to", f"json:{anchors}"]):
+        assert main(["live", "--from", str(bag), "--anchors", str(anchors), *flags])
+        assert "this input" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in (anchors, *bag.iterdir())}
 
 
 @pytest.fixture(scope="module")
@@ -241,6 +270,7 @@ def test_an_autopilot_gives_its_imu_and_height_and_gets_odometry(is_ardupilot, f
         autopilot.start, heard = time.time(), autopilot.heard
         with started([autopilot.address], ["mavlink"], **{"output.px4_frame": frame}) as link:
             heights, rows = gathered(link, "height", 2), gathered(link, "imu", 5)
+            flow, barometer = gathered(link, "flow", 2), gathered(link, "barometer", 1)
             keep_sending(link, POSE, lambda: "ODOMETRY" in heard and "TIMESYNC" in heard)
             no_yaw = Passed(estimate(1.0, yaw_sigma=UNKNOWN_YAW), False, 0)
             keep_sending(link, no_yaw, lambda: np.isnan(heard["ODOMETRY"][-1].q).all())
@@ -250,7 +280,8 @@ def test_an_autopilot_gives_its_imu_and_height_and_gets_odometry(is_ardupilot, f
     assert np.allclose(rows.rate, imu.rate[0], atol=1e-3) and np.allclose(
         rows.force, imu.force[0], atol=0.01
     )
-    assert set(heights.value) == {1.2} and abs(heard["TIMESYNC"][0].tc1 / 1e9 - time.time()) < 60
+    assert set(heights.distance) == {1.2} and abs(heard["TIMESYNC"][0].tc1 / 1e9 - time.time()) < 60
+    assert np.allclose(flow.rate, (0.5, -0.25)) and np.allclose(barometer.altitude, 988.5, atol=0.1)
     sent = heard["ODOMETRY"][0]
     assert (sent.frame_id, sent.child_frame_id, sent.reset_counter, sent.estimator_type) == (
         number,

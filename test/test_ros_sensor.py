@@ -48,9 +48,9 @@ def crazyswarm_topics(recording):
     imu, topics = recording.imu, {}
     for robot, entry in yaml.safe_load((CONFIG / "crazyflies.yaml").read_text())["robots"].items():
         for name, block in entry["firmware_logging"]["custom_topics"].items():
-            if name != "imu":
+            if name.startswith("tdoa"):
                 topics[f"/{robot}/{name}"] = log_messages(recording.uwb, block)
-            elif len(imu):
+            elif name == "imu" and len(imu):
                 logged = {"acc": imu.force / 9.81, "gyro": np.degrees(imu.rate)}
                 columns = [logged[v[:-2]][:, "xyz".index(v[-1])] for v in block["vars"]]
                 topics[f"/{robot}/{name}"] = [

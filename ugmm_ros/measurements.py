@@ -23,11 +23,25 @@ NO_ANCHOR = -1
 NO_TAG = -1
 """`Uwb.tag` of a message that names no tag."""
 
+STREAM_NOUNS = {
+    "odometry": "odometry",
+    "imu": "IMU",
+    "flow": "optical flow",
+    "height": "height sensor",
+    "barometer": "barometer",
+    "uwb": "UWB",
+}
+"""Every stream, by the name of its field in `Recording`, with what a user calls it."""
+
 _R = TypeVar("_R", bound="Rows")
 
 
 class Rows:
     """Base of the dataclasses whose fields are all arrays of the same length."""
+
+    @classmethod
+    def empty(cls: type[_R]) -> _R:
+        raise NotImplementedError
 
     def __len__(self) -> int:
         return len(next(iter(self.__dict__.values())))
@@ -201,7 +215,8 @@ class Barometer(Rows):
 class Recording:
     """The sensor data of one run. Any stream may be empty.
 
-    `warnings` and `dropped` (counts by cause) say what the reader could not pass on.
+    `warnings` and `dropped` (counts by cause) say what the reader could not pass on, and `unused`
+    which sensors it left out.
     """
 
     uwb: Uwb
@@ -215,6 +230,11 @@ class Recording:
     flow: Flow = field(default_factory=Flow.empty)
     height: Height = field(default_factory=Height.empty)
     barometer: Barometer = field(default_factory=Barometer.empty)
+    unused: tuple[str, ...] = ()
+
+    def streams(self) -> dict[str, Any]:
+        """Those that have rows, by name."""
+        return {name: rows for name in STREAM_NOUNS if len(rows := getattr(self, name))}
 
 
 class Anchors:

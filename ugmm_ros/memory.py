@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import resource
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -15,7 +16,7 @@ Mode: TypeAlias = Literal["read", "replay", "batch"]
 
 # In bytes, from the peaks of simulated flights; the part `scaling` of the benchmarks measures them.
 BASE = 130e6
-PER_MOTION_MESSAGE = {"odometry": 220, "imu": 70}
+PER_MESSAGE = {"odometry": 220, "imu": 70, "flow": 40, "height": 30, "barometer": 30}
 PER_UWB_VALUE = {"read": 80, "replay": 130, "batch": 270}
 PER_KEYFRAME = {"read": 0, "replay": 6e3, "batch": 37e3}
 PER_SHARED_PAIR = 100  # batch solves for all anchors' biases together, in a dozen dense matrices
@@ -25,10 +26,11 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def check_size(
-    mode: Mode, uwb: int, odometry: int = 0, imu: int = 0, keyframes: float = 0.0, shared: int = 0
+    mode: Mode, rows: Mapping[str, int], keyframes: float = 0.0, shared: int = 0
 ) -> None:
-    """Refuse so many rows, keyframes and `shared` terms of batch's bias map, if they do not fit."""
-    streams = odometry * PER_MOTION_MESSAGE["odometry"] + imu * PER_MOTION_MESSAGE["imu"]
+    """Refuse each stream's rows, keyframes and `shared` terms of batch's bias map, if too many."""
+    uwb = rows.get("uwb", 0)
+    streams = sum(size * rows.get(name, 0) for name, size in PER_MESSAGE.items())
     solving = uwb * PER_UWB_VALUE[mode] + keyframes * PER_KEYFRAME[mode]
     solving += PER_SHARED_PAIR * shared**2
     needed = BASE + solving + streams

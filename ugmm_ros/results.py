@@ -183,6 +183,11 @@ class Health:
     aids: dict[str, InputHealth] = field(default_factory=dict)  # flow, height, barometer: if heard
 
     @property
+    def inputs(self) -> dict[str, InputHealth]:
+        """By stream."""
+        return {"odometry": self.odometry, "imu": self.imu, **self.aids, "uwb": self.uwb}
+
+    @property
     def verdict(self) -> Verdict:
         return max((finding.verdict for finding in self.findings), default=Verdict.GOOD)
 
@@ -204,6 +209,7 @@ class Solution:
     warnings: tuple[str, ...]  # includes the recording's own
     events: tuple[Event, ...]
     findings: tuple[Finding, ...] = ()  # the gravest first
+    messages: dict[str, int] = field(default_factory=dict)  # of each stream that the recording had
 
     @property
     def verdict(self) -> Verdict:

@@ -6,10 +6,12 @@ import argparse
 from pathlib import Path
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.measurements import STREAM_NOUNS
 from ugmm_ros.recordings.ids import parse_id
 from ugmm_ros.recordings.text_files.parameters import find_config, read_settings
 from ugmm_ros.settings import Settings
 
+_ONE_TOPIC = {stream: noun for stream, noun in STREAM_NOUNS.items() if stream != "uwb"}
 RECORDING_HELP = "a bag (folder or file), a Crazyflie micro-SD log, or a table of ranges or TDOA"
 SOURCE_FLAGS = {  # metavar, action and help
     "--anchors": ("FILE", "store", "anchor positions, unless --config has them"),
@@ -19,12 +21,10 @@ SOURCE_FLAGS = {  # metavar, action and help
         "a ROS 2 parameters file, or the name of one that ships; later ones and flags override it",
     ),
     "--odometry": ("FILE", "store", "take odometry from a second recording or a TUM file"),
-    "--odometry-topic": ("TOPIC", "store", "the odometry topic, or none (default: by type)"),
-    "--imu-topic": (
-        "TOPIC",
-        "store",
-        "without odometry, the IMU topic, or none (default: by type)",
-    ),
+    **{
+        f"--{stream}-topic": ("TOPIC", "store", f"the {noun} topic, or none (default: by type)")
+        for stream, noun in _ONE_TOPIC.items()
+    },
     "--uwb-topic": ("TOPIC", "append", "a TDOA or range topic; repeatable (default: by type)"),
     "--log-variables": (
         "NAMES",
@@ -39,8 +39,7 @@ SETTING_OF_FLAG = {
     "heights": "heights",
     "method": "noise.method",
     "noise_model": "noise.model_file",
-    "odometry_topic": "input.odometry_topic",
-    "imu_topic": "input.imu_topic",
+    **{f"{stream}_topic": f"input.{stream}_topic" for stream in _ONE_TOPIC},
     "uwb_topic": "input.uwb_topics",
     "log_variables": "input.log_variables",
 }

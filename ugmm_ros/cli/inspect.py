@@ -15,7 +15,6 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,13 +22,23 @@ from ugmm_ros.cli.flags import RECORDING_HELP, SOURCE_FLAGS, add_source_flags, s
 from ugmm_ros.cli.output import format_table, percent
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_TAGS
-from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Floats, Imu, Ints, Recording, Uwb
+from ugmm_ros.measurements import (
+    NO_ANCHOR,
+    NO_TAG,
+    STREAM_NOUNS,
+    Anchors,
+    Floats,
+    Imu,
+    Ints,
+    Recording,
+    Uwb,
+)
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import running_time_s
-from ugmm_ros.recordings.messages.decoders import IMU_TYPES, LOG_TYPES, ODOMETRY_TYPE
+from ugmm_ros.recordings.messages.aid_topics import of_stream
+from ugmm_ros.recordings.messages.decoders import LOG_TYPES, ODOMETRY_TYPE
 from ugmm_ros.recordings.messages.names import without_anchor
 from ugmm_ros.recordings.messages.topics import (
-    choose_imu_topic,
     choose_uwb_topics,
     printable,
     topics_of_type,
@@ -56,6 +65,11 @@ _MAX_PAIRS_SHOWN = 64
 _MIN_SPREAD_M = 0.2
 _MAX_ROOM_M = 300.0
 _ABSURD = 1e9
+_AID_VALUES = {
+    "flow": ("rate", "rates", "rad/s"),
+    "height": ("distance", "distances", "m"),
+    "barometer": ("altitude", "altitudes", "m"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,11 +91,12 @@ def run(args: argparse.Namespace) -> int:
         _print("Choices", _choose_topics(source.topics, args, settings))
         if _UNKNOWN_VARIABLES not in (args.log_variables or []):
             settings = settings_from_flags(args)
-            recording = read_source(source, settings, with_motion=not args.odometry)
+            recording = read_source(source, settings, with_odometry=not args.odometry)
             if args.odometry:
                 recording = with_odometry_from(recording, args.odometry, settings.input)
             _print("Clocks", _clocks(recording))
             _print("IMU", _imu_lines(recording.imu))
+            _print("Aids", _aid_lines(recording))
             _print("Tags heard", _tag_table(recording.uwb, settings))
             _print("Pairs heard", _pair_table(recording.uwb, anchors))
             _print("Anchors", _anchor_findings(anchors, recording.uwb) if anchors else [])
@@ -145,13 +160,10 @@ def _choose_topics(
     if len(odometry) > 1:
         args.odometry_topic = max(odometry, key=topics.__getitem__).name
         yield f"Several topics hold odometry. This takes {args.odometry_topic}; check that."
-    if not odometry and inputs.odometry_topic in ("", NO_TOPIC) and not inputs.imu_topic:
-        try:
-            choose_imu_topic(topics, "")
-        except InputError:
-            imus = topics_of_type(topics, [name for name in IMU_TYPES if name not in LOG_TYPES])
-            args.imu_topic = max(imus, key=topics.__getitem__).name
-            yield f"Several topics hold an IMU. This takes {args.imu_topic}; check that."
+    imus = [] if inputs.imu_topic else of_stream("imu", topics)
+    if not odometry and inputs.odometry_topic in ("", NO_TOPIC) and len(imus) > 1:
+        args.imu_topic = max(imus, key=topics.__getitem__).name
+        yield f"Several topics hold an IMU. This takes {args.imu_topic}; check that."
 
 
 def _choose_uwb(
@@ -169,14 +181,13 @@ def _choose_uwb(
         args.log_variables = [_UNKNOWN_VARIABLES] * len(args.uwb_topic)
         yield "Crazyflie log topics do not name their variables. Keep those with UWB, and put each"
         yield f'one\'s vars from crazyflies.yaml for {_UNKNOWN_VARIABLES}: "tdoa2.d7-0 tdoa2.d0-1".'
-        yield "Name one with acc.x to gyro.z by --imu-topic instead."
+        yield "Name one with acc.x to gyro.z by --imu-topic, and a Flow deck's by --flow-topic."
 
 
 def _clocks(recording: Recording) -> Iterator[str]:
-    delays = []
-    motion = ("IMU", recording.imu) if len(recording.imu) else ("Odometry", recording.odometry)
-    streams: list[tuple[str, Any]] = [("UWB", recording.uwb), motion]
-    for name, rows in streams:
+    delays = {}
+    for stream, rows in reversed(recording.streams().items()):
+        name = STREAM_NOUNS[stream][0].upper() + STREAM_NOUNS[stream][1:]
         stamped = rows[np.isfinite(rows.t) & (rows.t != 0)]
         faults = {
             "are zero or not finite": len(rows) - len(stamped),
@@ -186,17 +197,18 @@ def _clocks(recording: Recording) -> Iterator[str]:
             ),
         }
         if len(stamped):
-            delays.append(float(np.median(stamped.received - stamped.t)))
-            side = "ahead of" if delays[-1] < 0 else "behind"
-            lag = f"{abs(delays[-1]):.3f} s {side}" if round(delays[-1], 3) else "on"
+            delays[stream] = delay = float(np.median(stamped.received - stamped.t))
+            side = "ahead of" if delay < 0 else "behind"
+            lag = f"{abs(delay):.3f} s {side}" if round(delay, 3) else "on"
             yield f"{name} stamps are {lag} the recorder's clock."
         yield from (
             f"{name}: {n} of {len(rows)} stamps {fault}." for fault, n in faults.items() if n
         )
-    if len(delays) == 2:
-        difference = abs(delays[0] - delays[1])
+    motion = "odometry" if len(recording.odometry) else "imu"
+    if {"uwb", motion} <= delays.keys():
+        difference = abs(delays["uwb"] - delays[motion])
         advice = "; stamp both on one clock" if difference > _MAX_CLOCK_DIFFERENCE_S else ""
-        other = "the IMU" if len(recording.imu) else "odometry"
+        other = "the IMU" if motion == "imu" else "odometry"
         yield f"The clocks of UWB and {other} differ by {difference:.3f} s{advice}."
 
 
@@ -211,6 +223,18 @@ def _imu_lines(imu: Imu) -> Iterator[str]:
     yield f"The median specific force is {force:.2f} {unit}."
     rate, peak = np.abs(imu.rate).max(), np.abs(imu.force).max()
     yield f"On one axis, the largest rate is {rate:.2f} and the largest force {peak:.2f}."
+
+
+def _aid_lines(recording: Recording) -> Iterator[str]:
+    for stream, rows in recording.streams().items():
+        if stream in _AID_VALUES:
+            column, meaning, unit = _AID_VALUES[stream]
+            values, length = getattr(rows, column), running_time_s(rows.received)
+            line = f"The {STREAM_NOUNS[stream]} has {len(rows)} samples"
+            line += f" at {(len(rows) - 1) / length:.1f} Hz" if length else ""
+            if len(values := values[np.abs(values) < _ABSURD]):
+                line += f", with {meaning} from {values.min():.2f} to {values.max():.2f} {unit}"
+            yield f"{line}."
 
 
 def _tag_table(uwb: Uwb, settings: Settings) -> list[str]:
@@ -290,6 +314,7 @@ def _notes(recording: Recording) -> Iterator[str]:
     if unusable := np.count_nonzero(~np.isfinite(recording.uwb.value)):
         yield f"{unusable} UWB values are not finite."
     yield from (f"Dropped, {cause}: {count}." for cause, count in recording.dropped.items())
+    yield from (f"Note: {note}." for note in recording.unused)
     yield from (f"Warning: {warning}." for warning in recording.warnings)
 
 

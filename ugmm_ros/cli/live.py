@@ -6,7 +6,7 @@ sources:
   dwm1001:PORT[,BAUD]  Decawave's shell
   linktrack:PORT[,BAUD]  Nooploop's frames
   serial:PORT[,BAUD]   lines of id and range, as ESP32 sketches print them
-  mavlink:PORT[,BAUD]  an autopilot's IMU; also mavlink:udpin:HOST:PORT and mavlink:udpout:HOST:PORT
+  mavlink:PORT[,BAUD]  an autopilot's sensors; also mavlink:udpin:HOST:PORT or udpout:HOST:PORT
   FILE                 a recording, played in real time
 
 sinks, which get only the poses that pass the gate:
@@ -36,6 +36,8 @@ from ugmm_ros.live.links.link import host_and_port
 from ugmm_ros.live.links.played import Played
 from ugmm_ros.live.session import Session
 from ugmm_ros.recordings.checks import lever_arm_warnings
+from ugmm_ros.recordings.results.outputs import protect_inputs
+from ugmm_ros.settings import Settings
 
 THREAD_SWITCH_S = 0.0005  # the longest that the view or the recorder holds up a pose at a time
 
@@ -69,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
         settings = settings.updated({"output.view_map": args.map})
     if settings.output.view_map and not settings.output.view_port:
         print_warning("the map is not used: only the view draws it; give --view")
+    _protect_inputs(args, settings)
     links = open_links(args.sources, args.sinks, settings, args.odometry)
     for warning in lever_arm_warnings(settings):
         print_warning(warning)
@@ -89,3 +92,12 @@ def run(args: argparse.Namespace) -> int:
         for number, handler in usual.items():
             signal.signal(number, handler)
     return int(bool(session.recorder and session.recorder.problem))
+
+
+def _protect_inputs(args: argparse.Namespace, settings: Settings) -> None:
+    """A run replaces nothing, but it could add to an input, or to a bag's folder."""
+    outputs = [Path(sink[5:]) for sink in args.sinks if sink.startswith("json:")]
+    outputs += [args.out / "live-"] if args.out else []
+    files = args.odometry, settings.anchors.file, settings.noise.model_file
+    inputs = [*args.sources, *(args.config or []), *files]
+    protect_inputs(outputs, [Path(name) for name in inputs if name and name != "sim"])

@@ -53,6 +53,7 @@ class Replay(OnlineEstimator):
         self.recording = replace(  # all but its data
             recording, uwb=Uwb.empty(), odometry=Odometry.empty(), imu=Imu.empty()
         )
+        self._messages = {name: len(rows) for name, rows in recording.streams().items()}
         self.settings, self.tracker, self._only = settings, self._tracker, only
         self.records: list[Record] = []  # for batch, with the pose that the user gave for the first
         self.start: PosePrior | None = None
@@ -106,6 +107,7 @@ class Replay(OnlineEstimator):
         found = review.ranked([*review.standing(self.tracker, ever=True), *self._noted.values()])
         warnings = [finding.text for finding in found if finding.verdict > Verdict.GOOD]
         found += tuple(Finding("recording", text) for text in self.recording.warnings)
+        found += tuple(Finding("topic_unused", t, Verdict.GOOD) for t in self.recording.unused)
         return Solution(
             mode=mode,
             method=settings.noise.method,
@@ -120,6 +122,7 @@ class Replay(OnlineEstimator):
             warnings=(*self.recording.warnings, *warnings),
             events=tuple(self.events),
             findings=review.ranked([*found, *review.of_run(states)]),
+            messages=self._messages,
         )
 
     def _keep(self, record: Record) -> None:
@@ -180,9 +183,8 @@ class Replay(OnlineEstimator):
         if mode == "batch":
             heard = np.isin(self.tracker.models.anchors.ids, uwb.id_b).sum()
             shared = int(heard) * len(self.tracker.belief.layout.bias_map.amplitudes)
-        rows = len(uwb), len(recording.odometry), len(recording.imu)
         try:
-            check_size(mode or "replay", *rows, keyframes, shared)
+            check_size(mode or "replay", self._messages, keyframes, shared)
         except InputError as error:
             raise InputError(f"{recording.name or 'the recording'}: {error}") from None
 

@@ -19,6 +19,9 @@ from ugmm_ros.settings import Settings
 STREAMS: dict[str, Callable[[OnlineEstimator, Any], None]] = {
     "odometry": OnlineEstimator.add_odometry,
     "imu": OnlineEstimator.add_imu,
+    "flow": OnlineEstimator.add_flow,
+    "height": OnlineEstimator.add_height,
+    "barometer": OnlineEstimator.add_barometer,
     "uwb": OnlineEstimator.add_uwb,
 }
 """How the estimator is given each stream. They are named as the fields of `Recording` are."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ugmm_ros.live.loop import STREAMS
 from ugmm_ros.measurements import Recording
 
 
@@ -15,8 +14,8 @@ class Playback:
 
     def __init__(self, recording: Recording) -> None:
         self.recording = recording
-        streams = {name: getattr(recording, name) for name in STREAMS}
-        self._due = {name: np.maximum.accumulate(r.received) for name, r in streams.items() if r}
+        streams = recording.streams()
+        self._due = {name: np.maximum.accumulate(r.received) for name, r in streams.items()}
         self._played = dict.fromkeys(self._due, 0)
         self.start = min(float(due[0]) for due in self._due.values())
         self.end = max(float(due[-1]) for due in self._due.values())

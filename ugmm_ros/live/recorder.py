@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mcap.writer import Writer
 
 from ugmm_ros.errors import InputError, UgmmError
 from ugmm_ros.live.links.json_lines import json_line
-from ugmm_ros.live.loop import STREAMS
 from ugmm_ros.live.worker import Worker
 from ugmm_ros.measurements import Anchors, Odometry, Recording, Uwb
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.recordings.bags.bag_writer import sensor_streams
 from ugmm_ros.recordings.messages.definitions import definition
-from ugmm_ros.recordings.messages.wire import serialize
 from ugmm_ros.recordings.results.noise_file import write_noise_model
 from ugmm_ros.recordings.results.outputs import make_folder
 from ugmm_ros.recordings.text_files.anchors import write_anchors
@@ -94,10 +91,7 @@ class Recorder:
             self._fail(error)
 
     def _write_rows(self, arrived: dict[str, Any]) -> None:
-        known = {name: rows for name, rows in arrived.items() if name in STREAMS}
-        topics = sensor_streams(replace(Recording(Uwb.empty(), Odometry.empty()), **known))
-        if rows := arrived.get("height"):
-            topics["/height"] = "sensor_msgs/msg/Range", rows.received, _heights(rows)
+        topics = sensor_streams(replace(Recording(Uwb.empty(), Odometry.empty()), **arrived))
         for topic, (type_name, times, messages) in topics.items():
             if len(times) and topic not in self._channels:
                 text = definition(type_name).encode()
@@ -119,12 +113,3 @@ class Recorder:
             cause = getattr(error, "strerror", None) or error
             self.problem = f"{self.path}: recording has stopped ({cause}); what was written is kept"
             self._say(self.problem)
-
-
-def _heights(rows: Any) -> Iterator[bytes]:
-    for t, value in zip(rows.t.tolist(), rows.value.tolist(), strict=True):
-        stamp, values = (
-            np.array([t // 1, t % 1 * 1e9], "<i4"),
-            np.array([0, 0, np.inf, value], "<f4"),
-        )
-        yield serialize(stamp, "", np.ones(1, "<u1"), values)

@@ -20,7 +20,7 @@ from ugmm_ros.live.recorder import Recorder
 from ugmm_ros.live.view.background import read_background
 from ugmm_ros.live.view.server import View
 from ugmm_ros.live.worker import Worker
-from ugmm_ros.measurements import Anchors
+from ugmm_ros.measurements import STREAM_NOUNS, Anchors
 from ugmm_ros.recordings.messages.serial_formats import Point
 from ugmm_ros.recordings.results.noise_file import read_noise_model
 from ugmm_ros.recordings.text_files.anchors import anchors_from_settings
@@ -119,9 +119,9 @@ class Session:
                 self._say(event.message)
         if self.recorder:
             self.recorder.add(arrived)
-        for name in arrived.keys() - STREAMS.keys() - self._unused:
+        for name in (arrived.keys() & self._off) - self._unused:
             self._unused.add(name)
-            self._say(f"the {name} that arrives is recorded with --out, but not used")
+            self._say(f"the {STREAM_NOUNS[name]} is not used, since input.{name}_topic is none")
         notices = self._tell_notices()
         if self.view:
             problems = [f"{link.name}: {link.problem}" for link in self.links if link.problem]

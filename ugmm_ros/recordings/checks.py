@@ -8,7 +8,7 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_DURATION_S, MAX_PAIRS, MAX_RATE_HZ
-from ugmm_ros.measurements import NO_TAG, Anchors, Floats, Odometry, Recording, Uwb
+from ugmm_ros.measurements import NO_TAG, STREAM_NOUNS, Anchors, Floats, Odometry, Recording, Uwb
 from ugmm_ros.settings import Settings
 
 _CLOCK_JUMP_S = 3600.0
@@ -19,8 +19,8 @@ _MAX_TAGS_SHOWN = 16
 
 def check_limits(recording: Recording) -> None:
     """Refuse a recording that is too long, too fast, or has too many anchor pairs."""
-    streams = ("UWB", recording.uwb), ("odometry", recording.odometry), ("IMU", recording.imu)
-    for name, rows in streams:
+    for stream, rows in recording.streams().items():
+        name = STREAM_NOUNS[stream]
         durations = running_time_s(rows.t), running_time_s(rows.received)
         if min(durations) > MAX_DURATION_S:
             raise InputError(

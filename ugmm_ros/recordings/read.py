@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,26 +13,28 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_LOG_BYTES, MAX_MESSAGES
-from ugmm_ros.measurements import Imu, Odometry, Pile, Recording, Uwb
+from ugmm_ros.measurements import STREAM_NOUNS, Odometry, Pile, Recording, Uwb
 from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.recordings.bags.bag import Bag
 from ugmm_ros.recordings.bags.bag_files import METADATA, storage_suffix
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.checks import check_limits, on_clock_of, tag_warnings
 from ugmm_ros.recordings.logs.log import Log
+from ugmm_ros.recordings.messages import aid_topics
+from ugmm_ros.recordings.messages.crazyflie import topic_setting
 from ugmm_ros.recordings.messages.decoders import (
+    AID_DECODERS,
     LOG_TYPES,
     ODOMETRY_TYPE,
     POSE_TYPES,
     Decoder,
-    OdometryDecoder,
-    imu_decoder,
+    aid_decoder,
     odometry_decoder,
     uwb_decoder,
 )
+from ugmm_ros.recordings.messages.mounts import STATIC_TF_TOPIC, TF_TYPE, Mounts
 from ugmm_ros.recordings.messages.odometry import BARE_POSE_TYPES
 from ugmm_ros.recordings.messages.topics import (
-    choose_imu_topic,
     choose_odometry_topic,
     choose_uwb_topics,
     describe,
@@ -61,10 +63,20 @@ _SNIFFED_BYTES = 1 << 16
 _TABLE_ROW_COST = 6  # the memory for a row of text, in UWB values of a bag
 
 
+@dataclass(eq=False)
+class _Feed:
+    """One topic of a bag as one stream. A log block may feed several."""
+
+    stream: str
+    topic: Topic
+    decoder: Decoder[Any]
+    rows: Any = None
+
+
 def read_recording(
     path: PathLike, settings: Settings | None = None, odometry: PathLike | None = None
 ) -> Recording:
-    """The UWB, and the odometry or else the IMU, in a bag, a micro-SD log or a table.
+    """The UWB and all other sensors in a bag, a micro-SD log or a table.
 
     They are unscreened. `odometry` is a second recording or a TUM file to take the odometry from.
     """
@@ -89,9 +101,9 @@ def with_odometry_from(recording: Recording, path: PathLike, inputs: InputSettin
         second = _read_odometry(Path(path), inputs.odometry_topic)
         check_limits(second)
         return replace(
-            second,
-            name=recording.name,
-            uwb=recording.uwb,
+            recording,
+            odom_frame=second.odom_frame,
+            body_frame=second.body_frame,
             odometry=on_clock_of(recording.uwb, second.odometry, inputs.odometry_shift_s),
             warnings=recording.warnings + second.warnings,
             dropped=recording.dropped + second.dropped,
@@ -125,23 +137,16 @@ def open_source(path: PathLike) -> Iterator[Source]:
 
 
 def read_source(
-    source: Source, settings: Settings, with_motion: bool = True, mode: Mode = "read"
+    source: Source, settings: Settings, with_odometry: bool = True, mode: Mode = "read"
 ) -> Recording:
-    """The UWB of an open recording, which must have some, and its odometry or else its IMU."""
+    """The streams of an open recording, which must have UWB. Another file may have the odometry."""
     inputs = settings.input
     if lacks_uwb(source, inputs):
         raise InputError(f"{what_is_missing(source)}. It holds: {describe(source.topics)}")
     if isinstance(source, Log):
-        imu = source.imu if with_motion and inputs.imu_topic != NO_TOPIC else Imu.empty()
-        warnings = tuple(source.warnings)
-        recording = Recording(
-            source.uwb, Odometry.empty(), warnings=warnings, dropped=source.dropped, imu=imu
-        )
-        recording = replace(
-            recording, flow=source.flow, height=source.height, barometer=source.barometer
-        )
+        recording = _of_log(source, settings, not with_odometry)
     else:
-        recording = _read_bag(source, settings, with_motion, mode)
+        recording = _read_bag(source, settings, with_odometry, mode)
     if not len(recording.uwb):
         causes = [*recording.warnings, *[f"{c}: {n}" for c, n in recording.dropped.items()]]
         raise InputError(
@@ -169,30 +174,80 @@ def what_is_missing(source: Source) -> str:
     return f"it has no UWB (TDOA or two-way ranges){also}{damage}; {cure}"
 
 
-def _read_bag(bag: Bag, settings: Settings, with_motion: bool, mode: Mode) -> Recording:
+def _why_off(stream: str, settings: Settings, has_odometry: bool) -> str:
+    if getattr(settings.input, f"{stream}_topic") == NO_TOPIC:
+        return f"input.{stream}_topic is {NO_TOPIC}"
+    return "aids.imu is false" if stream == "imu" and has_odometry and not settings.aids.imu else ""
+
+
+def _of_log(log: Log, settings: Settings, has_odometry: bool) -> Recording:
+    streams, unused = {}, []
+    for stream in AID_DECODERS:
+        if not (cause := _why_off(stream, settings, has_odometry)):
+            streams[stream] = getattr(log, stream)
+        elif len(getattr(log, stream)):
+            unused.append(f"the {STREAM_NOUNS[stream]} is not used, since {cause}")
+    bare = Recording(log.uwb, Odometry.empty(), warnings=tuple(log.warnings), dropped=log.dropped)
+    return replace(bare, unused=tuple(unused), **streams)
+
+
+def _read_bag(bag: Bag, settings: Settings, with_odometry: bool, mode: Mode) -> Recording:
     inputs, topics = settings.input, bag.topics
     uwb = choose_uwb_topics(topics, settings)
-    decoders: dict[Topic, Decoder[Any]] = {t: uwb_decoder(t, inputs, uwb[t]) for t in uwb}
-    notes = []
-    if with_motion and (odometry := choose_odometry_topic(topics, inputs.odometry_topic, uwb)):
-        decoders[odometry] = odometry_decoder(odometry, topics)
-        if inputs.imu_topic not in ("", NO_TOPIC):
-            notes.append(
-                f"input.imu_topic is not used beside odometry; add --odometry-topic {NO_TOPIC}"
-            )
-    elif with_motion:
-        for topic in topics_of_type(topics, [] if inputs.odometry_topic else [ODOMETRY_TYPE]):
+    feeds = [_Feed("uwb", topic, uwb_decoder(topic, inputs, uwb[topic])) for topic in uwb]
+    warnings, unused = [], []
+    own = choose_odometry_topic(topics, inputs.odometry_topic, uwb) if with_odometry else None
+    if own:
+        feeds.append(_Feed("odometry", own, odometry_decoder(own, topics)))
+    elif inputs.odometry_topic == NO_TOPIC and (off := topics_of_type(topics, [ODOMETRY_TYPE])):
+        unused.append(aid_topics.left_out(off, _why_off("odometry", settings, False)))
+    elif with_odometry:
+        for topic in topics_of_type(topics, [ODOMETRY_TYPE]):
             reason = why_not_odometry(topic, topics, uwb)
-            notes.append(f"{reason}, so it is left out; --odometry-topic {NO_TOPIC} confirms that")
+            warnings.append(
+                f"{reason}, so it is left out; --odometry-topic {NO_TOPIC} confirms that"
+            )
+    has_odometry, taken = bool(own) or not with_odometry, [feed.topic for feed in feeds]
+    for stream in AID_DECODERS:
         try:
-            if imu := choose_imu_topic(topics, inputs.imu_topic):
-                decoders[imu] = imu_decoder(imu, inputs)
+            found = aid_topics.candidates(stream, topics, inputs, uwb)
         except InputError as error:
-            if inputs.imu_topic:
+            if topic_setting(stream, inputs):
                 raise
-            notes.append(f"no IMU is used, since {error}")
-    recording = _decode(bag, decoders, mode)
-    return replace(recording, warnings=(*recording.warnings, *notes))
+            found, is_needed = [], stream == "imu" and not has_odometry
+            note = f"no {STREAM_NOUNS[stream]} is used, since {error}"
+            (warnings if is_needed else unused).append(note)
+        taken += found
+        unused += aid_topics.passed_over(stream, topics, inputs, taken)
+        if found and (cause := _why_off(stream, settings, has_odometry)):
+            unused.append(aid_topics.left_out(found, cause))
+        else:
+            feeds += [_Feed(stream, topic, aid_decoder(stream, topic, inputs)) for topic in found]
+    unused += aid_topics.unnamed_logs(topics, taken)
+    mounts = _decode(bag, feeds, mode)
+    unused += _sort_out(feeds, mounts, inputs)
+    recording = _recording(bag, feeds, mounts)
+    return replace(recording, warnings=(*recording.warnings, *warnings), unused=tuple(unused))
+
+
+def _sort_out(feeds: list[_Feed], mounts: Mounts, inputs: InputSettings) -> list[str]:
+    """Remove what nobody asked for and its messages show to be of no use. Returns the notes."""
+    found = [
+        feed
+        for feed in feeds
+        if feed.stream not in ("uwb", "odometry", "imu")
+        and not getattr(inputs, f"{feed.stream}_topic")
+    ]
+    beams = [feed for feed in found if feed.stream == "height" and feed.topic.type not in LOG_TYPES]
+    down, notes = aid_topics.downward({f.topic.name: f.decoder.body_frame for f in beams}, mounts)
+    for feed in found:
+        if feed in beams and feed.topic.name != down:
+            feeds.remove(feed)
+        elif not len(feed.rows):
+            causes = ", ".join(feed.decoder.dropped)
+            notes.append(aid_topics.left_out([feed.topic], f"no value is usable ({causes})"))
+            feeds.remove(feed)
+    return notes
 
 
 def _read_log(file: Path, kind: str) -> Log:
@@ -202,7 +257,7 @@ def _read_log(file: Path, kind: str) -> Log:
     if kind == "micro-SD":
         return micro_sd.parse_micro_sd(read_bytes(file, MAX_LOG_BYTES), file.name)
     text = read_text(file, MAX_LOG_BYTES)
-    check_size("read", _TABLE_ROW_COST * text.count("\n"))
+    check_size("read", {"uwb": _TABLE_ROW_COST * text.count("\n")})
     return (util_csv.parse_util_csv if kind == "UTIL" else uwb_table.parse_uwb_table)(
         text, file.name
     )
@@ -258,7 +313,8 @@ def _read_poses(source: Source, name: str) -> Recording:
             found = [named_topic(source.topics, name, POSE_TYPES)]
         if len(found) > 1:
             raise InputError(f"several topics hold poses; name one of: {describe(source.topics)}")
-        poses = _decode(source, {topic: odometry_decoder(topic, source.topics) for topic in found})
+        feeds = [_Feed("odometry", each, odometry_decoder(each, source.topics)) for each in found]
+        poses = _recording(source, feeds, _decode(source, feeds))
     if not len(poses.odometry):
         raise InputError(
             f"it has no poses; give another source. It holds: {describe(source.topics)}"
@@ -266,37 +322,48 @@ def _read_poses(source: Source, name: str) -> Recording:
     return poses
 
 
-def _decode(bag: Bag, decoders: Mapping[Topic, Decoder[Any]], mode: Mode = "read") -> Recording:
-    if sum(bag.topics[topic] for topic in decoders) > MAX_MESSAGES:
+def _decode(bag: Bag, feeds: list[_Feed], mode: Mode = "read") -> Mounts:
+    """Give each feed its rows, in one pass that also gathers the static tf tree."""
+    counts: Counter[str] = Counter()
+    for feed in feeds:
+        counts[feed.stream] += bag.topics[feed.topic]
+    if counts.total() > MAX_MESSAGES:
         raise InputError(f"it exceeds the limit of {MAX_MESSAGES} messages; split the bag")
-    counts: Counter[type] = Counter()
-    for topic, decoder in decoders.items():
-        counts[decoder.kind] += bag.topics[topic]
-    check_size(mode, counts[Uwb], counts[Odometry], counts[Imu])
-    piles = {topic: Pile(decoder.kind.empty()) for topic, decoder in decoders.items()}
-    for topic, raw, received in bag.batches(decoders):
-        piles[topic].add(decoders[topic].decode(raw, received))
-    parts = {topic: pile.take() for topic, pile in piles.items()}
+    check_size(mode, counts)
+    static = [t for t in topics_of_type(bag.topics, [TF_TYPE]) if t.name.endswith(STATIC_TF_TOPIC)]
+    mounts, piles = Mounts(), {feed: Pile(feed.decoder.kind.empty()) for feed in feeds}
+    for topic, raw, received in bag.batches({*static, *(feed.topic for feed in feeds)}):
+        if topic in static:
+            mounts.add(raw, topic.encoding == "ros1")
+        for feed in feeds:
+            if feed.topic == topic:
+                piles[feed].add(feed.decoder.decode(raw, received))
+    for feed, pile in piles.items():
+        feed.rows = pile.take()
+    return mounts
+
+
+def _recording(bag: Bag, feeds: list[_Feed], mounts: Mounts) -> Recording:
+    """It takes the feeds' rows away, so that they are not held twice."""
     # A driver that holds its messages also publishes those that it never fills.
-    silent = [
-        topic
-        for topic, decoder in decoders.items()
-        if not len(parts[topic]) and set(decoder.dropped) != {HELD}
-    ]
-    by_kind: dict[type, list[Any]] = {Uwb: [], Odometry: [], Imu: []}
-    for topic, decoder in decoders.items():
-        by_kind[decoder.kind].append(parts.pop(topic))
-    poses = next((d for d in decoders.values() if isinstance(d, OdometryDecoder)), None)
-    body_frame = next(filter(None, (decoder.body_frame for decoder in decoders.values())), "")
-    return Recording(
-        _in_order(by_kind[Uwb] or [Uwb.empty()]),
-        _in_order(by_kind[Odometry] or [Odometry.empty()]),
+    silent = [f.topic for f in feeds if not len(f.rows) and set(f.decoder.dropped) != {HELD}]
+    parts: dict[str, list[Any]] = {}
+    for feed in feeds:
+        parts.setdefault(feed.stream, []).append(vars(feed).pop("rows"))
+    decoders: dict[str, Any] = {feed.stream: feed.decoder for feed in feeds}
+    poses, imu = decoders.get("odometry"), decoders.get("imu")
+    recording = Recording(
+        Uwb.empty(),
+        Odometry.empty(),
         odom_frame=(poses and poses.odom_frame) or Recording.odom_frame,
-        body_frame=body_frame or Recording.body_frame,
+        body_frame=(poses and poses.body_frame) or (imu and imu.body_frame) or Recording.body_frame,
         warnings=(*bag.warnings, *[f"topic {t.name} has no usable message" for t in silent]),
-        dropped=sum((decoder.dropped for decoder in decoders.values()), Counter()),
-        imu=_in_order(by_kind[Imu] or [Imu.empty()]),
+        dropped=sum((feed.decoder.dropped for feed in feeds), Counter()),
     )
+    streams = {stream: _in_order(each) for stream, each in parts.items()}
+    if poses and imu:
+        streams["imu"] = mounts.in_body(streams["imu"], imu.body_frame, recording.body_frame)
+    return replace(recording, **streams)
 
 
 def _in_order(parts: list[Any]) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ugmm_ros import __version__
+from ugmm_ros.measurements import STREAM_NOUNS
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.report import noise_plots, track_plots
 from ugmm_ros.report.floor_plan import cells_in_view
@@ -36,7 +37,7 @@ def render_page(run: Run, summary: Summary, name: str) -> str:
         f"{tag('h2', HEADLINES[summary.verdict])}{objection}</header>",
         *_fixes(run, summary.layout),
         tag("h2", "The evidence"),
-        bullets([*summary.accuracy, *_statuses(run)]),
+        bullets([*summary.accuracy, *_sensors(run), *_statuses(run)]),
         *_plots(run),
         *_tables(run),
         tag("footer", f"Written by ugmm {__version__}."),
@@ -60,6 +61,11 @@ def _fixes(run: Run, layout: str) -> Iterator[str]:
     if warnings := [text for text in run.solution.warnings if text not in texts]:
         caption = f"Warnings ({len(warnings)})"
         yield details(caption, bullets(warnings), is_open=len(warnings) <= MAX_FIXES)
+
+
+def _sensors(run: Run) -> Iterator[str]:
+    if counts := [f"{STREAM_NOUNS[name]} {n:,}" for name, n in run.solution.messages.items()]:
+        yield f"Measurements read: {'; '.join(counts)}. Any that were not used are named above."
 
 
 def _statuses(run: Run) -> Iterator[str]:

@@ -20,15 +20,18 @@ SILENT_S = 2.0
 DISCOVERY_S = 3.0  # a topic that is missing this soon after the start is not worth a log line
 NO_CLOCK = "use_sim_time is set, but nothing has come on /clock; play with --clock, or unset it"
 NOT_BEGUN = "waiting for playback to begin"
+UNHEARD = InputHealth(0, 0.0, None)
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 LEVELS = {Verdict.GOOD: OK, Verdict.CARE: WARN, Verdict.BAD: ERROR}
 
 
 class Diagnostics:
-    """`sensors` are named as the fields of `Health` are."""
+    """`sensors` are by stream."""
 
     def __init__(self, node: BaseNode, sensors: Mapping[str, Sensor], loop: Loop) -> None:
         self.problems: list[str] = []  # of the inputs
+        self.notices: list[str] = []  # on topics that are not used, until the view takes them
+        self._unused: set[str] = set()
         self._node, self._sensors, self._loop = node, sensors, loop
         self._status = node.create_publisher(StatusMessage, "~/status", LATCHED)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -53,7 +56,7 @@ class Diagnostics:
             (sensor.dropped for sensor in self._sensors.values()), Counter(health.dropped)
         )
         inputs = [
-            self._sensor_entry(name, sensor, getattr(health, name), now)
+            self._sensor_entry(name, sensor, health.inputs.get(name, UNHEARD), now)
             for name, sensor in self._sensors.items()
         ]
         gate = self._loop.gate
@@ -70,6 +73,10 @@ class Diagnostics:
             for problem in (each for each in problems if each not in self.problems):
                 self._node.get_logger().warning(problem)
             self.problems = problems
+            for note in {n for each in self._sensors.values() for n in each.unused} - self._unused:
+                self._unused.add(note)
+                self.notices.append(note)
+                self._node.get_logger().info(note)
 
     def _publish_status(self, health: Health, now: float) -> None:
         header = messages.header(now, "")
@@ -110,7 +117,7 @@ class Diagnostics:
     ) -> DiagnosticStatus:
         values = dict(vars(health))
         problems = list(sensor.problems)
-        for topic, inbox in sensor.inboxes.items():
+        for topic, inbox in sensor.used.items():
             heard = inbox.health(now)
             values |= {f"{topic} {key}": value for key, value in vars(heard).items()}
             if heard.age_s is None or heard.age_s > SILENT_S:
@@ -118,7 +125,8 @@ class Diagnostics:
         if not now:
             is_due = self._node.count_publishers("/clock") and not self._has_data()
             problems = [NOT_BEGUN if is_due else NO_CLOCK]
-        message = "; ".join(problems) or ", ".join(sensor.inboxes) or "not used"
+        lines = filter(None, [*(problems or [", ".join(sensor.used)]), *sensor.unused])
+        message = "; ".join(lines) or "not used"
         return self._entry(name, WARN if problems else OK, message, values)
 
     def _has_data(self) -> bool:

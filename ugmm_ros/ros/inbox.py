@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 
 from ugmm_ros.measurements import Floats
@@ -24,6 +24,7 @@ from ugmm_ros.results import InputHealth
 
 QUEUE_DEPTH = 4000
 SENSOR_QOS = QoSProfile(depth=QUEUE_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
+STATIC_TF_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 FASTEST_CLOCK = 100.0  # times real time; a clock that gains more than this has jumped
 
 
@@ -34,6 +35,12 @@ class Shutter(ReentrantCallbackGroup):
 
     def can_execute(self, entity: object) -> bool:
         return self.is_open
+
+
+def undelivered(node: Node, kind: type, topic: str, qos: QoSProfile) -> Subscription:
+    """A subscription for `drain` alone."""
+    closed = Shutter()
+    return node.create_subscription(kind, topic, lambda _: 0, qos, callback_group=closed, raw=True)
 
 
 def drain(subscription: Subscription) -> tuple[list[bytes], list[float]]:

@@ -78,7 +78,8 @@ class LocalizerNode(BaseNode):
         if events := self._loop.step(now, arrived):
             self._diagnostics.announce(events, self._loop.estimator.health(now), now)
         if self._view:
-            notices = (event.message for event in events)
+            unused, self._diagnostics.notices = self._diagnostics.notices, []
+            notices = [*unused, *(event.message for event in events)]
             self._view.follow(self._loop, now, notices, self._diagnostics.problems)
         if time.perf_counter() - started < ROOM_VIEW_S:
             self._room.work(ROOM_VIEW_S)

@@ -14,9 +14,11 @@ from geometry_msgs.msg import (
     Quaternion,
     TransformStamped,
     Vector3,
+    Vector3Stamped,
 )
 from nav_msgs.msg import Odometry, Path
-from sensor_msgs.msg import Imu
+from sensor_msgs.msg import FluidPressure, Imu
+from sensor_msgs.msg import Range as Distance
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
@@ -24,6 +26,7 @@ from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Floats, Recording
 from ugmm_ros.msg import AnchorDelay, PairMixture, Range, Tdoa
 from ugmm_ros.noise.mixture import Mixture
 from ugmm_ros.noise.model import NoiseModel
+from ugmm_ros.recordings.messages.aids import pressure_at
 from ugmm_ros.results import Estimate, Trajectory
 
 LAST_STAMP_S = 2**31 - 1
@@ -133,7 +136,29 @@ def recorded_uwb(recording: Recording, row: int) -> Tdoa | Range:
     return Tdoa(header=head, id_a=id_a, id_b=id_b, tdoa=value)
 
 
-RECORDED = {"odometry": recorded_odometry, "imu": recorded_imu, "uwb": recorded_uwb}
+def recorded_flow(recording: Recording, row: int) -> Vector3Stamped:
+    rows = recording.flow
+    return Vector3Stamped(header=header(rows.t[row], ""), vector=_vector(np.r_[rows.rate[row], 0]))
+
+
+def recorded_height(recording: Recording, row: int) -> Distance:
+    rows = recording.height
+    return Distance(header=header(rows.t[row], ""), range=float(rows.distance[row]))
+
+
+def recorded_barometer(recording: Recording, row: int) -> FluidPressure:
+    t, pascals = recording.barometer.t[row], pressure_at(recording.barometer.altitude[row])
+    return FluidPressure(header=header(t, ""), fluid_pressure=float(pascals))
+
+
+RECORDED = {
+    "odometry": ("~/odometry", recorded_odometry),
+    "imu": ("~/imu", recorded_imu),
+    "flow": ("~/optical_flow", recorded_flow),
+    "height": ("~/height", recorded_height),
+    "barometer": ("~/pressure", recorded_barometer),
+    "uwb": ("", recorded_uwb),  # its topic goes by its type
+}
 
 
 def transform(head: Header, child_frame: str, parent_T_child: Floats) -> TFMessage:

@@ -8,7 +8,6 @@ from typing import Any
 
 from nav_msgs.msg import Odometry, Path
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Imu
 
 from ugmm_ros.live.playback import Playback
 from ugmm_ros.measurements import NO_ANCHOR
@@ -26,7 +25,6 @@ SUBSCRIBER_WAIT_S = 10.0
 SETTLE_S = 0.5  # for DDS to connect both ends before the first message, and to deliver the last
 LEAD_S, PATIENCE_S = 0.15, 2.0  # in closed loop: how far ahead of a busy localizer, and how long
 QUEUE_DEPTH = 1000
-TOPICS = {Odometry: "~/odometry", Imu: "~/imu", Tdoa: "~/tdoa", Range: "~/range"}
 
 
 class PlayerNode(BaseNode):
@@ -46,14 +44,17 @@ class PlayerNode(BaseNode):
             odom_frame=output.odom_frame or recording.odom_frame,
             body_frame=output.body_frame or recording.body_frame,
         )
-        for warning in recording.warnings:
+        for warning in (*recording.warnings, *recording.unused):
             self.get_logger().warning(warning)
         is_range = recording.uwb.id_a == NO_ANCHOR
-        present = recording.odometry, recording.imu, (~is_range).any(), is_range.any()
+        topics = {Tdoa: "~/tdoa" * (not is_range.all()), Range: "~/range" * bool(is_range.any())}
+        for stream in recording.streams().keys() - {"uwb"}:
+            topic, convert = messages.RECORDED[stream]
+            topics[type(convert(recording, 0))] = topic
         self._outputs = {
             kind: self.create_publisher(kind, topic, QUEUE_DEPTH)
-            for (kind, topic), is_present in zip(TOPICS.items(), present, strict=True)
-            if is_present
+            for kind, topic in topics.items()
+            if topic
         }
         self._t, self._lead_until = self._source.start, (0.0, 0.0)
         self._last_tick = self._resume_at = time.monotonic()
@@ -105,7 +106,10 @@ class PlayerNode(BaseNode):
         if self._clock_output:
             self._clock_output.publish(Clock(clock=messages.stamp(self._t)))
         for stream, rows in self._source.until(self._t).items():
-            part, convert = replace(self._recording, **{stream: rows}), messages.RECORDED[stream]
+            part, (_, convert) = (
+                replace(self._recording, **{stream: rows}),
+                messages.RECORDED[stream],
+            )
             for message in (convert(part, row) for row in range(len(rows))):
                 self._outputs[type(message)].publish(message)
 

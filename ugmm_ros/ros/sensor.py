@@ -7,33 +7,19 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from tf2_msgs.msg import TFMessage
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Odometry
+from ugmm_ros.measurements import STREAM_NOUNS, Odometry
 from ugmm_ros.recordings.bags.salvage import Topic
-from ugmm_ros.recordings.messages.decoders import (
-    IMU_TYPES,
-    LOG_TYPES,
-    ODOMETRY_TYPE,
-    POSE_TYPES,
-    Decoder,
-    OdometryDecoder,
-    has_type,
-    imu_decoder,
-    log_variables_by_topic,
-    odometry_decoder,
-    uwb_decoder,
-    uwb_types,
-)
-from ugmm_ros.recordings.messages.topics import (
-    choose_imu_topic,
-    choose_odometry_topic,
-    choose_uwb_topics,
-    type_names,
-)
+from ugmm_ros.recordings.messages import aid_topics, decoders
+from ugmm_ros.recordings.messages.crazyflie import LOG_TYPES, log_variables_by_topic, topic_setting
+from ugmm_ros.recordings.messages.decoders import AID_DECODERS, ODOMETRY_TYPE, POSE_TYPES, Decoder
+from ugmm_ros.recordings.messages.mounts import STATIC_TF_TOPIC, Mounts
+from ugmm_ros.recordings.messages.topics import choose_odometry_topic, choose_uwb_topics, type_names
 from ugmm_ros.ros.base_node import BaseNode
 from ugmm_ros.ros.feedback import why_circular
-from ugmm_ros.ros.inbox import Inbox
+from ugmm_ros.ros.inbox import STATIC_TF_QOS, Inbox, drain, undelivered
 from ugmm_ros.settings.inputs import NO_TOPIC
 
 
@@ -41,9 +27,12 @@ class Sensors:
     """One for each stream; the estimator chooses among them. `wake` is for `OdometrySensor`."""
 
     def __init__(self, node: BaseNode, wake: Callable[[], None]) -> None:
-        self._node, self.uwb, self.imu = node, UwbSensor(node), ImuSensor(node)
+        self._node, self.uwb, self._mounts = node, UwbSensor(node), Mounts()
         self.odometry = OdometrySensor(node, wake, self.uwb)
-        self.by_stream = {"odometry": self.odometry, "imu": self.imu, "uwb": self.uwb}
+        self._aids = {name: AidSensor(node, name, self.uwb, self._mounts) for name in AID_DECODERS}
+        self.imu = self._aids["imu"]
+        self.by_stream = {"odometry": self.odometry, **self._aids, "uwb": self.uwb}
+        self._static_tf = undelivered(node, TFMessage, STATIC_TF_TOPIC, STATIC_TF_QOS)
 
     def discover(self) -> None:
         """Subscribe to the topics that have appeared, and bring each one's problems up to date."""
@@ -52,15 +41,24 @@ class Sensors:
             for name, types in sorted(self._node.get_topic_names_and_types())
             for type_name in types
         ]
+        self._mounts.add(drain(self._static_tf)[0])
         self.uwb.discover(topics)
         self.odometry.discover(topics)
-        if self.odometry.inboxes or not self.odometry.named:  # whose body frame is the one meant
-            self.imu.discover(topics)
+        if self.odometry.newest and not self._node.settings.aids.imu:
+            self.imu.switch_off("aids.imu is false")
+        for aid in self._aids.values():
+            # Odometry that is named but still to come has the body frame that is meant.
+            if aid is not self.imu or self.odometry.inboxes or not self.odometry.named:
+                aid.discover(topics)
         if self.imu.inboxes and not self.odometry.offered(topics, (ODOMETRY_TYPE,)):
             self.odometry.problems = self.odometry.problems if self.odometry.inboxes else []
 
     def take(self, now: float) -> dict[str, Any]:
-        return {name: sensor.take(now) for name, sensor in self.by_stream.items()}
+        arrived = {name: sensor.take(now) for name, sensor in self.by_stream.items()}
+        for inbox in self.imu.inboxes.values() if arrived["imu"] and self.odometry.newest else ():
+            frames = inbox.decoder.body_frame, self.odometry.decoder.body_frame
+            arrived["imu"] = self._mounts.in_body(arrived["imu"], *frames)
+        return arrived
 
     @property
     def frames(self) -> tuple[str | None, str]:
@@ -80,6 +78,7 @@ class Sensor:
     def __init__(self, node: BaseNode, named: Mapping[str, str]) -> None:
         self.inboxes: dict[str, Inbox] = {}
         self.problems: list[str] = []
+        self.unused: list[str] = []  # notes on the topics that are passed over
         self.is_off = NO_TOPIC in named
         self.named = {  # with the log variables of each
             node.full_topic_name(name, self.parameter): variables
@@ -102,7 +101,7 @@ class Sensor:
         return [
             topic
             for topic in topics
-            if has_type(topic.type, types)
+            if decoders.has_type(topic.type, types)
             and (self.named or topic.name.startswith(self._namespace))
             and topic.name not in self._refused
             and not self.is_off
@@ -111,7 +110,8 @@ class Sensor:
 
     def take(self, now: float) -> Any:
         """The new rows of all topics in order of arrival, or None."""
-        parts = [rows for inbox in self.inboxes.values() if (rows := inbox.take(now))]
+        taken = {name: inbox.take(now) for name, inbox in self.inboxes.items()}
+        parts = [rows for name, rows in taken.items() if rows and self._is_used(name)]
         if len(parts) < 2:
             return parts[0] if parts else None
         rows = parts[0].concatenate(parts)
@@ -119,7 +119,11 @@ class Sensor:
 
     @property
     def dropped(self) -> Counter[str]:
-        return sum((inbox.decoder.dropped for inbox in self.inboxes.values()), Counter())
+        return sum((inbox.decoder.dropped for inbox in self.used.values()), Counter())
+
+    @property
+    def used(self) -> dict[str, Inbox]:
+        return {name: inbox for name, inbox in self.inboxes.items() if self._is_used(name)}
 
     @property
     def _namespace(self) -> str:
@@ -130,6 +134,9 @@ class Sensor:
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
         raise NotImplementedError
+
+    def _is_used(self, name: str) -> bool:
+        return True
 
     def _wake(self) -> None:
         """Called for a message that arrives while its inbox's shutter is open."""
@@ -185,15 +192,17 @@ class UwbSensor(Sensor):
 
     def __init__(self, node: BaseNode) -> None:
         inputs = node.settings.input
-        self.types = uwb_types(inputs)
+        self.types = decoders.uwb_types(inputs)
         named = log_variables_by_topic(inputs)
         for variables in filter(None, named.values()):
             # Refuses a misspelt variable now, not in flight.
-            uwb_decoder(Topic("", LOG_TYPES[0], "cdr"), inputs, variables)
+            decoders.uwb_decoder(Topic("", LOG_TYPES[0], "cdr"), inputs, variables)
         super().__init__(node, named)
 
     def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
-        return uwb_decoder(topic, self._node.settings.input, self.named.get(topic.name, ""))
+        return decoders.uwb_decoder(
+            topic, self._node.settings.input, self.named.get(topic.name, "")
+        )
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
         return choose_uwb_topics(topics, self._node.settings)
@@ -207,7 +216,7 @@ class OdometrySensor(Sensor):
 
     def __init__(self, node: BaseNode, wake: Callable[[], None], uwb: Sensor) -> None:
         super().__init__(node, {node.settings.input.odometry_topic: ""})
-        self.decoder = OdometryDecoder()
+        self.decoder = decoders.OdometryDecoder()
         self.newest: Odometry | None = None
         self._on_message, self._uwb = wake, uwb
 
@@ -237,7 +246,7 @@ class OdometrySensor(Sensor):
         self._on_message()
 
     def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
-        self.decoder = odometry_decoder(topic, topics)
+        self.decoder = decoders.odometry_decoder(topic, topics)
         return self.decoder
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
@@ -245,16 +254,52 @@ class OdometrySensor(Sensor):
         return [found] if found and not self.inboxes else []  # a second would have another origin
 
 
-class ImuSensor(Sensor):
-    parameter = "input.imu_topic"
-    types, is_optional = IMU_TYPES, True
+class AidSensor(Sensor):
+    """One of `AID_DECODERS`. Which way a ranging sensor looks is known once it has sent a frame."""
 
-    def __init__(self, node: BaseNode) -> None:
-        super().__init__(node, {node.settings.input.imu_topic: ""})
+    is_optional = True
+
+    def __init__(self, node: BaseNode, stream: str, uwb: Sensor, mounts: Mounts) -> None:
+        self.parameter, self.types = f"input.{stream}_topic", decoders.aid_types(stream)
+        self._stream, self._uwb, self._mounts = stream, uwb, mounts
+        self._inputs, self._why_off = node.settings.input, ""
+        super().__init__(node, {topic_setting(stream, self._inputs): ""})
+        self._looks_for_ground = stream == "height" and not self.named
+        self._frames: dict[str, str] = {}  # by topic, when they were last judged
+        self._down = ""
+
+    def switch_off(self, cause: str) -> None:
+        self.is_off, self._why_off = True, self._why_off if self.is_off else cause
+        while self.inboxes:
+            self.inboxes.popitem()[1].close()
+
+    def discover(self, topics: list[Topic]) -> None:
+        self.unused, mine = [], Counter(t for t in topics if t.name.startswith(self._namespace))
+        super().discover(topics)
+        if self._looks_for_ground:
+            self._find_ground()
+        taken = [topic for topic in topics if topic.name in {*self.inboxes, *self._uwb.inboxes}]
+        self.unused += aid_topics.passed_over(self._stream, mine, self._inputs, taken)
+        if self._why_off:
+            self.unused = [f"the {STREAM_NOUNS[self._stream]} is not used, since {self._why_off}"]
+
+    def _is_used(self, name: str) -> bool:
+        if self._looks_for_ground and self._frames.get(name) != self._frame(name):
+            self._find_ground()
+        return name == self._down or not self._looks_for_ground
+
+    def _frame(self, name: str) -> str:
+        return self.inboxes[name].decoder.body_frame
+
+    def _find_ground(self) -> None:
+        self._frames = {name: self._frame(name) for name in self.inboxes}
+        self._down, self.unused = aid_topics.downward(self._frames, self._mounts)
 
     def _decoder(self, topic: Topic, topics: list[Topic]) -> Decoder:
-        return imu_decoder(topic, self._node.settings.input)
+        return decoders.aid_decoder(self._stream, topic, self._inputs)
 
     def _choose(self, topics: Counter[Topic]) -> Iterable[Topic]:
-        found = None if self.inboxes else choose_imu_topic(topics, "")
-        return [found] if found else []
+        if self.inboxes and not self._looks_for_ground:
+            return []
+        uwb = [topic for topic in topics if topic.name in {*self._uwb.named, *self._uwb.inboxes}]
+        return aid_topics.candidates(self._stream, topics, self._inputs, uwb)

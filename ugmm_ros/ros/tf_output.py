@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 
 import numpy as np
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 
@@ -14,11 +14,11 @@ from ugmm_ros.live.gate import Passed
 from ugmm_ros.measurements import Floats
 from ugmm_ros.ros import messages
 from ugmm_ros.ros.base_node import BaseNode
-from ugmm_ros.ros.inbox import Shutter, drain
+from ugmm_ros.ros.inbox import STATIC_TF_QOS, drain, undelivered
 
 WATCHED = {  # a sample of /tf is enough to see who broadcasts what
     "/tf": QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT),
-    "/tf_static": QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+    "/tf_static": STATIC_TF_QOS,
 }
 
 
@@ -29,12 +29,7 @@ class TfOutput:
         self.odom = OdomFrame()
         self._settings, self._logger = node.settings.output, node.get_logger()
         self._publisher = node.create_publisher(TFMessage, "/tf", 100)
-        self._watched = [
-            node.create_subscription(
-                TFMessage, topic, lambda _: None, qos, callback_group=Shutter(), raw=True
-            )
-            for topic, qos in WATCHED.items()
-        ]
+        self._watched = [undelivered(node, TFMessage, *each) for each in WATCHED.items()]
         self._sent: deque[tuple[str, float]] = deque(maxlen=4000)  # which tells ours from AMCL's
         self._other_parents: dict[str, str] = {}
         self._refused: set[str] = set()

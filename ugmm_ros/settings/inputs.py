@@ -13,9 +13,12 @@ NO_TOPIC = "none"
 @dataclass(frozen=True)
 class InputSettings(Group):
     odometry_topic: str = setting("", "Odometry topic, or none. Empty: found by type.")
-    imu_topic: str = setting(
-        "", "IMU topic, or none. Empty: found by type, where there is no odometry."
+    imu_topic: str = setting("", "IMU topic, or none. Empty: found by type.")
+    flow_topic: str = setting("", "Optical flow topic, or none. Empty: found by type and name.")
+    height_topic: str = setting(
+        "", "Height sensor's topic, or none. Empty: the sensor_msgs/Range that looks down."
     )
+    barometer_topic: str = setting("", "Barometer topic, or none. Empty: found by type.")
     uwb_topics: tuple[str, ...] = setting(
         (), "TDOA or range topics. Empty: found by type.", item=str
     )
@@ -23,7 +26,9 @@ class InputSettings(Group):
         (),
         "For each of input.uwb_topics that carries Crazyflie log data, its variables in order, "
         'separated by spaces, such as "tdoa2.d7-0 tdoa2.d0-1" or "ranging.distance0". '
-        "One more entry, with acc.x to gyro.z, is for input.imu_topic.",
+        "Further entries are for input.imu_topic (acc.x to gyro.z), input.flow_topic "
+        "(motion.deltaX and deltaY), input.height_topic (range.zrange) and "
+        "input.barometer_topic (baro.asl). All of these that an entry holds are used.",
         item=str,
     )
     uwb_mappings: tuple[str, ...] = setting(

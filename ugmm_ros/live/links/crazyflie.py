@@ -21,20 +21,20 @@ from ugmm_ros.live.gate import CRAZYFLIE, Passed
 from ugmm_ros.live.links.link import SILENT_S, Link, LinkError
 from ugmm_ros.live.worker import Worker
 from ugmm_ros.recordings.messages.crazyflie import (
-    IMU_VARIABLES,
+    AID_VARIABLES,
     LOG_TYPES,
-    ImuLogDecoder,
+    AidLogDecoder,
     UwbLogDecoder,
 )
 from ugmm_ros.settings import Settings
-from ugmm_ros.settings.inputs import InputSettings
 
 MODE = "loco.mode"
 UWB_VARIABLES = {  # by mode; TDoA3 has none
     1: [f"ranging.distance{anchor}" for anchor in range(8)],
     2: [f"tdoa2.d{(anchor - 1) % 8}-{anchor}" for anchor in range(8)],
 }
-UWB_PERIOD_MS, IMU_PERIOD_MS, MODE_PERIOD_MS = 20, 10, 200
+UWB_PERIOD_MS, MODE_PERIOD_MS = 20, 200
+AID_BLOCKS = {("imu",): 10, ("flow", "height", "barometer"): 20}  # each with its period in ms
 POSITION_SIGMA = "locSrv.extPosStdDev", 0.05
 # Its filter must not count the UWB that our position holds. The first of these that the firmware
 # has is set to one value while our positions come, and else to the firmware's default.
@@ -98,10 +98,8 @@ class Crazyflie(Link):
             _log(robot, [MODE], MODE_PERIOD_MS, self._note_mode)
         elif self.is_source:
             raise LinkError("its firmware has no Loco driver")
-        if self.is_source:
-            inputs = InputSettings(log_variables=(" ".join(IMU_VARIABLES),))
-            decoder = ImuLogDecoder(LOG_TYPES[0], False, inputs)
-            _log(robot, [*IMU_VARIABLES], IMU_PERIOD_MS, partial(self._pass_on, "imu", decoder))
+        for streams, period_ms in AID_BLOCKS.items() if self.is_source else ():
+            self._log_aids(robot, streams, period_ms)
         logged, was_fed, asked_at = set(), None, -math.inf
         while self._goes_on(robot):
             now = time.monotonic()
@@ -129,12 +127,19 @@ class Crazyflie(Link):
         for half in (variables[:4], variables[4:]):  # a block holds six floats
             if names := [name for name in half if _has(robot.log, name)]:
                 decoder = UwbLogDecoder(LOG_TYPES[0], False, " ".join(names))
-                _log(robot, names, UWB_PERIOD_MS, partial(self._pass_on, "uwb", decoder))
+                _log(robot, names, UWB_PERIOD_MS, partial(self._pass_on, {"uwb": decoder}))
 
-    def _pass_on(self, stream: str, decoder: Any, device_ms: int, values: list[float]) -> None:
+    def _log_aids(self, robot: Any, streams: tuple[str, ...], period_ms: int) -> None:
+        known = [s for s in streams if all(_has(robot.log, name) for name in AID_VARIABLES[s])]
+        if names := [name for stream in known for name in AID_VARIABLES[stream]]:
+            decoders = {s: AidLogDecoder(LOG_TYPES[0], False, s, [" ".join(names)]) for s in known}
+            _log(robot, names, period_ms, partial(self._pass_on, decoders))
+
+    def _pass_on(self, decoders: dict[str, Any], device_ms: int, values: list[float]) -> None:
         now = self.inbox.now()
         times = np.array([[self.stamp(device_ms / 1000, now)], [now]])
-        self.inbox.put(stream, decoder.rows(*times, np.array([values])))
+        for stream, decoder in decoders.items():
+            self.inbox.put(stream, decoder.rows(*times, np.array([values])))
 
     def _send(self, robot: Any, poses: list[Passed]) -> None:
         self._sent_at = time.monotonic()

@@ -1,4 +1,4 @@
-"""PX4 or ArduPilot over MAVLink 2: its IMU and its rangefinder in, our odometry out."""
+"""PX4 or ArduPilot over MAVLink 2: its IMU and its aids in, our odometry out."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 import socket
 import threading
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,24 +16,17 @@ from ugmm_ros.live.gate import AUTOPILOT, Passed
 from ugmm_ros.live.links.link import SILENT_S, Link, LinkError, host_and_port, port_and_baud
 from ugmm_ros.live.links.serial_kits import POLL_S, SerialPort
 from ugmm_ros.live.worker import Worker
-from ugmm_ros.measurements import Floats, Imu, Rows
+from ugmm_ros.measurements import Barometer, Floats, Flow, Height, Imu
+from ugmm_ros.recordings.messages.aids import pressure_altitude
 from ugmm_ros.recordings.messages.odometry import FRD_TO_FLU
 from ugmm_ros.settings import Settings
 
 BAUD = 921_600
-IMU_PERIOD_US, HEIGHT_PERIOD_US = 10_000, 50_000
+IMU_PERIOD_US = 10_000
+AID_PERIODS_US = {"DISTANCE_SENSOR": 50_000, "OPTICAL_FLOW_RAD": 20_000, "SCALED_PRESSURE": 100_000}
 HEARTBEAT_S = 1.0
 MILLI_G = 9.80665e-3
 DIAGONAL = [0, 6, 11, 15, 18, 20]  # of a 6 x 6 covariance, in its upper triangle
-
-
-@dataclass(frozen=True, eq=False)
-class Height(Rows):
-    """The distance to the ground along the body's -z."""
-
-    t: Floats
-    received: Floats
-    value: Floats
 
 
 class Udp:
@@ -123,10 +115,7 @@ class Mavlink(Link):
         return "RAW_IMU" if _is_ardupilot(self._autopilot) else "HIGHRES_IMU"
 
     def _ask_for_sensors(self) -> None:
-        for name, period in (
-            (self._imu_message, IMU_PERIOD_US),
-            ("DISTANCE_SENSOR", HEIGHT_PERIOD_US),
-        ):
+        for name, period in {self._imu_message: IMU_PERIOD_US, **AID_PERIODS_US}.items():
             command = dialect.MAV_CMD_SET_MESSAGE_INTERVAL, 0
             values = getattr(dialect, f"MAVLINK_MSG_ID_{name}"), period, 0, 0, 0, 0, 0
             self._write("command_long", *_sender(self._autopilot), *command, *values)
@@ -147,9 +136,21 @@ class Mavlink(Link):
             force = np.array([[message.xacc, message.yacc, message.zacc]]) * scales[1]
             t, received = np.array([[self.stamp(message.time_usec * 1e-6, now)], [now]])
             self.inbox.put("imu", Imu(t, received, rate * FRD_TO_FLU, force * FRD_TO_FLU))
-        elif self.is_source and kind == "DISTANCE_SENSOR" and _sees_ground(message):
-            values = np.array([[now], [now], [message.current_distance / 100]])
-            self.inbox.put("height", Height(*values))
+        elif self.is_source and kind in AID_PERIODS_US:
+            self._take_aid(kind, message, np.array([now]))
+
+    def _take_aid(self, kind: str, message: Any, t: Floats) -> None:
+        """By its arrival: the stamps of these are those of sampling or of sending, by firmware."""
+        if kind == "DISTANCE_SENSOR" and _sees_ground(message):
+            self.inbox.put("height", Height(t, t, np.array([message.current_distance / 100])))
+        elif kind == "OPTICAL_FLOW_RAD" and message.quality and message.integration_time_us:
+            # Angles about FRD's axes: motion along x shows about y, and to the left about x.
+            angles = np.array([[message.integrated_y, message.integrated_x]])
+            span_s = message.integration_time_us * 1e-6
+            self.inbox.put("flow", Flow(t - span_s / 2, t, angles / span_s))
+        elif kind == "SCALED_PRESSURE" and message.press_abs > 0:
+            altitude = pressure_altitude(np.array([100.0 * message.press_abs]))
+            self.inbox.put("barometer", Barometer(t, t, altitude))
 
     def _send(self, poses: list[Passed]) -> None:
         if (autopilot := self._autopilot) is None:

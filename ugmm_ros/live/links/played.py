@@ -21,7 +21,7 @@ class Played(Link):
         self._recording = recording
 
     def serve(self) -> None:
-        for warning in self._recording.warnings:
+        for warning in (*self._recording.warnings, *self._recording.unused):
             self.say(warning)
         self._play(Playback(self._recording))
 

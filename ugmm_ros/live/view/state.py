@@ -11,7 +11,7 @@ import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, yaw_of
 from ugmm_ros.live.loop import Loop
-from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.measurements import STREAM_NOUNS, Anchors, Floats
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Estimate, Health, Residuals, Status, Verdict
 
@@ -71,7 +71,7 @@ class Describer:
         places = dict(
             zip(moment.anchors.ids.tolist(), moment.anchors.positions.tolist(), strict=True)
         )
-        inputs = {name: each for name, each in vars(health).items() if hasattr(each, "rate_hz")}
+        inputs = {STREAM_NOUNS[name]: each for name, each in health.inputs.items()}
         return state | {
             "status": health.status.label,
             "reason": health.reason,

@@ -11,9 +11,20 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ugmm_ros.measurements import NO_ANCHOR, NO_TAG, Anchors, Floats, Imu, Odometry, Recording, Uwb
+from ugmm_ros.measurements import (
+    NO_ANCHOR,
+    NO_TAG,
+    Anchors,
+    Floats,
+    Height,
+    Imu,
+    Odometry,
+    Recording,
+    Uwb,
+)
 from ugmm_ros.recordings.atomic import replacing
 from ugmm_ros.recordings.bags.mcap_writer import write_mcap
+from ugmm_ros.recordings.messages.aids import FLOW_TYPE, HEIGHT_TYPE, PRESSURE_TYPE, pressure_at
 from ugmm_ros.recordings.messages.decoders import ODOMETRY_TYPE
 from ugmm_ros.recordings.messages.wire import serialize
 from ugmm_ros.recordings.text_files.text import PathLike
@@ -33,6 +44,7 @@ def sensor_streams(recording: Recording) -> dict[str, _Stream]:
     uwb, odometry, imu = recording.uwb, recording.odometry, recording.imu
     tdoa, ranges = uwb[uwb.id_a != NO_ANCHOR], uwb[uwb.id_a == NO_ANCHOR]
     tagged, ranges = ranges[ranges.tag != NO_TAG], ranges[ranges.tag == NO_TAG]
+    flow, height, barometer = recording.flow, recording.height, recording.barometer
     frames = recording.odom_frame, recording.body_frame
     return {
         "/odom": (ODOMETRY_TYPE, odometry.received, _odometry(odometry, *frames)),
@@ -40,6 +52,13 @@ def sensor_streams(recording: Recording) -> dict[str, _Stream]:
         "/range": ("ugmm_ros/msg/Range", ranges.received, _uwb(ranges, ranges.id_b)),
         "/uwb/range": ("uwb_msgs/msg/RangeStamped", tagged.received, _tagged_ranges(tagged)),
         "/imu": ("sensor_msgs/msg/Imu", imu.received, _imu(imu, recording.body_frame)),
+        "/optical_flow": (FLOW_TYPE, flow.received, _floats(flow.t, flow.rate)),
+        "/height": (HEIGHT_TYPE, height.received, _heights(height)),
+        "/pressure": (
+            PRESSURE_TYPE,
+            barometer.received,
+            _floats(barometer.t, pressure_at(barometer.altitude)),
+        ),
     }
 
 
@@ -140,6 +159,21 @@ def _imu(rows: Imu, body_frame: str) -> Iterator[bytes]:
     for stamp, rate, force in zip(_stamps(rows.t), rows.rate, rows.force, strict=True):
         numbers[13:16], numbers[25:28] = rate, force
         yield serialize(stamp, body_frame, numbers)
+
+
+def _floats(t: Floats, values: Floats) -> Iterator[bytes]:
+    """A header, these values and a zero, which is a vector's z or an unknown variance."""
+    numbers = np.column_stack([values, np.zeros(len(t))]).astype("<f8")
+    for stamp, own in zip(_stamps(t), numbers, strict=True):
+        yield serialize(stamp, "", own)
+
+
+def _heights(rows: Height) -> Iterator[bytes]:
+    # The field of view, the limits, the range, and the variance that Jazzy's type ends with.
+    infrared, numbers = np.ones(1, "<u1"), np.array([0, 0, np.inf, 0, 0], "<f4")
+    for stamp, distance in zip(_stamps(rows.t), rows.distance, strict=True):
+        numbers[3] = distance
+        yield serialize(stamp, "", infrared, numbers)
 
 
 def _path(track: Trajectory, frame: str) -> bytes:

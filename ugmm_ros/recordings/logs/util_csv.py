@@ -6,10 +6,11 @@ from collections import Counter
 
 import numpy as np
 
-from ugmm_ros.measurements import Floats
+from ugmm_ros.measurements import Barometer, Floats, Height
 from ugmm_ros.recordings.bags.salvage import Topic
 from ugmm_ros.recordings.logs.log import Log, imu_rows, pose_rows, tdoa_rows
 from ugmm_ros.recordings.logs.uwb_rows import check_lengths, check_stamps, in_order
+from ugmm_ros.recordings.messages.crazyflie import crazyflie_flow
 from ugmm_ros.recordings.text_files.layout import Form
 from ugmm_ros.recordings.text_files.stamps import stamps
 from ugmm_ros.recordings.text_files.table import Table
@@ -19,6 +20,9 @@ UTIL_TDOA_COLUMNS = ("t_tdoa", "ida", "idb", "tdoa_meas")
 _OTHER_STREAMS = {
     "acc": ("t_acc", "acc_x", "acc_y", "acc_z"),
     "gyro": ("t_gyro", "gyro_x", "gyro_y", "gyro_z"),
+    "flow": ("t_flow", "deltax", "deltay"),
+    "tof": ("t_tof", "tof"),  # which alone is converted, to m
+    "baro": ("t_baro", "baro"),
     "pose": ("t_pose", *[f"pose_{name}" for name in POSE_COLUMNS[1:]]),
 }
 _OPTIONAL = tuple(name for names in _OTHER_STREAMS.values() for name in names)
@@ -52,6 +56,7 @@ def parse_util_csv(text: str, name: str) -> Log:
     stamped = np.isfinite(rows["tdoa"][:, 0]) & ~np.isnan(rows["tdoa"][:, 3])
     check_stamps(uwb := tdoa_rows(rows["tdoa"][stamped]), table, "t_tdoa")
     rows = {kind: each[in_order(each[:, 0])] for kind, each in rows.items()}
+    flow, tof, baro = rows["flow"], rows["tof"], rows["baro"]
     return Log(
         uwb[in_order(uwb.t)],
         imu_rows(rows["gyro"], rows["acc"]),
@@ -59,4 +64,7 @@ def parse_util_csv(text: str, name: str) -> Log:
         {Topic(name, "CSV columns", ""): each[:, 0] for name, each in rows.items()},
         table.cut_warnings(name),
         +Counter({"uwb undecodable": int((~stamped).sum())}),
+        crazyflie_flow(flow[:, 0], flow[:, 0], flow[:, 1:]),
+        Height(tof[:, 0], tof[:, 0], tof[:, 1]),
+        Barometer(baro[:, 0], baro[:, 0], baro[:, 1]),
     )

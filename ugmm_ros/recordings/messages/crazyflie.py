@@ -3,21 +3,38 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from itertools import zip_longest
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import NO_ANCHOR, Barometer, Floats, Flow, Height, Imu, Uwb
+from ugmm_ros.measurements import (
+    NO_ANCHOR,
+    STREAM_NOUNS,
+    Barometer,
+    Floats,
+    Flow,
+    Height,
+    Imu,
+    Rows,
+    Uwb,
+)
 from ugmm_ros.recordings.messages.decoder import Decoder
 from ugmm_ros.recordings.messages.wire import MessageCursor
-from ugmm_ros.settings.inputs import InputSettings
+from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
 
 LOG_TYPES = ("crazyflie_interfaces/msg/LogDataGeneric", "crazyflie_driver/msg/GenericLogData")
 IMU_VARIABLES = ("acc.x", "acc.y", "acc.z", "gyro.x", "gyro.y", "gyro.z")
 FLOW_VARIABLES = ("motion.deltaX", "motion.deltaY")
 HEIGHT_VARIABLE, BAROMETER_VARIABLE = "range.zrange", "baro.asl"
+AID_VARIABLES = {
+    "imu": IMU_VARIABLES,
+    "flow": FLOW_VARIABLES,
+    "height": (HEIGHT_VARIABLE,),
+    "barometer": (BAROMETER_VARIABLE,),
+}
 
 _G_M_S2 = 9.81  # the firmware's
 _FLOW_COUNTS = 4.88  # in 10 ms at 1 rad/s, by the firmware's model
@@ -27,7 +44,7 @@ _UWB_VARIABLE = re.compile(
 _OTHER_VARIABLE = re.compile(
     r"(?!tdoa|ranging)\w+\.\S+|tdoa2\.(?!d\d)\S+|ranging\.(?!d)\S+|(tdoa3|tdoaengine)\.\S+"
 )
-_Rows = TypeVar("_Rows", Imu, Uwb)
+_Rows = TypeVar("_Rows", bound=Rows)
 
 
 def crazyflie_imu(t: Floats, received: Floats, gyro: Floats, acc: Floats) -> Imu:
@@ -49,19 +66,40 @@ def crazyflie_barometer(t: Floats, received: Floats, metres: Floats) -> Baromete
     return Barometer(t, received, metres)
 
 
+def crazyflie_rows(stream: str, t: Floats, received: Floats, values: Floats) -> Any:
+    """From the columns that `AID_VARIABLES` lists for this stream."""
+    if stream == "imu":
+        return crazyflie_imu(t, received, values[:, 3:], values[:, :3])
+    if stream == "flow":
+        return crazyflie_flow(t, received, values)
+    convert = crazyflie_height if stream == "height" else crazyflie_barometer
+    return convert(t, received, values[:, 0])
+
+
+def topic_setting(stream: str, settings: InputSettings) -> str:
+    """`input.STREAM_topic`, or else the topic of a log block that holds this stream as well."""
+    if named := getattr(settings, f"{stream}_topic"):
+        return str(named)
+    blocks = [*log_variables_by_topic(settings).items()]
+    blocks += [(_aid_topic(e, settings), e) for e in settings.log_variables if _is_aid_block(e)]
+    return next((t for t, entry in blocks if t != NO_TOPIC and stream in _aids_in(entry)), "")
+
+
 def log_variables_by_topic(settings: InputSettings) -> dict[str, str]:
     """Each of `input.uwb_topics` with its entry of `input.log_variables`, or "" if it has none."""
-    entries = [entry for entry in settings.log_variables if not _is_imu_block(entry)]
+    entries = [entry for entry in settings.log_variables if not _is_aid_block(entry)]
     if any(entries[len(settings.uwb_topics) :]):
         raise InputError(
             "parameter input.log_variables has more entries than input.uwb_topics; "
             "give one entry for each topic, with its variables separated by spaces"
         )
-    if len(entries) < len(settings.log_variables) and not settings.imu_topic:
-        raise InputError(
-            "parameter input.log_variables has an entry for an IMU; "
-            "name that topic with --imu-topic (input.imu_topic), not as a UWB topic"
-        )
+    for entry in filter(_is_aid_block, settings.log_variables):
+        if not _aid_topic(entry, settings):
+            stream = _aids_in(entry)[0]
+            raise InputError(
+                f"parameter input.log_variables has an entry for the {STREAM_NOUNS[stream]}; name "
+                f"that topic with --{stream}-topic (input.{stream}_topic), not as a UWB topic"
+            )
     pairs = zip_longest(settings.uwb_topics, entries, fillvalue="")
     return {topic: variables for topic, variables in pairs if topic}
 
@@ -117,34 +155,50 @@ class UwbLogDecoder(_LogDecoder[Uwb]):
         return self._keep(rows, rows.value != 0, "uwb zero log value")
 
 
-class ImuLogDecoder(_LogDecoder[Imu]):
-    """Its variables are the entry of `input.log_variables` that lists `IMU_VARIABLES`."""
+class AidLogDecoder(_LogDecoder[Any]):
+    """Its variables are those of the entry that lists the stream's `AID_VARIABLES`.
 
-    kind = Imu
+    They are zero until they are first measured, and so for ever on a robot that lacks the deck.
+    """
 
-    def __init__(self, type_name: str, ros1: bool, settings: InputSettings) -> None:
-        entries = list(filter(_is_imu_block, settings.log_variables))
+    def __init__(self, type_name: str, ros1: bool, stream: str, entries: Sequence[str]) -> None:
+        wanted, entries = AID_VARIABLES[stream], [e for e in entries if stream in _aids_in(e)]
         if len(entries) != 1:
             raise InputError(
-                f"{type_name} carries no variable names; give those of input.imu_topic once, in "
-                f'their order, as --log-variables "{" ".join(IMU_VARIABLES)}" (input.log_variables)'
+                f"{type_name} carries no variable names; give those of input.{stream}_topic once, "
+                f'in their order, as --log-variables "{" ".join(wanted)}" (input.log_variables)'
             )
         variables = _split(entries[0].lower())
         super().__init__(type_name, ros1, len(variables))
-        self._columns = [variables.index(name) for name in IMU_VARIABLES]
+        self._stream, self._has_begun = stream, False
+        self._columns = [variables.index(name.lower()) for name in wanted]
+        self.kind = type(self.rows(np.empty(0), np.empty(0), np.empty((0, len(variables)))))
 
-    def rows(self, t: Floats, received: Floats, blocks: Floats) -> Imu:
+    def rows(self, t: Floats, received: Floats, blocks: Floats) -> Any:
         values = blocks[:, self._columns]
-        return crazyflie_imu(t, received, values[:, 3:], values[:, :3])
+        has_begun = np.logical_or.accumulate(values.any(axis=1)) | self._has_begun
+        self._has_begun |= bool(has_begun.any())
+        rows = crazyflie_rows(self._stream, t, received, values)
+        return self._keep(rows, has_begun, f"{self._stream} zero log value")
 
 
 def _split(entry: str) -> list[str]:
     return entry.replace(",", " ").split()
 
 
-def _is_imu_block(entry: str) -> bool:
-    variables = _split(entry.lower())
-    return set(IMU_VARIABLES) <= set(variables) and not any(map(_UWB_VARIABLE.fullmatch, variables))
+def _aids_in(entry: str) -> list[str]:
+    variables = set(_split(entry.lower()))
+    return [aid for aid, names in AID_VARIABLES.items() if set(map(str.lower, names)) <= variables]
+
+
+def _is_aid_block(entry: str) -> bool:
+    return bool(_aids_in(entry)) and not any(map(_UWB_VARIABLE.fullmatch, _split(entry.lower())))
+
+
+def _aid_topic(entry: str, settings: InputSettings) -> str:
+    """What the settings name for the streams of this block: a topic if any, else none or ""."""
+    named = [getattr(settings, f"{stream}_topic") for stream in _aids_in(entry)]
+    return str(min(filter(None, named), key=NO_TOPIC.__eq__, default=""))
 
 
 def _log_pair(variable: str) -> tuple[int, int] | None:

@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ugmm_ros.measurements import Bools, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import Bools, Floats, Ints, Rows
 from ugmm_ros.recordings.messages.wire import MessageCursor
 
-_Rows = TypeVar("_Rows", Imu, Odometry, Uwb)
+_Rows = TypeVar("_Rows", bound=Rows)
 
 
 class Decoder(Generic[_Rows]):
@@ -34,6 +34,10 @@ class Decoder(Generic[_Rows]):
 
     def _decode(self, cursor: MessageCursor, received: Floats) -> _Rows:
         raise NotImplementedError
+
+    def _note_frame(self, cursor: MessageCursor, frame: tuple[Ints, Ints]) -> None:
+        if len(intact := cursor.intact.nonzero()[0]):
+            self.body_frame = cursor.text(frame, int(intact[-1]))
 
     def _count(self, bad: Bools, cause: str) -> int:
         if count := int(np.count_nonzero(bad)):

@@ -7,13 +7,22 @@ gives the decoder or raises `InputError`.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Imu, Uwb
+from ugmm_ros.measurements import Uwb
 from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.messages.aids import (
+    FLOW_TYPE,
+    HEIGHT_TYPE,
+    PRESSURE_TYPE,
+    FlowDecoder,
+    HeightDecoder,
+    PressureDecoder,
+)
 from ugmm_ros.recordings.messages.crazyflie import (
     LOG_TYPES,
-    ImuLogDecoder,
+    AidLogDecoder,
     UwbLogDecoder,
     log_variables_by_topic,
 )
@@ -32,14 +41,15 @@ from ugmm_ros.recordings.messages.uwb import MappedDecoder
 from ugmm_ros.settings.inputs import InputSettings
 
 __all__ = [
-    "IMU_TYPES",
+    "AID_DECODERS",
     "LOG_TYPES",
     "ODOMETRY_TYPE",
     "POSE_TYPES",
     "Decoder",
     "OdometryDecoder",
+    "aid_decoder",
+    "aid_types",
     "has_type",
-    "imu_decoder",
     "log_variables_by_topic",
     "odometry_decoder",
     "uwb_decoder",
@@ -47,7 +57,13 @@ __all__ = [
 ]
 
 POSE_TYPES = (ODOMETRY_TYPE, *BARE_POSE_TYPES, PX4_ODOMETRY_TYPE)
-IMU_TYPES = (IMU_TYPE, PX4_IMU_TYPE, *LOG_TYPES)
+AID_DECODERS: dict[str, dict[str, type[Decoder[Any]]]] = {
+    "imu": {IMU_TYPE: ImuDecoder, PX4_IMU_TYPE: Px4ImuDecoder},
+    "flow": {FLOW_TYPE: FlowDecoder},
+    "height": {HEIGHT_TYPE: HeightDecoder},
+    "barometer": {PRESSURE_TYPE: PressureDecoder},
+}
+"""The streams that a robot may have beside UWB and odometry, each by type, the preferred first."""
 
 
 def uwb_types(inputs: InputSettings) -> tuple[str, ...]:
@@ -64,11 +80,15 @@ def uwb_decoder(topic: Topic, inputs: InputSettings, log_variables: str = "") ->
     raise InputError(f"{topic.type} is no known UWB message; describe it in input.uwb_mappings")
 
 
-def imu_decoder(topic: Topic, inputs: InputSettings) -> Decoder[Imu]:
-    """For a topic of `IMU_TYPES`."""
+def aid_types(stream: str) -> tuple[str, ...]:
+    return (*AID_DECODERS[stream], *LOG_TYPES)
+
+
+def aid_decoder(stream: str, topic: Topic, inputs: InputSettings) -> Decoder[Any]:
+    """For a topic of `aid_types`."""
     if topic.type in LOG_TYPES:
-        return ImuLogDecoder(topic.type, topic.encoding == "ros1", inputs)
-    return (Px4ImuDecoder if topic.type == PX4_IMU_TYPE else ImuDecoder)(topic.encoding == "ros1")
+        return AidLogDecoder(topic.type, topic.encoding == "ros1", stream, inputs.log_variables)
+    return AID_DECODERS[stream][topic.type](topic.encoding == "ros1")
 
 
 def odometry_decoder(topic: Topic, others: Iterable[Topic] = ()) -> OdometryDecoder:

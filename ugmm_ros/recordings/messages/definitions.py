@@ -13,6 +13,7 @@ _FIELDS = {
     "std_msgs/String": ("string data",),
     "geometry_msgs/Point": _XYZ,
     "geometry_msgs/Vector3": _XYZ,
+    "geometry_msgs/Vector3Stamped": (_HEADER, "geometry_msgs/Vector3 vector"),
     "geometry_msgs/Quaternion": (*_XYZ, "float64 w"),
     "geometry_msgs/Pose": ("geometry_msgs/Point position", "geometry_msgs/Quaternion orientation"),
     "geometry_msgs/PoseArray": (_HEADER, "geometry_msgs/Pose[] poses"),
@@ -37,6 +38,7 @@ _FIELDS = {
         "geometry_msgs/TwistWithCovariance twist",
     ),
     "nav_msgs/Path": (_HEADER, "geometry_msgs/PoseStamped[] poses"),
+    "sensor_msgs/FluidPressure": (_HEADER, "float64 fluid_pressure", "float64 variance"),
     "sensor_msgs/Imu": (
         _HEADER,
         "geometry_msgs/Quaternion orientation",
@@ -50,6 +52,7 @@ _FIELDS = {
         _HEADER,
         "uint8 radiation_type",
         *(f"float32 {name}" for name in ("field_of_view", "min_range", "max_range", "range")),
+        "float32 variance",
     ),
     # Its leading fields: the rest are the radio's own time stamps and signal powers.
     "uwb_msgs/RangeStamped": (_HEADER, "float32 range", "uint64 from_id", "uint64 to_id"),

@@ -24,8 +24,7 @@ class ImuDecoder(Decoder[Imu]):
         cursor.skip(8, 13)  # the orientation and its covariance
         rate, force = cursor.floats("<f8", 12), cursor.floats("<f8", 12)  # each with a covariance
         intact = cursor.intact
-        if intact.any():
-            self.body_frame = cursor.text(frame, int(intact.nonzero()[0][-1]))
+        self._note_frame(cursor, frame)
         rows = Imu(t, received, rate[:, :3].copy(), force[:, :3].copy())
         complete = (rate[:, 3] != _ABSENT) & (force[:, 3] != _ABSENT)
         rows = self._keep(rows, intact, "imu undecodable")

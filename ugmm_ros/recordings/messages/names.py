@@ -1,4 +1,4 @@
-"""The ids that a topic's name or a frame id holds."""
+"""What a topic's name or a frame id tells: ids, and which way a ranging sensor looks."""
 
 from __future__ import annotations
 
@@ -12,6 +12,33 @@ _NAMED_TAG = re.compile(rf"(?<![a-z])tag[_/-]?{_ID}", re.IGNORECASE)
 _NAMED_ANCHOR = re.compile(rf"(?:anchor|beacon)s?[_/-]?{_ID}", re.IGNORECASE)
 _NUMBER = re.compile(rf"(?<![a-z0-9])(?!dwm?[13]00\d){_ID}", re.IGNORECASE)  # not a radio's model
 _ONLY_ID = re.compile(r"/?(0x[0-9a-f]+|an?\d+|\d+|[0-9a-f]{4})", re.IGNORECASE)
+_RADIO = re.compile(r"uwb|anchor|beacon|dwm?[13]00\d|(?<![a-z])tag(?![a-z])", re.IGNORECASE)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_DOWN = re.compile(r"down\w*|height|alt|altitude|altimeter|agl|bottom|ground|zranger?|\w*flow")
+_SIDEWAYS = re.compile(
+    r"front|forwards?|fwd|rear|back\w*|left|right|side\w*|up|upwards?|top|ceiling|[fr][lr]"
+)
+_MOSTLY_SIDEWAYS = re.compile(r"sonars?|ultras\w+|us|ir|proximity|obstacle|bumper|cliff|wall")
+
+
+def looks_down(topic: str, frame: str) -> bool | None:
+    """None if the names do not tell. Their last parts count most: the first may be the robot's."""
+    *_, outer, last = "", *topic.split("/")
+    own = f"{last} {frame.rpartition('/')[2]}"
+    for pattern, name in (
+        (_SIDEWAYS, own),
+        (_DOWN, own),
+        (_SIDEWAYS, outer),
+        (_DOWN, outer),
+        (_MOSTLY_SIDEWAYS, f"{outer} {own}"),
+    ):
+        if any(pattern.fullmatch(word.lower()) for word in _WORD.findall(name)):
+            return pattern is _DOWN
+    return None
+
+
+def names_a_radio(topic: str, frame: str) -> bool:
+    return bool(_RADIO.search(f"{topic} {frame}") or _ONLY_ID.fullmatch(frame))
 
 
 def id_in_topic(mapping: Mapping, topic: str, role: str) -> int | None:

@@ -8,11 +8,11 @@ from collections.abc import Collection, Sequence
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.recordings.bags.salvage import Topic
+from ugmm_ros.recordings.messages.aids import HEIGHT_TYPE
 from ugmm_ros.recordings.messages.crazyflie import LOG_TYPES, log_variables_by_topic
-from ugmm_ros.recordings.messages.decoders import IMU_TYPES, POSE_TYPES, uwb_types
-from ugmm_ros.recordings.messages.imu import IMU_TYPE, PX4_IMU_TYPE
+from ugmm_ros.recordings.messages.decoders import POSE_TYPES, uwb_types
 from ugmm_ros.recordings.messages.mappings import Mapping, has_type, mapping_of
-from ugmm_ros.recordings.messages.names import without_anchor
+from ugmm_ros.recordings.messages.names import looks_down, names_a_radio, without_anchor
 from ugmm_ros.recordings.messages.odometry import ODOMETRY_TYPE
 from ugmm_ros.settings import Settings
 from ugmm_ros.settings.inputs import NO_TOPIC, InputSettings
@@ -38,7 +38,7 @@ def choose_uwb_topics(topics: Counter[Topic], settings: Settings) -> dict[Topic,
     found = uwb_topics_by_type(topics, inputs)
     if not found and (logs := topics_of_type(topics, LOG_TYPES)):
         raise InputError(
-            f"the Crazyflie log topics {_names(logs)} do not name their variables; give "
+            f"the Crazyflie log topics {topic_names(logs)} do not name their variables; give "
             '--uwb-topic TOPIC --log-variables "tdoa2.d7-0 tdoa2.d0-1 ..." for each '
             "(input.uwb_topics, input.log_variables)"
         )
@@ -51,7 +51,7 @@ def choose_uwb_topics(topics: Counter[Topic], settings: Settings) -> dict[Topic,
     kinds = {("tdoa" in m.roles, m.is_held and topic.type) for topic, m in found.items()}
     if len(sources) > len(kinds) or len({name.rpartition("/")[0] for name in sources}) > 1:
         raise InputError(
-            f"several topics hold UWB ({_names(list(found))}); choose with --uwb-topic "
+            f"several topics hold UWB ({topic_names(list(found))}); choose with --uwb-topic "
             "(input.uwb_topics)" + ", or give the robot's tags with --tag (tags.ids)" * have_tags
         )
     return dict.fromkeys(found, "")
@@ -64,6 +64,7 @@ def uwb_topics_by_type(topics: Counter[Topic], inputs: InputSettings) -> dict[To
         for topic in topics_of_type(topics, uwb_types(inputs))
         if (mapping := mapping_of(topic.type, inputs.uwb_mappings))
         and (not mapping.topics or mapping.match(topic.name))
+        and not (topic.type == HEIGHT_TYPE and _is_height(topic.name, inputs))
     }
     first = min((mapping.rank for mapping in found.values()), default=0)
     return {topic: mapping for topic, mapping in found.items() if mapping.rank == first}
@@ -84,7 +85,7 @@ def choose_odometry_topic(
     found = [topic for topic in found if not why_not_odometry(topic, topics, uwb)]
     if len(found) > 1:
         raise InputError(
-            f"several topics hold odometry ({_names(found)}); "
+            f"several topics hold odometry ({topic_names(found)}); "
             "choose one with --odometry-topic (input.odometry_topic)"
         )
     return found[0] if found else None
@@ -112,17 +113,12 @@ def why_not_odometry(topic: Topic, topics: Collection[Topic], uwb: Collection[To
     return printable(f"{topic.name} {cause}")
 
 
-def choose_imu_topic(topics: Counter[Topic], name: str) -> Topic | None:
-    """The named topic, or else the only one with an IMU. A log block must be named."""
-    if name:
-        return None if name == NO_TOPIC else named_topic(topics, name, IMU_TYPES)
-    found = topics_of_type(topics, (IMU_TYPE,)) or topics_of_type(topics, (PX4_IMU_TYPE,))
-    if len(found) > 1:
-        raise InputError(
-            f"several topics hold an IMU ({_names(found)}); "
-            "choose one with --imu-topic (input.imu_topic)"
-        )
-    return found[0] if found else None
+def _is_height(name: str, inputs: InputSettings) -> bool:
+    """Whether a topic that lies among the UWB's by its name, as /uwb_drone/height, is none."""
+    if inputs.height_topic and f"/{name}".endswith(f"/{inputs.height_topic.lstrip('/')}"):
+        return True
+    last = name.rpartition("/")[2]
+    return bool(looks_down(last, "")) and not names_a_radio(last, "")
 
 
 def _names_its_tag(topic: Topic, mapping: Mapping) -> bool:
@@ -137,7 +133,7 @@ def named_topic(topics: Counter[Topic], name: str, types: Sequence[str]) -> Topi
     if not matches:
         raise InputError(f"it has no topic {name}; choose from what it holds: {describe(topics)}")
     if len({topic.name for topic in matches}) > 1:
-        raise InputError(f"{name} could be any of {_names(matches)}; give the whole name")
+        raise InputError(f"{name} could be any of {topic_names(matches)}; give the whole name")
     if usable := [topic for topic in matches if _is_usable(topic, types)]:
         return max(usable, key=topics.__getitem__)
     raise InputError(
@@ -176,5 +172,6 @@ def _is_usable(topic: Topic, types: Sequence[str]) -> bool:
     return has_type(topic.type, tuple(types)) and topic.encoding in ("cdr", "ros1")
 
 
-def _names(topics: Sequence[Topic]) -> str:
-    return printable(", ".join(topic.name for topic in topics[:_MAX_TOPICS_SHOWN]))
+def topic_names(topics: Sequence[Topic | str]) -> str:
+    names = [each if isinstance(each, str) else each.name for each in topics[:_MAX_TOPICS_SHOWN]]
+    return printable(", ".join(names))
