@@ -54,15 +54,15 @@ def test_an_imu_is_found_by_type_and_passes_unchanged(read):
     assert recording.body_frame == "imu_link"
 
 
-def test_beside_odometry_an_imu_is_left_alone_unless_the_odometry_is_declined(read):
+def test_odometry_and_an_imu_are_both_read_unless_they_are_declined(read):
     messages = UWB, ("/imu", IMU, SENSED), ("/odom", ODOMETRY, {})
 
     def lengths(**inputs):
         recording = read(*messages, **inputs)
         return len(recording.odometry), len(recording.imu), len(recording.warnings)
 
-    assert lengths() == (1, 0, 0)
-    assert lengths(imu_topic="imu") == (1, 0, 1)
+    assert lengths() == lengths(imu_topic="imu") == (1, 1, 0)
+    assert lengths(imu_topic="none") == (1, 0, 0)
     assert lengths(odometry_topic="none") == (0, 1, 0)
     assert lengths(odometry_topic="none", imu_topic="none") == (0, 0, 0)
 
