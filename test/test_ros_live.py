@@ -31,7 +31,11 @@ def test_a_quadrotor_flies_its_eight_on_what_the_node_lets_through(ros):
 
 def test_it_resumes_shows_its_view_and_takes_new_anchors(ros):
     flight, port = simulate_flight(duration_s=10), free_port()
-    own = {"use_sim_time": False, "output.view_port": port}
+    (ros.folder / "map.pgm").write_bytes(b"P5 2 1 255 \x00\xfe")
+    (floor := ros.folder / "map.yaml").write_text(
+        "{image: map.pgm, resolution: 2, origin: [1, 0, 0]}"
+    )
+    own = {"use_sim_time": False, "output.view_port": port, "output.view_map": str(floor)}
     node = Localizer(ros, flight, own | from_true_start(flight))
     player = ros.start("player", {"player": {"duration_s": 10.0, "publish_clock": False}})
     ros.wait((ros.folder / "localizer_noise_model.pose.yaml").exists)
@@ -48,12 +52,13 @@ def test_it_resumes_shows_its_view_and_takes_new_anchors(ros):
             0
         ]
 
-    def shown():
+    def shown(key="id"):
         with build_opener(ProxyHandler({})).open(
             f"http://127.0.0.1:{port}/events", timeout=60
         ) as events:
             states = (json.loads(line[5:]) for line in events if line.startswith(b"data:"))
-            return [each["id"] for each in (next(states) and next(states))["anchors"]]
+            assert next(states)["background"] == [1, 0, 4, 2]
+            return [each[key] for each in next(states)["anchors"]]
 
     assert change("ids", [*range(8), 20]).successful and shown() == [*range(8)]
     assert "until their ids and positions match" in node.child.log
@@ -63,4 +68,8 @@ def test_it_resumes_shows_its_view_and_takes_new_anchors(ros):
     assert "absent.yaml" in change("file", "absent.yaml").reason and shown() == [*range(8), 20]
     write_anchors(ros.folder / "anchors.yaml", Anchors(range(6), flight.anchors.positions[:6]))
     assert change("file", str(ros.folder / "anchors.yaml")).successful and shown() == [*range(6)]
+    moved = flight.anchors.positions[:6] + np.eye(6, 3)
+    write_anchors(ros.folder / "anchors.yaml", Anchors(range(6), moved))
+    assert change("file", str(ros.folder / "anchors.yaml")).successful
+    assert shown("position") == moved.tolist()
     assert not change("ids", [1, 2, 3]).successful

@@ -75,8 +75,9 @@ class Search:
         return int(mounts[np.bincount(mount, before[place] - after, len(mounts)).argmax()])
 
     def _model(self, layout: list[int]) -> Model:
+        """Only the lowest anchor and the highest bear on the prior."""
         points = self.points[layout or [-1]]
-        return Model(self._robot, Anchors(np.arange(len(points)), points))
+        return Model(self._robot, Anchors([0, 1], points[points[:, 2].argsort()[[0, -1]]]))
 
 
 def propose(

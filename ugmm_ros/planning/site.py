@@ -18,6 +18,7 @@ from ugmm_ros.settings import Settings
 
 REACH_M = 100.0  # of the radio, in line of sight
 TRACED = 4 * EARSHOT  # the nearest anchors, among which a place looks for those in sight
+RAYS = 50_000  # that are traced at once
 STAND_OFF_M = 0.15  # of an antenna from the wall and the ceiling
 LOWEST_M = 0.2  # of an antenna above the floor
 USUAL_CEILING_M = 2.5  # where nothing shows a higher one
@@ -170,9 +171,11 @@ class Site:
         if self.walls is not None:
             if most is not None and most < len(anchors):
                 apart[apart > np.partition(apart, most, axis=1)[:, most, None]] = np.inf
-            rows, columns = np.nonzero(np.isfinite(apart))
-            hidden = ~self.walls.are_in_sight(places[rows], anchors[columns])
-            apart[rows[hidden], columns[hidden]] = np.inf
+            pairs = np.argwhere(np.isfinite(apart))
+            for first in range(0, len(pairs), RAYS):
+                rows, columns = pairs[first : first + RAYS].T
+                hidden = ~self.walls.are_in_sight(places[rows], anchors[columns])
+                apart[rows[hidden], columns[hidden]] = np.inf
         return apart
 
     def _is_free(self, places: Floats) -> Bools:
