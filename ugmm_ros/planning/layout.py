@@ -7,15 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import Anchors, Floats
+from ugmm_ros.measurements import Anchors, Floats, Ints
 from ugmm_ros.planning.model import Model, Prediction, Robot
 from ugmm_ros.planning.site import TRACED, Site, nearest
 
 CHUNK = 2048  # places that are predicted at once
 APART_M = 1.0  # anchors that are nearer to each other share their errors, so one adds little
 MOUNTS, MOUNTS_PER_ANCHOR, MOST_MOUNTS = 128, 6, 1200
-SAMPLES, SAMPLES_PER_ANCHOR, MOST_SAMPLES = 128, 10, 1500
-TRIALS = 20_000  # pairs of a mount and a place, on which one choice is made
+SAMPLES, SAMPLES_PER_ANCHOR, MOST_SAMPLES = 400, 80, 2000
+TRIALS = 10_000  # pairs of a mount and a place, by which mounts are ranked
+FINALISTS = 4  # of those, which are ranked again on more places
 MOST_EXCHANGES = 48
 
 
@@ -54,7 +55,7 @@ class Search:
         found = self._model(layouts[0]).predict(places, self.points[heard], np.isfinite(apart))
         return found.variance.reshape(len(rows), count).mean(axis=1)
 
-    def best_mount(self, layout: list[int]) -> int | None:
+    def best_mount(self, layout: list[int], incumbent: int | None = None) -> int | None:
         """The one that lowers the mean variance most. None, if none is free."""
         mounts = np.arange(len(self.given), len(self.points))
         gaps = np.linalg.norm(self.points[mounts, None] - self.points[layout], axis=2)
@@ -66,13 +67,19 @@ class Search:
         rows, heard = np.array([*layout, 0])[order], np.isfinite(apart)
         model = self._model(layout)
         before = model.predict(self._places, self.points[rows], heard).variance
-        is_heard = self._distances[:, mounts] < apart[:, -1:]
-        is_heard[is_heard.sum(axis=1).cumsum() > TRIALS] = False
-        place, mount = np.nonzero(is_heard)
-        rows, heard = rows[place], heard[place]
-        rows[:, -1], heard[:, -1] = mounts[mount], True
-        after = model.predict(self._places[place], self.points[rows], heard).variance
-        return int(mounts[np.bincount(mount, before[place] - after, len(mounts)).argmax()])
+
+        def ranked(mounts: Ints) -> Ints:
+            is_heard = self._distances[:, mounts] < apart[:, -1:]
+            weights = _drawn(before, is_heard.sum(axis=1))
+            place, mount = np.nonzero(is_heard & (weights > 0)[:, None])
+            own, is_on = rows[place], heard[place]
+            own[:, -1], is_on[:, -1] = mounts[mount], True
+            after = model.predict(self._places[place], self.points[own], is_on).variance
+            losses = np.bincount(mount, weights[place] * (after - before[place]), len(mounts))
+            return mounts[losses.argsort(kind="stable")]
+
+        finalists = ranked(mounts)[:FINALISTS]
+        return int(ranked(finalists if incumbent is None else np.r_[incumbent, finalists])[0])
 
     def _model(self, layout: list[int]) -> Model:
         """Only the lowest anchor and the highest bear on the prior."""
@@ -95,7 +102,7 @@ def propose(
     unmoved = 0
     for step in range(count + MOST_EXCHANGES):
         taken = added.pop(0) if step >= count else None
-        if (best := search.best_mount(search.given + added)) is None:
+        if (best := search.best_mount(search.given + added, taken)) is None:
             raise InputError(
                 f"the walls and the ceiling have room for only {len(added)} more anchors, "
                 f"{APART_M:g} m apart; add fewer, or give a larger --space"
@@ -106,6 +113,18 @@ def propose(
         if unmoved >= count:
             break
     return search.points[_by_use(search, added) if count <= MOST_EXCHANGES else added]
+
+
+def _drawn(variances: Floats, trials: Ints) -> Floats:
+    """Each place's weight in a sample that takes about `TRIALS`; 0 for one that is left out.
+
+    The worse a place, the likelier it is drawn, so that a small hole in the cover is not missed.
+    """
+    if trials.sum() <= TRIALS:
+        return np.ones(len(trials))
+    chances = np.minimum(variances * TRIALS / (variances @ trials), 1.0)
+    # A first few places are spread evenly, so the earlier a place, the likelier too.
+    return (np.arange(len(trials)) < chances * len(trials)) / chances
 
 
 def _by_use(search: Search, added: list[int]) -> list[int]:
