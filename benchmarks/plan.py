@@ -80,13 +80,13 @@ def trials():
             _score(in_parallel(_replayed, [(seed, Path(name)) for seed in HELD_OUT]), Path(name))
 
 
-def _flown(points, size, seed):
+def _flown(points, size, seed, motion="odometry"):
     """Replay's RMSE with no start pose. In one room, all layouts meet the same path and noise."""
     reach = (0.4 * size[0], 0.4 * size[1], 0.25 * size[2])
     room = Room(Anchors(range(len(points)), points), (), 0.45 * size[2], reach)
-    motion = "brisk" if max(size) < 12 else "fast"
-    rates = {"odometry_hz": 30, "uwb_hz": 150}
-    flight = simulate_flight(seed, FLIGHT_S, room=room, motion=motion, **rates)
+    speed = "brisk" if max(size) <= 12 else "fast"
+    rates = {"odometry_hz": 30} if motion == "odometry" else {"odometry_hz": 0, "imu_hz": 100}
+    flight = simulate_flight(seed, FLIGHT_S, room=room, motion=speed, uwb_hz=150, **rates)
     solution = replay(flight.recording, flight.anchors, Settings().updated(flight.parameters))
     return evaluate(solution.trajectory, flight.truth, start_s=SETTLED_S).rmse_m
 
@@ -104,7 +104,7 @@ def _on_the_walls(rng, low, high):
 
 
 def _room(seed):
-    """Its size, and the errors of: the proposal, corners, random ones, a ceiling, and two more."""
+    """Its size, and each layout's error. Even seeds are rooms, and odd ones halls."""
     rng = np.random.default_rng(seed)
     size = rng.uniform(*([(5, 4, 2.5), (12, 9, 4)], [(15, 10, 4), (40, 25, 8)])[seed % 2]).round(1)
     box = np.array([[-0.5, -0.5, 0], [0.5, 0.5, 1]]) * size
@@ -120,20 +120,29 @@ def _room(seed):
         _plan(out, "--anchors", given, "--space", *box.ravel(), "--add", 2)
         mended = read_anchors(out / "anchors.yaml").positions
     chance = [_on_the_walls(rng, low, high) for _ in range(RANDOM_LAYOUTS)]
-    layouts = [proposed, corners, *chance, ceiling, mended]
-    return size, np.array([_flown(points, size, seed) for points in layouts])
+    errors = [_flown(points, size, seed) for points in chance]
+    best = chance[np.argmin(errors)]
+    columns = {"proposed": _flown(proposed, size, seed), "corners": _flown(corners, size, seed)}
+    columns |= {"best random": min(errors), "median random": np.median(errors)}
+    # The best of 20 was also the luckiest, so all three get a second flight.
+    for name, points in (("proposed", proposed), ("corners", corners), ("best random", best)):
+        columns[f"{name}, again"] = _flown(points, size, seed + 100)
+    for motion in ("odometry", "imu"):
+        for name, points in (("ceiling", ceiling), ("and two", mended)):
+            columns[f"{name}, {motion}"] = _flown(points, size, seed, motion)
+    return " x ".join(map(str, size)), columns
 
 
 def layouts(seeds=range(10), run=in_parallel):
-    rows, table = [], []
-    for size, errors in run(_room, [(seed,) for seed in seeds]):
-        chance = errors[2:-2]
-        table.append([*errors[:2], chance.min(), np.median(chance), *errors[-2:]])
-        rows.append([" x ".join(map(str, size)), *(f"{100 * e:.1f}" for e in table[-1])])
-    rows.append(["geometric mean", *(f"{100 * e:.1f}" for e in np.exp(np.log(table).mean(axis=0)))])
-    header = ["room (m)", "proposed", "corners", f"best of {RANDOM_LAYOUTS} random", "their median"]
-    header += ["ceiling", "with two more"]
-    print_table("Replay's RMSE in cm with eight anchors, simulated TDOA and odometry", header, rows)
+    sizes, columns = zip(*run(_room, [(seed,) for seed in seeds]), strict=True)
+    table = 100 * np.array([list(each.values()) for each in columns])
+    table = np.vstack([table, np.exp(np.log(table).mean(axis=0))])
+    rows = [
+        [name, *(f"{error:.1f}" for error in errors)]
+        for name, errors in zip([*sizes, "geometric mean"], table, strict=True)
+    ]
+    title = "Replay's RMSE in cm with eight anchors: simulated TDOA and, unless said, odometry"
+    print_table(title, ["room (m)", *columns[0]], rows)
 
 
 def _write_warehouse(folder):

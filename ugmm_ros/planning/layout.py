@@ -20,15 +20,21 @@ FINALISTS = 4  # of those, which are ranked again on more places
 MOST_EXCHANGES = 48
 
 
-def predict(site: Site, robot: Robot, anchors: Anchors, places: Floats) -> Prediction:
+def predict(site: Site, robot: Robot, anchors: Anchors, places: Floats | None) -> Prediction:
+    """At these places, or with none along the site's path."""
     model, parts = Model(robot, anchors), []
+    if places is None:
+        assert site.path is not None
+        places, known = site.path, model.after_take_off(site.path)
+    else:
+        known = np.full(len(places), np.inf)
     for first in range(0, len(places), CHUNK):
-        part = places[first : first + CHUNK]
+        part, own = places[first : first + CHUNK], known[first : first + CHUNK]
         is_new = np.r_[True, np.diff(part[:, :2], axis=0).any(axis=1)]  # a column hears the same
         rows, apart = nearest(site.distances(part[is_new], anchors.positions, TRACED))
         column = is_new.cumsum() - 1
         heard = np.isfinite(apart)[column]
-        parts.append(model.predict(part, anchors.positions[rows[column]], heard))
+        parts.append(model.predict(part, anchors.positions[rows[column]], heard, own))
     return Prediction.concatenate(parts)
 
 

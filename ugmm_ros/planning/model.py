@@ -22,12 +22,14 @@ MOTIONS = ("odometry", "imu", "none")
 SPEED_M_S = 1.0
 ROOM_WAVE_M = 4.0  # travel over which the bias map's waves stay alike
 LOCAL_LOOKS = 2.0  # the same for an anchor's local error, in correlation lengths
-# These four were fitted to replay's errors: see benchmarks/plan.py.
-LEVELS = {"tdoa": 1.0, "ranges": 0.6}  # of the biases that are met, over their prior
-RANGE_OFFSET_M = 0.15  # what stays unknown of the offset and scale that all ranges share
+# The next five were fitted to replay's errors, on other trials than benchmarks/plan.py scores.
+LEVELS = {"tdoa": 1.0, "ranges": 0.5}  # of the errors that are met, over their prior
+UNLEARNED = 0.55  # the share of them that is left once odometry has shown the biases
+RANGE_OFFSET_M = 0.3  # what stays unknown of the offset and scale that all ranges share
 IMU_ACCELERATION = 0.2  # the error of an IMU's velocity after 1 s, in m/s
-MIRROR_LOOKS = {"odometry": 4.0, "imu": 2.0, "none": 1.0}  # independent tests of the side
+MIRROR_LOOKS = {"odometry": 8.0, "imu": 2.0, "none": 1.0}  # independent tests of the side
 
+ON_FLOOR_M, CLIMB_M = 0.15, 0.8  # a take-off starts so near the floor, and rises so far
 LOST_M = 5.0  # the sigma along an axis that nothing measures
 PLANAR_M = 0.003
 ASTRAY_M = 1.0  # an error from which a pose misleads
@@ -48,7 +50,8 @@ class Robot:
 
     def path_errors(self) -> list[tuple[float, float]]:
         """The parts of a path's error: each one's variance, and the travel for which it lasts."""
-        bias, noise, level = self.settings.bias, self.settings.noise, LEVELS[self.radio]
+        bias, noise = self.settings.bias, self.settings.noise
+        level = LEVELS[self.radio] * (UNLEARNED if self.motion == "odometry" else 1.0)
         step_m = SPEED_M_S * self.settings.solver.keyframe_period_s
         parts = [
             (bias.offset_sigma, np.inf),
@@ -108,11 +111,27 @@ class Model:
         self._height_variance = PLANAR_M**2 if self._is_planar else self._height_prior()
         self._prior = np.diag(1 / np.array([LOST_M**2, LOST_M**2, self._height_variance]))
 
-    def predict(self, places: Floats, anchors: Floats, heard: Bools) -> Prediction:
-        """Each of the (n, 3) places has its own (n, paths, 3) anchors, of which some are heard."""
+    def after_take_off(self, path: Floats) -> Floats:
+        """The variance of each height along a path, by odometry from the floor; else infinite."""
+        heights, z = self._heights, path[:, 2]
+        takes_off = abs(z[0] - heights.rest_height) < ON_FLOOR_M and z.max() > z[0] + CLIMB_M
+        if not (takes_off and heights.from_floor and self._robot.motion == "odometry"):
+            return np.full(len(path), np.inf)
+        way_m = _norm(np.diff(path, axis=0, prepend=path[:1])).cumsum()
+        return (ON_FLOOR_M / 2) ** 2 + self._robot.drift(1.0) * way_m
+
+    def predict(
+        self, places: Floats, anchors: Floats, heard: Bools, known: Floats | float = np.inf
+    ) -> Prediction:
+        """Each of the (n, 3) places has its own (n, paths, 3) anchors, of which some are heard.
+
+        `known` is the variance to which each height is known without them.
+        """
         paths = self._paths(places, anchors, heard)
-        variances = self._settled(paths.information)
-        away, chance = self._mirror(places, anchors, heard, paths.lengths)
+        variances = self._settled(paths.information, np.minimum(known, self._height_variance))
+        away, log_odds = self._mirror(places, anchors, heard, paths.lengths)
+        odds = np.exp(log_odds - away[:, 2] ** 2 / known / 8)
+        chance = odds / (1 + odds)
         variances += chance[:, None] * away**2
         return Prediction(
             variances[:, :2].sum(axis=1),
@@ -145,7 +164,7 @@ class Model:
         """(n, paths, 3): how far a metre on each path moves the position."""
         return paths.slopes @ np.linalg.inv(paths.information + self._variance * self._prior)
 
-    def _settled(self, information: Floats) -> Floats:
+    def _settled(self, information: Floats, height_variance: Floats) -> Floats:
         """(n, 3) variances. Along each principal axis, each error passes a steady-state filter."""
         strengths, axes = np.linalg.eigh(information)
         dilution, along = 1 / np.maximum(strengths, 1e-9), np.zeros(strengths.shape)
@@ -155,12 +174,12 @@ class Model:
         along = 1 / (1 / along + 1 / LOST_M**2)
         with_height = (axes * (along * axes[:, 2])[:, None]).sum(axis=2)
         variances = (axes**2 * along[:, None]).sum(axis=2)
-        return variances - with_height**2 / (with_height[:, 2:] + self._height_variance)
+        return variances - with_height**2 / (with_height[:, 2] + height_variance)[:, None]
 
     def _mirror(
         self, places: Floats, anchors: Floats, heard: Bools, lengths: Floats
     ) -> tuple[Floats, Floats]:
-        """The way to the best fit near the image in the anchors' plane, and its chance to win."""
+        """The way to the best fit near the image in the anchors' plane, and its log odds to win."""
         weights = heard[..., None] / np.maximum(heard.sum(axis=1), 1)[:, None, None]
         centre = (weights * anchors).sum(axis=1)
         spread = anchors - centre[:, None]
@@ -181,7 +200,7 @@ class Model:
         )
         away = image - places
         away *= np.minimum(2 * LOST_M / _norm(away), 1.0)[:, None]
-        return away, np.exp(log_odds) / (1 + np.exp(log_odds))
+        return away, log_odds
 
     def _hidden_shift(self, paths: _Paths, heard: Bools) -> Floats:
         """The farthest that one anchor moves the position before its residual shows, as in RAIM."""

@@ -76,7 +76,7 @@ def make_plan(
 
     def forecast(anchors: Anchors) -> Forecast:
         mapped = predict(site, robot, anchors, grid.places)
-        met = mapped if site.path is None else predict(site, robot, anchors, site.path)
+        met = mapped if site.path is None else predict(site, robot, anchors, None)
         return Forecast(anchors, mapped, met)
 
     if given and not add:
@@ -84,7 +84,8 @@ def make_plan(
     taken = given.ids.tolist() if given else []
     ids = taken + sorted(set(range(len(points) + add)) - set(taken))[:add]
     points = np.vstack([points, propose(site, robot, points, add, progress)])
-    after, samples = forecast(Anchors(ids, points)), site.samples(STEP_SAMPLES)
+    after = forecast(Anchors(ids, points))
+    samples = site.samples(STEP_SAMPLES) if site.path is None else None
     added = []
     for count in range(len(taken) + 1, len(ids) + 1):
         met = after.met
