@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ugmm_ros.errors import EstimationError
+from ugmm_ros.estimation.aids.smoothing import AidFactors
 from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
 from ugmm_ros.estimation.health import findings
@@ -152,7 +153,7 @@ def first_guess(run: Replay, models: Models) -> Solving:
     settings, prior = models.settings, models.first_belief()
     problem = with_hindsight(run.records, models, run.start)
     parts = problem.seen, problem.links, problem.priors, prior, settings.bias.memory
-    graph, states = BatchGraph(models.factor, *parts), problem.states
+    graph, states = BatchGraph(models.factor, *parts, AidFactors(run.records)), problem.states
     problem.seen.clear()
     if models.inertial:
         graph.noise_groups = models.motion_noise.how.rows

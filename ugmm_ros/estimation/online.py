@@ -228,6 +228,7 @@ class OnlineEstimator:
     def _add_aid(self, name: str, rows: Flow | Height | Barometer) -> None:
         if len(rows):
             self._aid_meters[name].add(rows.received)
+            self._front.aids.add(name, rows)
 
     def _add_rows(self, rows: Floats) -> None:
         self._follow_clock(rows.item(-1, RECEIVED))

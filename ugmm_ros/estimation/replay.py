@@ -23,7 +23,7 @@ from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.poses import Due, trajectory_of
 from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.limits import MAX_DURATION_S
-from ugmm_ros.measurements import Anchors, Floats, Imu, Odometry, Pile, Recording, Uwb
+from ugmm_ros.measurements import Anchors, Floats, Pile, Recording, Rows
 from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Event, Finding, Residuals, Solution, Status, Trajectory, Verdict
@@ -51,7 +51,7 @@ class Replay(OnlineEstimator):
     ) -> None:
         super().__init__(anchors, settings, noise_model)
         self.recording = replace(  # all but its data
-            recording, uwb=Uwb.empty(), odometry=Odometry.empty(), imu=Imu.empty()
+            recording, **{k: v[[]] for k, v in vars(recording).items() if isinstance(v, Rows)}
         )
         self._messages = {name: len(rows) for name, rows in recording.streams().items()}
         self.settings, self.tracker, self._only = settings, self._tracker, only
@@ -159,7 +159,15 @@ class Replay(OnlineEstimator):
         add: Any = self._add_rows if name == "odometry" else self.add_imu
         motions = _arrivals(sensor, times, as_rows if name == "odometry" else lambda rows: rows)
         beats = zip(times.tolist(), motions, _arrivals(uwb, times, lambda rows: rows), strict=True)
+        aids = {
+            aid: _arrivals(rows.with_columns(received=_steady(rows.received)), times, lambda x: x)
+            for aid in ("flow", "height", "barometer")
+            if len(rows := getattr(recording, aid))
+        }
         for index, (now, moved, heard) in enumerate(beats):
+            for aid, arrivals in aids.items():
+                if (rows := next(arrivals)) is not None:
+                    getattr(self, f"add_{aid}")(rows)
             if moved is not None:
                 add(moved)
             if heard is not None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.samples import AidSamples
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S, Timeline
 from ugmm_ros.estimation.frontend.imu import STEP_S, TIMEOUT_S, ImuTrack, Inertia
 from ugmm_ros.estimation.frontend.odometry import RECEIVED, OdometryTrack, Stretch, T
@@ -33,6 +34,7 @@ class Keyframe:
     odometry: Stretch | None = None  # None without odometry at `t`
     imu: Inertia | None = None  # None without one at `t`, and beside odometry
     tags_turn: bool = False  # whether the tags are all that tells yaw
+    aids: dict[str, Floats] = field(default_factory=dict)  # as from `AidSamples`
 
     @property
     def is_linked(self) -> bool:
@@ -45,6 +47,7 @@ class FrontEnd:
         self.timeline = Timeline(dropped)
         self.track = OdometryTrack(settings, dropped)
         self.imu = ImuTrack(settings, dropped)
+        self.aids = AidSamples(self.timeline, dropped)
         self._tags_turn = len({arm[:2] for arm in settings.lever_arms()}) > 1
         self.screen = UwbScreen(anchors, settings, dropped)
         self._period = settings.solver.keyframe_period_s
@@ -144,4 +147,4 @@ class FrontEnd:
                 self._dropped["uwb too late"] += int(stale)
         uwb = self.screen.screen(due, None if odometry is None else odometry.position)
         tags_turn = self._tags_turn and self.newest == -math.inf
-        return Keyframe(t, dt, uwb, odometry, tags_turn=tags_turn)
+        return Keyframe(t, dt, uwb, odometry, tags_turn=tags_turn, aids=self.aids.cut(t - dt, t))

@@ -36,6 +36,8 @@ def learned(tracker: Tracker) -> dict[str, float]:
     found["uwb_noise_level_m"] = models.level.sigma
     if models.settings.odometry.learn_noise:
         found[models.motion_noise.how.name] = float(models.motion_noise.learned[0])
+    if tracker.members is not None:
+        found |= tracker.aiding.learned(tracker.members, tracker.leader)
     if tracker.members is not None and tracker.members.origin[tracker.leader] == ON_FLOOR:
         found["start_on_floor_height_m"] = tracker.heights.rest_height
     return found
@@ -52,6 +54,7 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
         return monitor.support > NAMING and (wiring.is_swap or bool(move and move.is_identified))
 
     named = {k: np.array(point) for k, point in wiring.moved if is_identified(k)}
+    yield from tracker.aiding.unused()
     yield from findings.of_wiring(wiring, models.inertial)
     yield from findings.of_moves(named, models.anchors)
     yield from findings.of_anchors(records, set(named), models.anchors, level)
@@ -77,6 +80,7 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
 def passing(tracker: Tracker) -> Iterator[Finding]:
     """The findings that may end, and belong in a run's summary even so."""
     hint, frame, members = tracker.hint, tracker.began, tracker.members
+    yield from tracker.aiding.faults()
     if tracker.failures:
         text = "the solver failed, and the search began anew; please report it, with the recording"
         yield Finding("solver_failure", text)

@@ -78,7 +78,7 @@ def in_frame(leader: Members, name: str, mode: int) -> Members:
     member, wiring = leader[[0]], leader.wiring[0]
     member.rotation[:] = FRAMES[name] @ FRAMES[wiring.frame] @ member.rotation
     member.wiring[0], member.sensor_s[:] = replace(wiring, frame=name), 0.0
-    terms = slice(state.SCALE, state.RADIO)
+    terms = slice(state.SCALE, state.GROUND)
     member.mean[:, terms] = 0.0
     member.forget(terms, member.prior[:, terms])
     member.forget(YAW, state.ANY_YAW)
@@ -119,7 +119,7 @@ def reduced(members: Members, ranks: Floats, first_new: int) -> Members:
 def _alike(members: Members, ranks: Floats, first_new: int) -> Bools:
     """Of each pair: whether one Gaussian can stand for both. Mixing any others would destroy a
     mirror side or a yaw. A member that has just switched its mode joins one that is wider."""
-    kinds = list(zip(members.mode.tolist(), members.wiring, strict=True))
+    kinds = list(zip(members.mode.tolist(), members.aids.tolist(), members.wiring, strict=True))
     kind = np.array([kinds.index(each) for each in kinds])
     is_new = np.arange(len(members)) >= first_new
     is_new = is_new[:, None] | is_new

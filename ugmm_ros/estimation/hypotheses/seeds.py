@@ -85,7 +85,7 @@ def _blank(wiring: Wiring, biases: Biases, models: Models) -> Members:
     known = models.first_belief().layout.sigmas
     sigmas[state.CLOCK] = known[links.CLOCK]
     if models.inertial:
-        sigmas[state.GYRO_BIAS.start :] = *known[: links.CLOCK], FORCE_SCALE
+        sigmas[state.GYRO_BIAS.start : state.GROUND] = *known[: links.CLOCK], FORCE_SCALE
     else:
         sigmas[[state.SCALE, state.YAW_DRIFT]] = known[[links.SCALE, links.YAW_DRIFT]]
         sigmas[state.TILT] = links.TILT_SIGMA_RAD * (not models.settings.motion.planar)
@@ -94,4 +94,4 @@ def _blank(wiring: Wiring, biases: Biases, models: Models) -> Members:
     regimes = np.tile(first_regimes(), (len(biases.constants), 1))
     mean, heights = np.r_[0 * sigmas, mean], [math.inf, -math.inf]
     row = 0.0, AGILE, wiring, state.FOUND, identity(3), mean, covariance, prior, regimes, heights
-    return Members(*[np.array([each]) for each in (*row, np.zeros(3), False, -1, True)])
+    return Members(*[np.array([each]) for each in (*row, np.zeros(3), [0] * 3, False, -1, True)])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.smoothing import AidFactors
 from ugmm_ros.estimation.geometry import apply, inverse
 from ugmm_ros.estimation.graph import link_factor
 from ugmm_ros.estimation.graph.calibration import Belief
@@ -70,6 +71,7 @@ class BatchGraph:
         priors: list[tuple[int, PosePrior]],
         belief: Belief,
         memory: float = 0.0,
+        aids: AidFactors | None = None,
     ) -> None:
         heard = np.unique(of_paths := np.concatenate([one.anchor[0] for one in seen]))
         self._prior = belief = belief.holding(heard)
@@ -82,6 +84,9 @@ class BatchGraph:
             columns = belief.layout.columns(heard.searchsorted(anchors))
             self.segments.append(Segment(rows, block, anchors, columns, np.zeros((len(block), 1))))
         self._columns = padded([segment.columns[None] for segment in self.segments])
+        self._aids = aids = aids or AidFactors([])
+        of_aids = len(belief.mean) + aids.columns(len(self.segments), self._length)
+        self._columns = np.hstack([self._columns, of_aids])
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
         self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
@@ -164,10 +169,11 @@ class BatchGraph:
         with_uwb: bool = True,
     ) -> Point:
         """The paper's least-squares cost, as a negative log-likelihood."""
-        system = ChainSystem(len(states), OWN_SIZE, len(mean), self._columns, self._length)
+        count, own = len(mean) + self._aids.count, slice(len(mean))
+        system = ChainSystem(len(states), OWN_SIZE, count, self._columns, self._length)
         information, off = (1 + self._excess) * self._information, mean - self._prior.mean
-        system.corner += information
-        system.shared_gradient += information @ off
+        system.corner[own, own] += information
+        system.shared_gradient[own] += information @ off
         cost = off @ information @ off / 2
         cost -= np.log(self._information.diagonal()[self._weights]).sum() / 2
         fitted = []
@@ -181,7 +187,7 @@ class BatchGraph:
             if with_uwb:
                 cost += _add_uwb(system, segment, one, design)
             fitted.append(one.compact())
-        cost += self._add_links(system, states, mean)
+        cost += self._add_links(system, states, mean) + self._aids.add_to(system, states)
         for row, prior in self.priors:
             error, information = states[[row]].minus(prior.state)[0], prior.information
             system.diagonal[row] += information
@@ -201,6 +207,7 @@ class BatchGraph:
             of_shared = design @ shared[np.ix_(columns, columns)] @ transposed
             covariance = np.block([[own[rows], across], [across.swapaxes(1, 2), of_shared]])
             covariances.append(covariance + 1e-9 * np.eye(covariance.shape[1]))
+        shared = shared[: len(point.mean), : len(point.mean)]
         belief = replace(self._prior, mean=point.mean, covariance=shared)
         factors = self._fitting_noise(point, carried_part(covariances), with_next)
         totals = point.cost, solved.log_determinant
@@ -211,7 +218,7 @@ class BatchGraph:
     ) -> Point | None:
         """After the step, or the first part of it that lowers the cost."""
         for share in (1.0, 0.4, 0.1):
-            mean = point.mean + share * solved.shared_step
+            mean = point.mean + share * solved.shared_step[: len(point.mean)]
             states = point.states.retracted(share * solved.step)
             trial = self.linearize(states, mean, places, widening, point.fitted)
             if trial.cost < point.cost:

@@ -9,14 +9,15 @@ import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, vee, yaw_of
-from ugmm_ros.estimation.graph.state import OWN, ROTATION, TRANSLATION, VELOCITY, YAW
+from ugmm_ros.estimation.graph.state import OWN, ROTATION, TRANSLATION, VELOCITY, YAW, States
 from ugmm_ros.estimation.motion.modes import IS_FAULT, USES, Source
 from ugmm_ros.measurements import Bools, Floats, Ints, Rows
 
 # The state goes on from a keyframe's own nine variables, which here have the world's axes.
 SCALE, YAW_DRIFT, CREEP, TILT, CLOCK = 9, 10, slice(11, 14), slice(14, 16), 16
 GYRO_BIAS, FORCE_BIAS, DRAG_ERROR, FORCE_SCALE = slice(17, 20), slice(20, 23), 23, 24
-RADIO = 25  # from here on, the tags' terms and the bias map as in `Layout`
+GROUND, FLOW_SCALE, PRESSURE_LEVEL, AID_TERMS = 25, 26, 27, slice(25, 28)
+RADIO = 28  # from here on, the tags' terms and the bias map as in `Layout`
 ANY_YAW = 9.0  # a variance beyond which a yaw is no less known
 STRADDLING = 0.5  # in sigmas
 PROVEN_S = 3.0  # a sensor that has been sound for so long can be said to fail
@@ -37,6 +38,7 @@ class Members(Rows):
     regimes: Floats  # (members, held anchors, components) of each anchor's delay
     heights: Floats  # (members, 2) the lowest and the highest that the body has surely been
     sensor_s: Floats  # (members, 3) for how long its sensor was sound, unproven, and failing
+    aids: Ints  # (members, 3) its mode for the aid of each of `AID_TERMS`
     tried_floor: Bools
     parent: Ints  # its row at the keyframe before
     jumped: Bools  # whether its pose does not follow from its parent's
@@ -44,6 +46,10 @@ class Members(Rows):
     @property
     def position(self) -> Floats:
         return self.mean[:, TRANSLATION]
+
+    @property
+    def states(self) -> States:
+        return States(self.rotation, self.position, self.mean[:, VELOCITY])
 
     @property
     def variances(self) -> Floats:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aid import Aid
+from ugmm_ros.estimation.aids.aiding import Use
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import exp_rotations, identity
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS, TRANSLATION, VELOCITY, States
@@ -29,6 +31,7 @@ class Record(NamedTuple):
     trust: Floats  # (members, paths) the chance that a path's anchor is sound
     unexplained: float  # the chance that no member is right
     reach_m: float  # how far away the anchors are that are heard
+    aided: dict[Aid, Use]
 
     def step(self, row: int) -> Step:
         return step_of(self.members, row, self.frame, self.inertial)

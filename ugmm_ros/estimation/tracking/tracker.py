@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aiding import Aiding
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.state import TRANSLATION, YAW, PosePrior
@@ -57,6 +58,7 @@ class Tracker:
         self.hint, self.members, self.leader, self._branched = hint, None, 0, -math.inf
         self.began: Keyframe | None = None
         self.step: Step | None = None  # the leader's at the newest keyframe
+        self.aiding = Aiding(self.models.settings, self.models.anchors)
         self.anchors.clear()
 
     def take_up(self, inertial: bool, start: Hint | None) -> None:
@@ -120,6 +122,7 @@ class Tracker:
 
     def _update(self, members: Members, frame: Keyframe) -> Observation:
         row = self.leader
+        self.aiding.update(members, row, frame)
         before = members.position[row].copy(), members.variances[row, TRANSLATION].copy()
         observation = self._radio.observe(members, row, frame)
         is_sound = members.is_led(frame)[row] and members.is_sound[row]
@@ -143,7 +146,7 @@ class Tracker:
         total = np.logaddexp.reduce(weighed.ranks)
         kept, told = members.summary(weighed.ranks - total), (observation.travel, observation.trust)
         doubt = self.monitor.unexplained, self.monitor.reach_m
-        record = Record(frame, kept, row, self.models.inertial, *told, *doubt)
+        record = Record(frame, kept, row, self.models.inertial, *told, *doubt, self.aiding.uses)
         self.step, self.wiring = record.step(row), members.wiring[row]
         self.refitter.add(record, observation)
         members.weight[:] -= total
@@ -157,6 +160,7 @@ class Tracker:
         self._radio.biases.learn_spreads(members, self.leader, frame.t, self.models.level.sigma)
         twins = self.heights.from_the_floor(members, frame)
         others = self._proposer.others(members, self.leader, frame, self.monitor.support)
+        others += self.aiding.switched(members, self.leader)
         first_new = len(members) + sum(map(len, twins))
         self.heights.note(members := Members.concatenate([members, *twins, *others]))
         self.members = bank.reduced(members, self.heights.weighed(members).ranks, first_new)

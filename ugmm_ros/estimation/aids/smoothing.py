@@ -1,0 +1,77 @@
+"""The aids' factors in batch, with the trust and the steps of the member that won.
+
+Their terms are more shared variables. Being linear, they are solved for at each linearisation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ugmm_ros.estimation.aids.aid import Aid, Readings
+from ugmm_ros.estimation.geometry import apply
+from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, States
+from ugmm_ros.estimation.smoothing.chain import ChainSystem
+from ugmm_ros.estimation.tracking.step import Record, lineage
+from ugmm_ros.measurements import Ints
+
+KNOT_S, MOST_KNOTS = 4.0, 300  # a term that walks is held for so long, or longer in a long run
+
+
+class AidFactors:
+    def __init__(self, records: list[Record]) -> None:
+        knot_s = max(KNOT_S, sum(record.frame.dt for record in records) / MOST_KNOTS)
+        newest: dict[Aid, tuple[int, float]] = {}  # its term, and since when
+        priors, places, readings = [], [], []  # a prior: the term before or -1, a mean, a sigma
+        for k, (record, row) in enumerate(zip(records, lineage(records, -1), strict=True)):
+            for aid, (used, begun) in record.aided.items():
+                (mean, sigma, _), t = begun[row], record.frame.t
+                term, since = newest.get(aid, (-1, t))
+                if sigma or (aid.walk and t - since > knot_s):
+                    walked = term, 0.0, aid.walk * (t - since) ** 0.5
+                    priors.append((-1, mean, sigma) if sigma else walked)
+                    newest[aid] = term, _ = len(priors) - 1, t
+                for one in used:
+                    if term >= 0 and np.isfinite(one.variance[row]):
+                        places.append((k, term))
+                        readings.append(one[[row]])
+        self.count = len(priors) * bool(readings)
+        self._rows, self._terms = np.array(places, int).reshape(-1, 2).T
+        if self.count:
+            self._readings, (before, mean, sigma) = (
+                Readings.concatenate(readings),
+                np.array(priors).T,
+            )
+            root = np.eye(self.count) - (before[:, None] == np.arange(self.count))
+            self._root, self._mean = root / sigma[:, None], mean / sigma
+
+    def columns(self, segments: int, length: int) -> Ints:
+        """The terms that each segment of the chain meets, filled up with the first."""
+        self._slots, met = np.zeros_like(self._terms), []
+        for segment in range(segments):
+            is_in = self._rows // length == segment
+            terms, self._slots[is_in] = np.unique(self._terms[is_in], return_inverse=True)
+            met.append(terms)
+        self._width = max(map(len, met))
+        return np.array([np.pad(terms, (0, self._width - len(terms))) for terms in met])
+
+    def add_to(self, system: ChainSystem, states: States) -> float:
+        """Returns the cost."""
+        if not self.count:
+            return 0.0
+        readings, rows, terms, own = self._readings, self._rows, self._terms, states[self._rows]
+        (innovation, slope), weight = readings.linearize(own, 0.0), 1 / readings.variance
+        for part in (ROTATION, TRANSLATION):
+            slope[:, part] = apply(own.rotation.swapaxes(1, 2), slope[:, part])
+        told, pull = (
+            np.bincount(terms, weight * readings.by_term * x, self.count)
+            for x in (readings.by_term, innovation)
+        )
+        information = self._root.T @ self._root + np.diag(told)
+        values = np.linalg.solve(information, pull + self._mean @ self._root)
+        innovation -= readings.by_term * values[terms]
+        weighted, slots = slope * weight[:, None], self._slots - self._width
+        np.add.at(system.diagonal, rows, weighted[..., None] * slope[:, None])
+        np.add.at(system.gradient, rows, -weighted * innovation[:, None])
+        np.add.at(system.border, (rows, slice(None), slots), weighted * readings.by_term[:, None])
+        system.corner[-self.count :, -self.count :] += information
+        return float(weight @ innovation**2 + ((self._root @ values - self._mean) ** 2).sum()) / 2
