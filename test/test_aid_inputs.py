@@ -15,7 +15,7 @@ from bag_samples import (
     write_ros2,
 )
 
-from ugmm_ros import InputError, Settings, Verdict, read_recording, replay, simulate_flight
+from ugmm_ros import Finding, InputError, Settings, Verdict, read_recording, replay, simulate_flight
 from ugmm_ros.cli import main
 from ugmm_ros.live.playback import Playback
 from ugmm_ros.live.recorder import Recorder
@@ -194,8 +194,7 @@ def test_the_aids_survive_the_writer_and_the_recorder_and_are_shown(tmp_path, ca
     assert "distances from 1.25 to 1.25 m" in shown and "/optical_flow is not used" in shown
 
     solution = replay(replace(recording, unused=("/sonar is not used",)), simulated.anchors)
-    (finding,) = [each for each in solution.findings if each.code == "topic_unused"]
-    assert (finding.text, finding.verdict) == ("/sonar is not used", Verdict.GOOD)
+    assert Finding("unused_stream", "/sonar is not used", Verdict.GOOD) in solution.findings
     assert f"barometer {len(recording.barometer)}" in next(
         _sensors(Run(solution, simulated.anchors))
     )

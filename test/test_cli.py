@@ -18,6 +18,7 @@ from pathlib import Path
 
 import pytest
 
+from scripts.walkthrough import PAGE as WALKTHROUGH
 from ugmm_ros import __version__
 from ugmm_ros.cli import COMMANDS, main
 from ugmm_ros.cli.problem import Problem
@@ -238,7 +239,7 @@ def test_config_prints_a_file_that_reads_back(ugmm):
 def test_help_has_examples_and_the_manual_has_every_flag(ugmm, command):
     text = ugmm(f"{command} --help").out
     assert f"ugmm {command}" in text.partition("examples:")[2]
-    manual = MANUAL.read_text()
+    manual = "".join(page.read_text() for page in MANUAL.parent.glob("*.md"))
     assert set(re.findall(r"--[a-z-]+", text)) <= set(re.findall(r"--[a-z-]+", manual))
 
 
@@ -274,7 +275,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_cleanly(ugmm, copies):
 
 def test_the_manuals_examples_run(tmp_path):
     script = "".join(re.findall(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL))
-    assert all(f"ugmm {command} " in script for command in COMMANDS)
+    assert all(f"ugmm {command} " in script + WALKTHROUGH.read_text() for command in COMMANDS)
     prelude = f'ugmm() {{ {shlex.join(UGMM)} "$@"; }}\n'
     subprocess.run(["sh", "-ec", prelude + script], cwd=tmp_path, check=True, timeout=600)
     assert list(table(tmp_path / "campaign")) == ["arena", "cafeteria"]

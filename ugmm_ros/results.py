@@ -34,13 +34,13 @@ def gaussian_bounds(covariance: Floats) -> Floats:
 
 
 class Status(IntEnum):
-    """What a pose rests on. Files and messages store these numbers or `label`."""
+    """What a pose is good for, by its bounds. Files and messages store these numbers or `label`."""
 
-    STARTING = 0  # position or yaw is not known yet
-    TRACKING = 1  # UWB and odometry
-    UWB_ONLY = 2  # no sound odometry
-    DEAD_RECKONING = 3  # no usable UWB
-    LOST = 4  # neither, or UWB contradicts the estimate
+    STARTING = 0  # no usable position yet; only a reset brings it back
+    TRACKING = 1  # position and yaw are known, from UWB and a motion sensor
+    UWB_ONLY = 2  # a usable position, but yaw or height is unknown, or no motion sensor carries it
+    DEAD_RECKONING = 3  # no usable UWB, so the bounds grow
+    LOST = 4  # the position is useless, or a finding is bad
 
     @property
     def label(self) -> str:

@@ -107,7 +107,7 @@ class Replay(OnlineEstimator):
         found = review.ranked([*review.standing(self.tracker, ever=True), *self._noted.values()])
         warnings = [finding.text for finding in found if finding.verdict > Verdict.GOOD]
         found += tuple(Finding("recording", text) for text in self.recording.warnings)
-        found += tuple(Finding("topic_unused", t, Verdict.GOOD) for t in self.recording.unused)
+        found += tuple(Finding("unused_stream", t, Verdict.GOOD) for t in self.recording.unused)
         return Solution(
             mode=mode,
             method=settings.noise.method,

@@ -18,8 +18,8 @@ from ugmm_ros.report.summary import HEADLINES, MAX_FIXES, Summary
 from ugmm_ros.results import Status
 
 STATUS_MEANINGS = {
-    Status.STARTING: "position or yaw was not known yet",
-    Status.UWB_ONLY: "there was no sound odometry or IMU, so the track rests on UWB alone",
+    Status.STARTING: "there was no usable position yet",
+    Status.UWB_ONLY: "yaw or height was unknown, or no motion sensor carried the track",
     Status.DEAD_RECKONING: "there was no usable UWB, so the track drifts",
     Status.LOST: "the estimator was lost",
 }

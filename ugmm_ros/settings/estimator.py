@@ -115,7 +115,10 @@ class StartSettings(Group):
         "stood at start.rest_height, if UWB agrees.",
     )
     rest_height: float = setting(
-        0.05, "Height of the resting body in the anchor frame, in m.", -1e5, 1e5
+        0.05,
+        "z of the resting body, in m: above the floor if heights is given, else above z = 0.",
+        -1e5,
+        1e5,
     )
 
 

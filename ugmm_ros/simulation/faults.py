@@ -1,4 +1,4 @@
-"""What goes wrong in the field, done to a simulated flight. docs/commands.md has the table."""
+"""What goes wrong in the field, done to a simulated flight."""
 
 from __future__ import annotations
 
