@@ -9,7 +9,6 @@
       # Wheels: a well-known radius, but never quite the same left and right.
       scale_sigma: 0.005
       yaw_drift_sigma: 0.003
-      time_offset_sigma_s: 0.0
     noise:
       # Ranges come too rarely to tell an anchor's delay from noise.
       anchor_delays: false

@@ -51,7 +51,7 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
 
     def is_identified(anchor: int) -> bool:
         move = records.move(anchor, models.free, level)
-        return monitor.support > NAMING and (wiring.is_swap or bool(move and move.is_identified))
+        return monitor.proof > NAMING and (wiring.is_swap or bool(move and move.is_identified))
 
     named = {k: np.array(point) for k, point in wiring.moved if is_identified(k)}
     yield from tracker.aiding.unused()
@@ -102,10 +102,10 @@ def of_run(states: Counter[State]) -> Iterator[Finding]:
     for status in sorted({state.status for state in states} - {Status.TRACKING}):
         own = Counter({state: n for state, n in states.items() if state.status is status})
         share, ((state, _),) = own.total() / states.total(), own.most_common(1)
-        is_blind = status in (Status.LOST, Status.DEAD_RECKONING)
-        if share > (OFTEN if is_blind else MOSTLY):
+        if share > (OFTEN if status in (Status.LOST, Status.DEAD_RECKONING) else MOSTLY):
             text = f"for {share:.0%} of the run, {state.reason}; {state.cure}"
-            yield Finding("low_confidence", text, Verdict(1 + (is_blind and share > MOSTLY)))
+            is_bad = share > MOSTLY and status is not Status.UWB_ONLY
+            yield Finding("low_confidence", text, Verdict.BAD if is_bad else Verdict.CARE)
 
 
 def of_each_anchor(tracker: Tracker, t: float, found: Iterable[Finding]) -> Iterator[AnchorHealth]:

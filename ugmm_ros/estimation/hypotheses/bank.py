@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import exp_rotations, identity
+from ugmm_ros.estimation.geometry import exp_rotations, identity, length
 from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.hypotheses.search import Site
 from ugmm_ros.estimation.motion import modes
@@ -21,6 +21,7 @@ from ugmm_ros.measurements import Bools, Floats
 MOST_MEMBERS, PRUNED_NATS = 20, 18.0
 YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9
 SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 0.35, 2.0, 4.0
+SIDE_M = 0.05  # by which a distance must differ between the sides to tell them apart
 CROSSING_HZ = 1e-5  # at which a body passes through a plane of anchors unseen
 
 
@@ -64,42 +65,55 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
     return Members.concatenate([members[~needs], split])
 
 
-def switched(leader: Members, possible: list[int], seconds: float, seeks_yaw: bool) -> Members:
-    """The leader in every other mode, by the chance that it has set in over so many seconds."""
+def switching(leader: Members, possible: list[int], failing_s: float) -> dict[int, float]:
+    """The rate at which each other mode sets in. A sensor that has lately been failing is the
+    likelier to fail again."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
     rates = {k: MODES[k].rate_hz for k in possible if k != own and (coasts or k != modes.CALM)}
     if coasts:
         rates[modes.AGILE + modes.CALM - own] = modes.MANOEUVRE_HZ
-    return in_modes(leader, {k: rate * seconds for k, rate in rates.items()}, seeks_yaw)
+    else:
+        rates[modes.AGILE] += modes.MANOEUVRE_HZ * min(failing_s / modes.RELAPSE_S, 1.0)
+    return rates
 
 
 def in_frame(leader: Members, name: str, mode: int) -> Members:
     """The leader, if the anchors' axes differ in this way from its sensor's."""
     member, wiring = leader[[0]], leader.wiring[0]
     member.rotation[:] = FRAMES[name] @ FRAMES[wiring.frame] @ member.rotation
-    member.wiring[0], member.sensor_s[:] = replace(wiring, frame=name), 0.0
     terms = slice(state.SCALE, state.GROUND)
+    member.wiring[0] = replace(wiring, frame=name)
+    member.sensor_s[:] *= name == wiring.frame  # in another frame, it has not failed
     member.mean[:, terms] = 0.0
     member.forget(terms, member.prior[:, terms])
     member.forget(YAW, state.ANY_YAW)
     return in_modes(member, {mode: 0.3}, False)
 
 
-def mirrored(leader: Members, site: Site, seconds: float) -> Members:
-    """The leader's image in a plane of anchors, by the chance that it has gone through unseen."""
-    image, normal = leader[[0]], site.normal
-    height = float((image.position[0] - site.centre) @ normal)
+def mirrored(members: Members, row: int, site: Site, seconds: float) -> Members:
+    """The leader's image in a plane of anchors, by the chance that it has gone through unseen.
+
+    Without a motion sensor, the sides differ only by what the biases could not take up, however
+    long the run. So the other side never falls below those odds.
+    """
+    image, normal, heights = members[[row]], site.normal, site.heights(members.position)
     sigma = math.sqrt(normal @ image.covariance[0, TRANSLATION, TRANSLATION] @ normal)
-    beyond = math.erfc(abs(height) / sigma / math.sqrt(2)) / 2
-    image.weight[:] += math.log(beyond + CROSSING_HZ * seconds)
+    odds = math.erfc(abs(heights[row]) / sigma / math.sqrt(2)) / 2 + CROSSING_HZ * seconds
+    image.position[:] -= 2 * heights[row] * normal
+    image.heights[:] = math.inf, -math.inf
+    if not members.sensor_s[row].any():
+        apart = length(site.points - image.position) - length(site.points - members.position[row])
+        others = np.exp(members.weight - image.weight) @ (heights * heights[row] < 0)
+        if (lacking := math.exp(-(apart**2).sum() / (2 * SIDE_M**2)) - others) > odds:
+            odds, level = lacking, (image.position[0, 2] + members.position[row, 2]) / 2
+            image.heights[:] = 2 * level - members.heights[row, ::-1]
+    image.weight[:] += math.log(odds)
     flip = identity(3) - 2 * np.outer(normal, normal)
-    image.position[:] -= 2 * height * normal
     image.mean[:, VELOCITY] = image.mean[:, VELOCITY] @ flip
     for rows in (TRANSLATION, VELOCITY):
         image.covariance[:, rows] = flip @ image.covariance[:, rows]
         image.covariance[:, :, rows] = image.covariance[:, :, rows] @ flip
     image.origin[:], image.jumped[:] = state.FOUND, True
-    image.heights[:] = math.inf, -math.inf
     return image
 
 

@@ -23,6 +23,8 @@ from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, axis_variances, gaussian_bo
 RISK = 1e-3  # that a bound is exceeded
 KNOWN_YAW_RAD = 0.4  # the widest sigma that still says something
 YAW_INFLATION = 2.0  # of a member's variance, for what its model leaves out
+# The same of the position: errors hide in it while no anchor is to spare, and fewer with each.
+UNCHECKED, CHECKED = 2.0, 0.45
 LAG_S, SMOOTHED_LAG_S = 0.05, 0.25  # by which UWB may trail the body, if nothing shows its clock
 NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
 # The support, in nats, and what adds to it in each correlation length, in anchors to spare.
@@ -51,6 +53,8 @@ class Monitor:
     def __init__(self, models: Models, records: AnchorRecords) -> None:
         self._models, self._records, self.support, self.unexplained = models, records, 0.0, 1.0
         self.reach_m = 0.0  # how far away the anchors are that are heard
+        self.proof = 0.0  # the most support that the leader's wiring has had
+        self._inflation = 1.0
         self.way_m = self.other_place_m = self.ambiguous_s = 0.0
 
     def begin(self, is_given: bool) -> None:
@@ -68,13 +72,15 @@ class Monitor:
                 self._records.lately_unsound(),
                 len(wiring.moved) * (not wiring.is_swap),
             )
-            spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa + SMOOTH
-            spare += LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
+            spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa
+            self._inflation = 1 + UNCHECKED * CHECKED ** max(spare - unsound.sum(), 0.0)
+            spare += SMOOTH + LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
             spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
             gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
             self.support = min(max(self.support + gain, 0.0), MOST_SUPPORT)
         if members.wiring[old] != wiring or math.dist(*position[[old, new], :2]) > ELSEWHERE_M:
             self.support /= 2
+        self.proof = max(self.proof * (members.wiring[old] == wiring), self.support)
 
     def integrity(
         self, members: Members, weighed: Weighed, leader: int, faults: Alternatives
@@ -88,6 +94,7 @@ class Monitor:
         narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]
         covariances = members.covariance[:, OWN, OWN] - narrowed
         covariances[:, YAW, YAW] *= YAW_INFLATION
+        covariances[:, TRANSLATION, TRANSLATION] *= self._inflation
         covariances[:, TRANSLATION, TRANSLATION] += self.lags(members)
 
         shares = np.exp(weighed.ranks - np.logaddexp.reduce(weighed.ranks))

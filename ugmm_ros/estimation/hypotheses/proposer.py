@@ -28,7 +28,7 @@ SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0
 ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0
 WORTH_NATS = 8.0
 MOST_GAIN, CREDIT = 15.0, 2.0
-UNSOUND_ANCHORS = 0.7
+UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
 FAILING_S, FRAME_S = 2.0, 0.7
 
 
@@ -71,14 +71,14 @@ class Proposer:
         settings, leader = self._models.settings, members[[row]]
         seconds, self._last["modes"] = min(max(frame.t - self._last["modes"], 0.1), 5.0), frame.t
         possible = bank.possible_modes(frame, settings.motion.planar)
-        found = [bank.switched(leader, possible, seconds, frame.tags_turn)]
-        if not len(held := self._radio.biases.layout.bias_map.held):
-            return found
+        rates = bank.switching(leader, possible, self._failing_s)
+        found = [bank.in_modes(leader, {k: x * seconds for k, x in rates.items()}, frame.tags_turn)]
+        held = self._radio.biases.layout.bias_map.held
         site = Site(leader.wiring[0].points(self._models.anchors, held), self._models.free)
         if site.is_flat:  # each member keeps to its own side
-            found.append(bank.mirrored(leader, site, seconds))
+            found.append(bank.mirrored(members, row, site, seconds))
             for each in (members, *found):
-                sides = np.sign((each.position - site.centre) @ site.normal + 1e-9)
+                sides = np.sign(site.heights(each.position))
                 each.cut(np.outer(sides, site.normal), sides * (site.normal @ site.centre))
         if sensed := [k for k in possible if not MODES[k].is_fault]:
             members.weight[:] -= modes.RECOVERY_HZ * seconds * ~members.is_sound
@@ -91,8 +91,9 @@ class Proposer:
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):
                 found.append(bank.in_frame(leader, name, sensed[0]))
         is_troubled = is_failing or self._records.unsound[held].sum() > UNSOUND_ANCHORS
+        is_troubled |= support < YOUNG_NATS
         period_s = SEARCH_S if is_troubled else QUIET_SEARCH_S
-        if len(frame.uwb) and self._is_due("search", frame, period_s):
+        if self._is_due("search", frame, period_s):
             places = [each._replace(cost=0.0) for each in self.search.places(leader.wiring[0])]
             if is_troubled and self._is_due("rewire", frame, REWIRE_S):
                 places += self.search.rewired(leader.wiring[0])

@@ -55,12 +55,16 @@ class Site:
     """Some anchors, and the plane that fits them: for a robot that keeps its height, the line."""
 
     def __init__(self, points: Floats, free: Floats) -> None:
-        self.centre, axes = points.mean(axis=0), int(free.sum())
+        self.points, self.centre, axes = points, points.mean(axis=0), int(free.sum())
         self.spokes = (points - self.centre) * free
         self.radius = max(float(length(self.spokes).max()), 1.0)
         squares, directions = np.linalg.eigh((self.spokes.T @ self.spokes)[:axes, :axes])
         self.normal = np.append(directions[:, 0], 0.0)[:3]
         self.is_flat = bool(squares[0] < FLAT**2 * squares[-1])
+
+    def heights(self, positions: Floats) -> Floats:
+        """Over the plane."""
+        return (positions - self.centre) @ self.normal + 1e-9
 
 
 class Search:

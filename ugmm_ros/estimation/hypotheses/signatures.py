@@ -13,6 +13,7 @@ import numpy as np
 from ugmm_ros.estimation.graph.state import TRANSLATION, YAW
 from ugmm_ros.estimation.tracking import members as state
 from ugmm_ros.estimation.tracking.biases import Biases
+from ugmm_ros.estimation.tracking.level import NoiseLevel
 from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.estimation.tracking.models import LEARNED
 from ugmm_ros.measurements import Floats
@@ -30,7 +31,7 @@ SIGNATURES = {
     "tilt": Signature(state.TILT, 0.15, -4.0),
     "clock": Signature(state.CLOCK, 0.25, -3.0),
 }
-TOGETHER_NATS, KNOWN_YAW = 3.0, 0.3
+TOGETHER_NATS, SMOOTHED_NATS, KNOWN_YAW = 3.0, 6.0, 0.3
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
 BLUR = 0.02  # a smaller share of a prior than this may have gone by merging, not by data
 ADOPTED = 1.0  # the odds, in nats, at which a member takes a fault for true
@@ -45,8 +46,8 @@ class Alternatives(NamedTuple):
 
 
 class Signatures:
-    def __init__(self, biases: Biases) -> None:
-        self._biases, self._size = biases, 0
+    def __init__(self, biases: Biases, level: NoiseLevel) -> None:
+        self._biases, self._level, self._size = biases, level, 0
 
     def _lay_out(self, size: int) -> None:
         """With a row for each anchor that is held."""
@@ -87,13 +88,16 @@ class Signatures:
             self._lay_out(members.mean.shape[1])
         prior, mean = members.prior[:, self._terms], members.mean[:, self._terms]
         is_open = (prior > 0) & (prior < self._wide / 2)
-        is_open &= (members.variances[:, YAW, None] < KNOWN_YAW**2) | (self._terms >= state.RADIO)
+        # Values that a driver has averaged are sure to lag.
+        lags = (self._terms == state.CLOCK) * (self._level.smoothness > 0.5)
+        has_yaw = members.variances[:, YAW, None] < KNOWN_YAW**2
+        is_open &= has_yaw | lags | (self._terms >= state.RADIO)
         prior = np.where(is_open, prior, self._wide)
         told = np.maximum(1 - members.variances[:, self._terms] / prior, 0.0)
         mean = mean * told / (told + BLUR)
         kept = prior / self._wide
         left = kept + (1 - kept) * told
         gain = (1 - kept) / (prior * left)
-        nats = (np.log(kept / left) + gain * mean**2) / 2
+        nats = (np.log(kept / left) + gain * mean**2) / 2 + SMOOTHED_NATS * lags
         odds = np.where(is_open @ self._groups, nats @ self._groups + self._odds, -np.inf)
         return odds, gain, gain * mean

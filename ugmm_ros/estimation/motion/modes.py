@@ -59,6 +59,7 @@ MODES = (
 )
 AGILE, CALM, SOUND, CREEPING, FLAT, INERTIAL, THRUST, BIASED = range(len(MODES))
 MANOEUVRE_HZ = 0.1  # at which the two modes without a sensor take turns
+RELAPSE_S = 3.0  # a sensor that has been failing for so long is given up as readily
 RECOVERY_HZ = 0.4  # at which a sensor that is at fault becomes sound again
 
 

@@ -29,7 +29,7 @@ from ugmm_ros.noise.model import NoiseModel
 
 SOLVER_ERRORS = (np.linalg.LinAlgError, FloatingPointError)
 SUPPORTED = 3.0
-BRANCH_S = 0.6  # between two rounds of new hypotheses
+BRANCH_S = 0.6  # between two rounds of new hypotheses; none arises while no UWB could test it
 JUMP_M = 0.5  # a change of leader that moves the pose further is a reset
 
 
@@ -53,7 +53,7 @@ class Tracker:
         self._radio = Radio(self.models, self.belief, self.anchors)
         self._proposer = Proposer(self.models, self.heights, self.anchors, self._radio)
         self.recent = self._proposer.search.recent
-        self._signatures = Signatures(self._radio.biases)
+        self._signatures = Signatures(self._radio.biases, self.models.level)
         self.monitor = Monitor(self.models, self.anchors)
         self.hint, self.members, self.leader, self._branched = hint, None, 0, -math.inf
         self.began: Keyframe | None = None
@@ -81,7 +81,7 @@ class Tracker:
                 predict(self.members, frame, self.models)
             if (members := self.members) is not None:
                 self.journal(self._record(members, frame, self._update(members, frame)))
-                if frame.t - self._branched >= BRANCH_S:
+                if len(frame.uwb) and frame.t - self._branched >= BRANCH_S:
                     self._branch(members, frame)
         except SOLVER_ERRORS:
             self._recover()
