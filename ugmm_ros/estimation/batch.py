@@ -32,6 +32,7 @@ INNER_ITERATIONS = 4
 OUTER_ITERATIONS = 15
 MAX_SAMPLES = 200_000  # more add nothing to a mixture of three
 FORWARD_SHARE = 0.5  # of the time, for the progress bar
+OF_FILTER = 0.3  # of the filter's variance: what the graph leaves out of errors that last
 FIRST_WIDENING_M = 0.1
 # A track that discounts its measurements lags enough to correlate their residuals up to this.
 APPARENT_CORRELATION = 0.35
@@ -109,7 +110,8 @@ def track(run: Replay, solving: Solving, posterior: Posterior) -> tuple[Trajecto
     ticks = [tick for tick in run.ticks if tick.t >= run.records[0].frame.t]
     monitor, settings = run.tracker.monitor, solving.models.settings
     inputs = Inputs(True, True, run.health(0.0).findings)
-    integrity = integrities(run.records, solving.steps, posterior, monitor)
+    kept = OF_FILTER * bool(settings.noise.correlation_length)
+    integrity = integrities(run.records, solving.steps, posterior, monitor, kept)
     trajectory, states = trajectory_at(ticks, solving.steps, posterior, integrity, settings, inputs)
     return trajectory, Counter(states)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import exp_rotations, identity, length
-from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, VELOCITY, YAW
+from ugmm_ros.estimation.graph.state import HEIGHT, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.hypotheses.search import Site
 from ugmm_ros.estimation.motion import modes
 from ugmm_ros.estimation.motion.hypothesis import FRAMES
@@ -21,6 +21,7 @@ from ugmm_ros.measurements import Bools, Floats
 MOST_MEMBERS, PRUNED_NATS = 20, 18.0
 YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9
 SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 0.35, 2.0, 4.0
+MISLED_M = 0.5  # how far a sensor that is upside down has led the height astray
 SIDE_M = 0.05  # by which a distance must differ between the sides to tell them apart
 CROSSING_HZ = 1e-5  # at which a body passes through a plane of anchors unseen
 
@@ -87,6 +88,7 @@ def in_frame(leader: Members, name: str, mode: int) -> Members:
     member.mean[:, terms] = 0.0
     member.forget(terms, member.prior[:, terms])
     member.forget(YAW, state.ANY_YAW)
+    member.variances[:, HEIGHT] += (MISLED_M * (member.wiring[0].up != wiring.up)) ** 2
     return in_modes(member, {mode: 0.3}, False)
 
 

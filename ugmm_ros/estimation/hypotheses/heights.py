@@ -54,6 +54,7 @@ class Heights:
             self._widest = max(WIDEST_M, np.ptp(points, axis=0).max() / 12, above)
             # An anchor at or below the resting body means that z = 0 is not the floor.
             self.from_floor *= FLOOR_AT_ZERO * (low > self.rest_height)
+        self.has_sunk = False  # from rest, as a take-off looks with the wrong way up
         self._rest: tuple[float, Floats] | None = None
         self._way = self.took_off = 0.0  # the latter is the chance that it was from the floor
         self.risen: Floats | None = None  # the odometry from where it rested, after a take-off
@@ -122,7 +123,8 @@ class Heights:
         moved = odometry.position - position
         self._way += math.hypot(*odometry.increment.step) if odometry.increment else 0.0
         hurried = frame.t - frame.dt - t < REST_S and np.abs(moved).max() > REST_SIGMA_M
-        self.from_floor *= not hurried and moved[2] > -4 * REST_SIGMA_M
+        self.has_sunk = not hurried and moved[2] < -4 * REST_SIGMA_M
+        self.from_floor *= not (hurried or self.has_sunk)
         self.risen = moved if self.from_floor and moved[2] > CLIMB_M else None
         self.took_off = self.took_off or self.from_floor * (self.risen is not None)
 

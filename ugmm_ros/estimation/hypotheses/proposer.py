@@ -27,7 +27,7 @@ from ugmm_ros.measurements import Ints
 SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0
 ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0
 WORTH_NATS = 8.0
-MOST_GAIN, CREDIT = 15.0, 2.0
+MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
 FAILING_S, FRAME_S = 2.0, 0.7
 
@@ -36,7 +36,7 @@ class Proposer:
     def __init__(
         self, models: Models, heights: Heights, records: AnchorRecords, radio: Radio
     ) -> None:
-        self._models, self._records, self._radio = models, records, radio
+        self._models, self._heights, self._records, self._radio = models, heights, records, radio
         self.search, self._frames = Search(models, heights), itertools.cycle(FRAMES)
         self._last = dict.fromkeys(("modes", "search", "rewire", "move", "frame"), -math.inf)
         self._failing_s = 0.0
@@ -86,8 +86,10 @@ class Proposer:
             return found
         is_failing = bool(sensed) and not leader.is_sound[0]
         self._failing_s = max(self._failing_s + (seconds if is_failing else -seconds / 4), 0.0)
-        if is_failing and self._failing_s > FAILING_S and self._is_due("frame", frame, FRAME_S):
-            name = next(self._frames)
+        has_sunk, self._heights.has_sunk = self._heights.has_sunk and sensed, False
+        is_wrong = is_failing and self._failing_s > FAILING_S
+        if has_sunk or (is_wrong and self._is_due("frame", frame, FRAME_S)):
+            name = "upside down" if has_sunk else next(self._frames)
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):
                 found.append(bank.in_frame(leader, name, sensed[0]))
         is_troubled = is_failing or self._records.unsound[held].sum() > UNSOUND_ANCHORS
@@ -113,7 +115,9 @@ class Proposer:
         self._radio.score(fresh)
         gain = fresh.weight - fresh.weight[0] - [0, *(each.cost for each in places)]
         fresh.weight[:] = leader.weight + np.minimum(gain, MOST_GAIN)
-        fresh.weight[:] -= ELSEWHERE_NATS + CREDIT * support
+        # Another wiring has been tested on more than this keyframe, and pays a prior of its own.
+        credit = np.where([bool(each.cost) for each in places], REWIRED_CREDIT, CREDIT)
+        fresh.weight[1:] -= ELSEWHERE_NATS + credit * support
         fresh.parent[:] = leader.parent
         fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s
         return [self._begun(fresh[[k]], frame) for k in range(1, len(fresh))]
@@ -123,6 +127,7 @@ class Proposer:
         models, biases, moved = self._models, self._radio.biases, dict(leader.wiring[0].moved)
         is_biased = (leader.prior[0, biases.constants] > 2) & ~np.isin(held, [*moved])
         suspects = held[(self._records.unsound[held] > 0.5) | is_biased].tolist()
+        suspects = [row for row in suspects if not (leader.wiring[0].is_swap and row in moved)]
         for row in suspects if suspects and self._is_due("move", frame, MOVE_S) else ():
             move = self._records.move(row, models.free, models.level.sigma)
             if move is not None and move.nats > WORTH_NATS:

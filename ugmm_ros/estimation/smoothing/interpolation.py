@@ -20,14 +20,14 @@ from ugmm_ros.results import Trajectory
 from ugmm_ros.settings import Settings
 
 UWB_GAP_S = 1.0
-OF_FILTER = 0.3  # share of the filter's variance that stays: the graph's model leaves as much out
 FORGETTING = 3.0  # nats a second, by which a later proof fades backwards without odometry
 
 
 def integrities(
-    records: list[Record], steps: list[Step], posterior: Posterior, monitor: Monitor
+    records: list[Record], steps: list[Step], posterior: Posterior, monitor: Monitor, kept: float
 ) -> list[Integrity]:
-    """The graph's covariance, among all hypotheses whose descendants were never ruled out."""
+    """The graph's covariance, among all hypotheses whose descendants were never ruled out.
+    `kept` is the share of the filter's variance that is added."""
     axes = np.tile(identity(OWN_SIZE), (len(records), 1, 1))
     axes[:, ROTATION, ROTATION] = axes[:, TRANSLATION, TRANSLATION] = posterior.states.rotation
     covariances = axes @ carried_part(posterior.covariances)[:, OWN, OWN] @ axes.swapaxes(1, 2)
@@ -39,7 +39,7 @@ def integrities(
             shares, unexplained = np.exp(members.weight), 1.0
         shares = np.append(shares, np.zeros(len(members) - len(shares)))
         unexplained = min(unexplained, record.unexplained)
-        of_filter = OF_FILTER * np.diag(members.covariance[row, TRANSLATION])
+        of_filter = kept * np.diag(members.covariance[row, TRANSLATION])
         covariance[TRANSLATION, TRANSLATION] += of_filter + monitor.lags(members)[row]
         mixture = shares, members.offsets(row), np.tile(covariance, (len(members), 1, 1))
         found.append(monitor.combined(mixture, row, (unexplained, record.reach_m)))
