@@ -39,6 +39,10 @@ def random_state(rng):
     return States(rotation, rng.normal([[0, 0, 1.5]], 0.5), rng.normal(0, 0.5, (1, 3)))
 
 
+def gradient_of(fitted):
+    return fitted.whitened[0] @ fitted.root[0]
+
+
 def differences(function, state, shared):
     """Of `function(state, shared)` over a keyframe's tangent space."""
 
@@ -56,7 +60,7 @@ def problem(rng, kind, inertial=0.0, count=40):
     rows += [*rng.normal(0, 0.2, (2, count, 3)), rng.uniform(-0.1, 0, count)]
     rows += [paths, 0 * paths, ANCHORS.positions, np.full(5, 0.5), factor.noise.slots(paths, paths)]
     seen = Sightings(*(np.array(column)[None] for column in (*rows, np.eye(3), inertial)))
-    tag = Tag(seen, state, shared, seen.lever, seen.lever_rate, seen.coast_s)
+    tag = Tag(seen, state, shared)
     seen.value[:] = measure(seen, tag.position)[0] + rng.normal(0, 0.1, count)
     return factor, seen, state, shared
 
@@ -74,7 +78,7 @@ def test_a_measurement_is_the_difference_of_the_tags_distances(rng):
 def test_the_papers_factor_has_the_gradient_of_its_cost(rng, inertial):
     factor, seen, *point = problem(rng, UwbFactor, inertial)
     expected = differences(lambda *x: factor.linearize(seen, *x).cost[0], *point)
-    np.testing.assert_allclose(factor.linearize(seen, *point).gradient[0], expected, atol=1e-4)
+    np.testing.assert_allclose(gradient_of(factor.linearize(seen, *point)), expected, atol=1e-4)
 
 
 def test_the_delay_factor_has_the_gradient_of_its_cost_at_the_best_delays(rng):
@@ -82,12 +86,12 @@ def test_the_delay_factor_has_the_gradient_of_its_cost_at_the_best_delays(rng):
 
     def converged(x, fitted):
         for _ in range(40):
-            fitted = factor.linearize(seen, *x, 0.0, fitted.ranges, fitted.aligned)
+            fitted = factor.linearize(seen, *x, 0.0, (fitted.ranges, fitted.aligned))
         return fitted
 
     best = converged(point, factor.linearize(seen, *point))
     expected = differences(lambda *x: converged(x, best).cost[0], *point)
-    np.testing.assert_allclose(best.gradient[0], expected, atol=1e-3)
+    np.testing.assert_allclose(gradient_of(best), expected, atol=1e-3)
     assert np.abs(expected).max() > 1
 
 

@@ -22,8 +22,7 @@ from ugmm_ros.estimation.health import findings, review, status
 from ugmm_ros.estimation.health.status import SILENT, UNCERTAIN, WAITING, InputMeter, Inputs
 from ugmm_ros.estimation.hypotheses.hint import ROUGH_SIGMA_M, Hint
 from ugmm_ros.estimation.motion.hypothesis import Step
-from ugmm_ros.estimation.motion.ticks import Tick, corrected_twist, offset, twist_at
-from ugmm_ros.estimation.poses import Due, trajectory_of
+from ugmm_ros.estimation.poses import Due, Tick, corrected_twist, offset, trajectory_of, twist_at
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.measurements import Anchors, Barometer, Floats, Flow, Height, Imu, Odometry, Uwb

@@ -8,15 +8,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, identity, skew
+from ugmm_ros.estimation.frontend.imu import STEP_S, Delta
+from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, UNKNOWN_VARIANCE, T
+from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity, matrix_of, skew
 from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity
-from ugmm_ros.estimation.motion.hypothesis import Drive
-from ugmm_ros.estimation.motion.links import FORCE_NOISE, TILT_SIGMA_RAD
-from ugmm_ros.estimation.motion.ticks import Offset
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
+from ugmm_ros.estimation.motion.links import (
+    FORCE_BIAS,
+    FORCE_NOISE,
+    GYRO_BIAS,
+    GYRO_NOISE,
+    TILT_SIGMA_RAD,
+)
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Status, Trajectory, gaussian_bounds
 from ugmm_ros.settings import Settings
+
+
+class Tick(NamedTuple):
+    """A time at which a pose is due, and the newest of the motion's sensor then."""
+
+    t: float
+    shift: float  # timeline time minus stamp
+    odometry: Floats | None  # a row of the track
+    imu: Delta | None = None
+
+
+class Offset(NamedTuple):
+    """From a keyframe to a tick: a step in its frame, then so long at its velocity."""
+
+    drive: Drive
+    step: Floats
+    coast_s: float
+    frame_R_body: Floats | None  # None where nothing tells the attitude
+    fall: Floats = np.zeros(3)  # with an IMU, the velocity that gravity adds
+    push: Floats = np.zeros(3)  # and that its force adds, in the keyframe's frame
 
 
 class Due(NamedTuple):
@@ -28,6 +55,49 @@ class Due(NamedTuple):
     way: Offset
     quaternion: Floats
     status: Status
+
+
+def offset(step: Step, tick: Tick, settings: Settings) -> Offset:
+    frame, drive, held, _, terms = step
+    row, delta, since = tick.odometry, tick.imu, tick.t - frame.t
+    if drive is Drive.TAGS:
+        return Offset(drive, np.zeros(3), since, np.eye(3))
+    if drive.holds_body and delta is not None and delta.start == frame.t and delta.t == tick.t:
+        delta, fall = held.read(delta), held.wiring.up * GRAVITY * since
+        attitude = delta.turn @ exp_rotations(-since * terms[None, GYRO_BIAS])[0]
+        moved = (delta.step - terms[FORCE_BIAS] * since**2 / 2) * (drive is Drive.IMU)
+        return Offset(drive, moved, since, attitude, fall * (drive is Drive.IMU), delta.push)
+    if drive is Drive.COAST or row is None or frame.odometry is None:
+        return Offset(Drive.COAST, np.zeros(3), since, None)
+    attitude = held.frame_R_body(matrix_of(row[QUATERNION]))
+    moved = held.step(row[POSITION] - frame.odometry.position, row[T] - frame.t)
+    moved[2] *= not settings.motion.planar
+    return Offset(drive, moved, tick.t - row[T], attitude)
+
+
+def twist_at(
+    step: Step, variance: float, way: Offset, tick: Tick, world_R_body: Floats
+) -> tuple[Floats, Floats]:
+    """Where no odometry gives one: the twist in the body's axes, and its variances. `variance` is
+    that of the keyframe's velocity."""
+    *_, state, terms = step
+    velocity, rate, rate_variance = state.velocity[0], np.zeros(3), 1e2
+    if way.drive.holds_body and tick.imu is not None:
+        rate, rate_variance = tick.imu.rate - terms[GYRO_BIAS], GYRO_NOISE**2 / STEP_S
+        if way.drive is Drive.IMU:
+            push = way.push - terms[FORCE_BIAS] * way.coast_s
+            velocity = velocity + state.rotation[0] @ push + way.fall
+    return np.concatenate([velocity @ world_R_body, rate]), np.repeat([variance, rate_variance], 3)
+
+
+def corrected_twist(
+    twist: Floats, variance: Floats, held: Hypothesis, odom_R_body: Floats
+) -> tuple[Floats, Floats]:
+    """The odometry's own twist and its variances, with the learned scale and creep."""
+    if variance[0] < UNKNOWN_VARIANCE:
+        twist[:3] = held.step(odom_R_body @ twist[:3], 1.0) @ held.frame_R_body(odom_R_body)
+        variance[:3] = np.minimum(variance[:3] * held.scale**2, UNKNOWN_VARIANCE)
+    return twist, variance
 
 
 def trajectory_of(dues: Sequence[Due], settings: Settings) -> Trajectory:

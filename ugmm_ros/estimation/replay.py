@@ -18,9 +18,8 @@ from ugmm_ros.estimation.geometry import matrix_of, turned_quaternions, yaw_of, 
 from ugmm_ros.estimation.graph.state import PosePrior
 from ugmm_ros.estimation.health import review
 from ugmm_ros.estimation.health.status import State
-from ugmm_ros.estimation.motion.ticks import Tick
 from ugmm_ros.estimation.online import OnlineEstimator
-from ugmm_ros.estimation.poses import Due, trajectory_of
+from ugmm_ros.estimation.poses import Due, Tick, trajectory_of
 from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.limits import MAX_DURATION_S
 from ugmm_ros.measurements import Anchors, Floats, Pile, Recording, Rows

@@ -138,9 +138,10 @@ class UwbScreen:
     def _silent(self, position: Floats | None) -> list[int]:
         """Anchors that are not heard, and are not merely out of earshot."""
         points, placed = self._anchors.positions, ~self._strays[:-1]
-        heard = placed & (self._heard_at[:-1] >= self._newest - SILENT_S)
-        heard |= placed & (self._heard_after[:-1] >= self._count - SILENT_TURNS * heard.sum())
-        silent = np.flatnonzero(placed & ~heard)
+        waits = (self._newest - self._heard_at[:-1]) / SILENT_S
+        turns = (self._count - self._heard_after[:-1]) / np.count_nonzero(~(waits > 1))
+        waits = np.minimum(waits, turns / SILENT_TURNS)
+        heard, silent = placed & ~(waits > 0.5), np.flatnonzero(placed & (waits > 1))
         if not len(silent) or (position is None and len(points) <= 2 * NEIGHBOURS):
             return silent.tolist()
         away = length(points - (points[heard].mean(axis=0) if position is None else position))

@@ -13,7 +13,7 @@ import numpy as np
 from ugmm_ros.estimation.geometry import apply, identity, length
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, SENSOR_TERMS, States
-from ugmm_ros.estimation.graph.uwb_factor import Geometry, Linearization, Tag, UwbFactor, measure
+from ugmm_ros.estimation.graph.uwb_factor import Linearization, Tag, UwbFactor, Warm, Wider, measure
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.max_sum import MaxSumMixture
 
@@ -23,36 +23,26 @@ PADDING = 1e-9  # the weight of a path that only fills up its array
 
 
 class DelayFactor(UwbFactor):
-    def geometry(
-        self, seen: Sightings, states: States, shared: Floats, aligned: Floats | None = None
-    ) -> Geometry:
-        incidence = seen.incidence()
-        share = np.abs(incidence.swapaxes(1, 2))
-        share /= np.maximum(share.sum(axis=2, keepdims=True), 1.0)
-        means = share @ seen.lever, share @ seen.lever_rate, apply(share, seen.coast_s)
-        tag = Tag(seen, states, shared, *means)
-        away = tag.position - seen.point
-        distances = length(away)
+    def linearize(
+        self, seen: Sightings, states: States, shared: Floats, wider: Wider = 0.0, warm: Warm = None
+    ) -> Linearization:
+        incidence, (ranges, aligned) = seen.incidence(), warm or (None, None)
+        shares = np.abs(incidence.swapaxes(1, 2))
+        tag = Tag(seen, states, shared, shares / np.maximum(shares.sum(axis=2, keepdims=True), 1.0))
+        distances = length(away := tag.position - seen.point)
         jacobian = tag.jacobian(away / distances[..., None], shared.shape[1])
         jacobian[..., BIAS], predicted = identity(distances.shape[1]), apply(incidence, distances)
         if aligned is None:
             # Move each measurement to its paths' mean places, and leave it there: a delay that
             # creeps within the keyframe would otherwise pass for information on the pose.
-            tag = Tag(seen, states, shared, seen.lever, seen.lever_rate, seen.coast_s)
-            aligned = seen.value - measure(seen, tag.position)[0] + predicted
+            aligned = seen.value - measure(seen, Tag(seen, states, shared).position)[0] + predicted
         error, bias = aligned - predicted, shared[:, SENSOR_TERMS:]
-        innovation = error - apply(incidence, bias)
-        return Geometry(incidence, jacobian, error, innovation, distances + bias, aligned)
+        innovation, lengths = error - apply(incidence, bias), distances + bias
 
-    def weigh(
-        self, seen: Sightings, geometry: Geometry, widening: Floats | float, ranges: Floats | None
-    ) -> Linearization:
-        incidence, jacobian, error, innovation, lengths, aligned = geometry
-        assert lengths is not None
         (n, m, count), slots = incidence.shape, np.concatenate([seen.slot, seen.delay_slot], axis=1)
         weight = np.concatenate([seen.weight, seen.novelty + PADDING], axis=1)
         weights, means, variances = self.noise.table.take(slots, axis=2)
-        variances[..., m:] += widening
+        variances[..., m:] += wider
         mixture = MaxSumMixture(weights, means, variances)
         # The rows are the measurements, then the delays. The last column is for their errors.
         system, residual = np.zeros((n, m + count, 2 * count + 1)), np.zeros((n, m + count))
@@ -74,15 +64,7 @@ class DelayFactor(UwbFactor):
         normal = (system.swapaxes(1, 2) * (weight * terms.curvature)[:, None]) @ system
         # Cholesky eliminates the delays first. What TDOA cannot see needs a trace of damping.
         root = np.linalg.cholesky(normal + (1e-11 * normal + 1e-9) * identity(2 * count + 1))
-        return Linearization(
-            cost=(weight * terms.value).sum(axis=1),
-            whitened=root[:, -1, paths],
-            root=root[:, paths, paths].swapaxes(1, 2) @ jacobian,
-            error=error,
-            innovation=innovation,
-            residual=residual,
-            terms=terms,
-            ranges=lengths + residual[:, m:],
-            aligned=aligned,
-            delay_hessian=normal[:, paths, paths].copy(),
-        )
+        cost, whitened = (weight * terms.value).sum(axis=1), root[:, -1, paths]
+        root = root[:, paths, paths].swapaxes(1, 2) @ jacobian
+        of_delays = lengths + residual[:, m:], aligned, normal[:, paths, paths].copy()
+        return Linearization(cost, whitened, root, error, innovation, residual, terms, *of_delays)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,10 +61,8 @@ class Sightings(Rows):
 
     def compact(self) -> Sightings:
         """With the levers in single precision, which is all that the motion's path has."""
-        levers: Any = {
-            name: vars(self)[name].astype(np.float32) for name in ("lever", "lever_rate")
-        }
-        return replace(self, **levers)
+        lever, rate = self.lever.astype(np.float32), self.lever_rate.astype(np.float32)
+        return self.with_columns(lever=lever, lever_rate=rate)
 
     @classmethod
     def stack(cls, parts: Sequence[Sightings]) -> Sightings:

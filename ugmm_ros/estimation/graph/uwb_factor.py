@@ -6,26 +6,21 @@ One factor holds all the measurements of a keyframe, and many keyframes are line
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ugmm_ros.estimation.geometry import GRAVITY, apply, length, skew
+from ugmm_ros.estimation.graph import state
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import (
-    BIAS,
-    ROTATION,
-    SENSOR_TERMS,
-    TIME_OFFSET,
-    TRANSLATION,
-    VELOCITY,
-    States,
-)
+from ugmm_ros.estimation.graph.state import BIAS, ROTATION, SENSOR_TERMS, VELOCITY, States
 from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.max_sum import Cost, MaxSumMixture
 
 LEAST_CURVATURE = 0.1  # of Gauss-Newton's
+Wider: TypeAlias = Floats | float
+Warm: TypeAlias = tuple[Floats | None, Floats | None] | None  # earlier `ranges` and `aligned`
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +39,6 @@ class Linearization:
     aligned: Floats | None = None  # (n, m) the measurements, moved to their paths' mean places
     delay_hessian: Floats | None = None  # (n, paths, paths), from the measurements alone
 
-    @property
-    def gradient(self) -> Floats:
-        return (self.whitened[:, None] @ self.root)[:, 0]
-
-    @property
-    def hessian(self) -> Floats:
-        return self.root.swapaxes(1, 2) @ self.root
-
     def compact(self) -> Linearization:
         """For keeping: with no Jacobians, and what is only read off in single precision."""
         rows: list[Any] = [self.error, self.innovation, self.residual, *self.terms]
@@ -60,52 +47,24 @@ class Linearization:
         return replace(self, whitened=np.empty(0), root=np.empty(0), terms=Cost(*terms), **short)
 
 
-class Geometry(NamedTuple):
-    """The part of a `Linearization` that does not depend on the noise."""
-
-    incidence: Floats
-    jacobian: Floats  # of each measurement; in a `DelayFactor`, of each path
-    error: Floats
-    innovation: Floats
-    lengths: Floats | None = None  # (n, paths) distance plus bias
-    aligned: Floats | None = None
-
-
 class UwbFactor:
-    """`shared` is the `SHARED` part of each keyframe's tangent space: the calibration there."""
+    """`shared` is the `SHARED` part of each keyframe's tangent space: the calibration there.
+    `wider` is a variance that is added to each path's noise."""
 
     def __init__(self, noise: NoiseLearner) -> None:
         self.noise = noise
 
     def linearize(
-        self,
-        seen: Sightings,
-        states: States,
-        shared: Floats,
-        widening: Floats | float = 0.0,
-        ranges: Floats | None = None,
-        aligned: Floats | None = None,
+        self, seen: Sightings, states: States, shared: Floats, wider: Wider = 0.0, warm: Warm = None
     ) -> Linearization:
-        """`widening` is a variance added to each path's noise."""
-        return self.weigh(seen, self.geometry(seen, states, shared, aligned), widening, ranges)
-
-    def geometry(
-        self, seen: Sightings, states: States, shared: Floats, aligned: Floats | None = None
-    ) -> Geometry:
-        tag = Tag(seen, states, shared, seen.lever, seen.lever_rate, seen.coast_s)
+        tag = Tag(seen, states, shared)
         predicted, direction = measure(seen, tag.position)
         jacobian = tag.jacobian(direction, shared.shape[1])
         jacobian[..., BIAS] = incidence = seen.incidence()
         error = seen.value - predicted
-        innovation = error - apply(incidence, shared[:, SENSOR_TERMS:])
-        return Geometry(incidence, jacobian, error, innovation)
-
-    def weigh(
-        self, seen: Sightings, geometry: Geometry, widening: Floats | float, ranges: Floats | None
-    ) -> Linearization:
-        _, jacobian, error, residual, *_ = geometry
+        residual = error - apply(incidence, shared[:, SENSOR_TERMS:])
         weights, means, variances = self.noise.table.take(seen.slot, axis=2)
-        mixture = MaxSumMixture(weights, means, variances + widening * (1 + (seen.a >= 0)))
+        mixture = MaxSumMixture(weights, means, variances + wider * (1 + (seen.a >= 0)))
         terms = mixture.cost(residual, LEAST_CURVATURE)
         scale = np.sqrt(seen.weight * terms.curvature)
         whitened, root = scale * terms.gradient / terms.curvature, -scale[..., None] * jacobian
@@ -127,42 +86,26 @@ def measure(seen: Sightings, tag: Floats) -> tuple[Floats, Floats]:
 
 
 class Tag:
-    """Where the tag is at some times around each keyframe."""
+    """Where the tag is at each measurement; or at means of those, given their `shares`."""
 
     def __init__(
-        self,
-        seen: Sightings,
-        states: States,
-        shared: Floats,
-        lever: Floats,
-        lever_rate: Floats,
-        coast_s: Floats,
+        self, seen: Sightings, states: States, shared: Floats, shares: Floats | None = None
     ) -> None:
-        offset = shared[:, SENSOR_TERMS - 1, None]
-        self._inertial = seen.inertial[:, None] if np.count_nonzero(seen.inertial) else None
-        self._states, self._lever_rate = states, lever_rate
-        self._lever = lever + lever_rate * offset[..., None]
-        self._coast_s = coast_s
-        if self._inertial is not None:
-            self._coast_s = coast_s + abs(self._inertial) * offset
-        self._coasts = np.count_nonzero(self._coast_s)
+        parts = seen.lever, seen.lever_rate, seen.coast_s[..., None]
+        lever, self._lever_rate, coast_s = parts if shares is None else [shares @ x for x in parts]
+        offset, up = shared[:, SENSOR_TERMS - 1, None, None], seen.inertial[:, None, None]
+        self._states, self._inertial = states, abs(up)
+        self._lever, self._coast_s = lever + self._lever_rate * offset, coast_s + abs(up) * offset
         self.position: Floats = self._lever @ states.rotation.swapaxes(1, 2)
-        self.position += states.position[:, None]
-        if self._coasts:
-            self.position += self._coast_s[..., None] * states.velocity[:, None]
-        if self._inertial is not None:
-            self.position[..., 2] += self._inertial * GRAVITY[2] / 2 * coast_s**2
+        self.position += states.position[:, None] + self._coast_s * states.velocity[:, None]
+        self.position += up * GRAVITY / 2 * coast_s**2
 
     def jacobian(self, direction: Floats, shared: int) -> Floats:
         """Of a length that grows along `direction`; the biases' columns are left at zero."""
         own = direction @ self._states.rotation
         jacobian = np.zeros((*direction.shape[:2], VELOCITY.stop + shared))
         jacobian[..., ROTATION] = apply(skew(self._lever), own)
-        jacobian[..., TRANSLATION] = own
-        jacobian[..., TIME_OFFSET] = (own * self._lever_rate).sum(axis=2)
-        if self._coasts:
-            jacobian[..., VELOCITY] = direction * self._coast_s[..., None]
-        if self._inertial is not None:
-            speed = apply(direction, self._states.velocity)
-            jacobian[..., TIME_OFFSET] += abs(self._inertial) * speed
+        jacobian[..., state.TRANSLATION], jacobian[..., VELOCITY] = own, direction * self._coast_s
+        carried = self._inertial * direction * self._states.velocity[:, None]
+        jacobian[..., state.TIME_OFFSET] = (own * self._lever_rate + carried).sum(axis=2)
         return jacobian

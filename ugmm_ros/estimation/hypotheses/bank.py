@@ -135,7 +135,8 @@ def reduced(members: Members, ranks: Floats, first_new: int) -> Members:
 def _alike(members: Members, ranks: Floats, first_new: int) -> Bools:
     """Of each pair: whether one Gaussian can stand for both. Mixing any others would destroy a
     mirror side or a yaw. A member that has just switched its mode joins one that is wider."""
-    kinds = list(zip(members.mode.tolist(), members.aids.tolist(), members.wiring, strict=True))
+    on_floor = (members.origin == state.ON_FLOOR).tolist()
+    kinds = [*zip(members.mode, members.aids.tolist(), members.wiring, on_floor, strict=True)]
     kind = np.array([kinds.index(each) for each in kinds])
     is_new = np.arange(len(members)) >= first_new
     is_new = is_new[:, None] | is_new

@@ -183,7 +183,7 @@ class BatchGraph:
             ranges = warm[index].ranges if warm else None
             aligned = warm[index].aligned if warm and not realign else None
             shared, widened = design @ mean[segment.columns], widening + segment.widening
-            one = self._factor.linearize(seen, states[rows], shared, widened, ranges, aligned)
+            one = self._factor.linearize(seen, states[rows], shared, widened, (ranges, aligned))
             if with_uwb:
                 cost += _add_uwb(system, segment, one, design)
             fitted.append(one.compact())
@@ -278,7 +278,8 @@ def carried_part(covariances: list[Floats]) -> Floats:
 
 def _add_uwb(system: ChainSystem, segment: Segment, fitted: Linearization, design: Floats) -> float:
     rows, columns = segment.rows, segment.columns
-    hessian, gradient = fitted.hessian, fitted.gradient
+    hessian = fitted.root.swapaxes(1, 2) @ fitted.root
+    gradient = (fitted.whitened[:, None] @ fitted.root)[:, 0]
     by_shared = hessian[:, :, SHARED] @ design
     flat = design.reshape(-1, design.shape[2])
     system.diagonal[rows] += hessian[:, OWN, OWN]

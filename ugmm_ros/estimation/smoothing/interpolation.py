@@ -12,8 +12,7 @@ from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION
 from ugmm_ros.estimation.health import status
 from ugmm_ros.estimation.hypotheses.integrity import Integrity, Monitor
 from ugmm_ros.estimation.motion.hypothesis import Drive, Step
-from ugmm_ros.estimation.motion.ticks import Tick, offset
-from ugmm_ros.estimation.poses import Due, trajectory_of
+from ugmm_ros.estimation.poses import Due, Tick, offset, trajectory_of
 from ugmm_ros.estimation.smoothing.batch_graph import Posterior, carried_part
 from ugmm_ros.estimation.tracking.step import Record, lineage
 from ugmm_ros.results import Trajectory

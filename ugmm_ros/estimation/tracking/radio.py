@@ -65,7 +65,7 @@ class Radio:
     ) -> tuple[Floats, Floats]:
         models, layout, frame = self._models, self.biases.layout, step.frame
         (incidence,), is_tdoa, none = seen.incidence(), seen.is_tdoa, np.zeros((1, SENSOR_TERMS))
-        tags = Tag(seen, step.state, none, seen.lever, seen.lever_rate, seen.coast_s)
+        tags = Tag(seen, step.state, none)
         (innovation,), touched = seen.value - measure(seen, tags.position)[0], np.abs(incidence)
         models.hear(seen, innovation)
         t, level = frame.uwb.t @ touched / touched.sum(axis=0), models.level.sigma

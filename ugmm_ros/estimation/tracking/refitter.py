@@ -108,7 +108,7 @@ class Refitter:
         moved, own = self._window.add(np.array([step.frame.t for step in steps]), uwb, links)
         self._before, states = states[-1:], states.retracted(moved)
         yield
-        fitted = models.factor.linearize(seen, states, shared, 0.0, fitted.ranges, fitted.aligned)
+        fitted = models.factor.linearize(seen, states, shared, 0.0, (fitted.ranges, fitted.aligned))
         self.report(reported(models.anchors, seen, states, fitted))
         covariance = np.tile(1e-8 * identity(OWN_SIZE + shared.shape[1]), (len(own), 1, 1))
         covariance[:, OWN, OWN] += own
