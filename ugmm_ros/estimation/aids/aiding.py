@@ -17,12 +17,14 @@ from ugmm_ros.estimation.aids.barometer import BarometerAid
 from ugmm_ros.estimation.aids.flow import FlowAid
 from ugmm_ros.estimation.aids.height import HeightAid
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.graph.state import OWN
-from ugmm_ros.estimation.tracking.members import AID_TERMS, GROUND, Members
+from ugmm_ros.estimation.graph.state import OWN, VELOCITY, YAW
+from ugmm_ros.estimation.hypotheses.bank import with_yaws
+from ugmm_ros.estimation.tracking.members import AID_TERMS, ANY_YAW, GIVEN, GROUND, Members
 from ugmm_ros.measurements import Anchors, Bools, Floats
 from ugmm_ros.results import Finding
 from ugmm_ros.settings import Settings
 
+SWEEP_S, TELLING_M, OPEN_YAW, FRESH = 10.0, 0.8, 0.45, 0.0
 OUTLIERS = 0.02
 FAILURE_HZ, RECOVERY_HZ = 0.003, 0.3
 
@@ -40,6 +42,7 @@ class Aiding:
         self.aids = self._height, FlowAid(settings), BarometerAid(settings)  # as `AID_TERMS`
         self.uses: dict[Aid, Use] = {}  # at the newest keyframe
         self._heard: set[str] = set()
+        self._swept, self._knows_yaw = np.zeros(2), False
         self._t = self._branched = -math.inf
 
     def update(self, members: Members, leader: int, frame: Keyframe) -> None:
@@ -59,6 +62,10 @@ class Aiding:
             if frame.t < aid.paused_until:
                 members.aids[:, column] = IDLE
 
+    @property
+    def rests(self) -> bool:
+        return self._height in self.uses and len(self.uses[self._height].readings) > 1
+
     def switched(self, members: Members, leader: int) -> list[Members]:
         """The leader with each of its aids off, by the chance that this one has failed."""
         seconds, self._branched = min(self._t - self._branched, 5.0), self._t
@@ -67,6 +74,11 @@ class Aiding:
             found.append(member := members[[leader]])
             member.aids[0, column] = OFF
             member.weight[:] += math.log(FAILURE_HZ * seconds)
+        self._swept *= math.exp(-seconds / SWEEP_S)
+        self._swept += members.mean[leader, VELOCITY][:2] * seconds
+        self._knows_yaw |= math.hypot(*self._swept) > TELLING_M or members.origin[leader] == GIVEN
+        if self.aids[1] in self.uses and not self._knows_yaw:
+            found.append(_at_any_yaw(members, leader))
         return found
 
     def faults(self) -> list[Finding]:
@@ -81,6 +93,17 @@ class Aiding:
         names = "ground_level_m", "flow_scale_error_ratio", "barometer_level_m"
         terms = zip(names, members.mean[row, AID_TERMS].tolist(), members.aids[row], strict=True)
         return {name: value for name, value, mode in terms if mode >= ON}
+
+
+def _at_any_yaw(members: Members, leader: int) -> Members:
+    """A hover tells nothing of the yaw, though a linearised filter comes to think so."""
+    members.variances[:, YAW] = np.maximum(members.variances[:, YAW], OPEN_YAW**2)
+    fresh, sideways = members[[leader]], np.arange(VELOCITY.start, VELOCITY.stop - 1)
+    fresh.forget(YAW, ANY_YAW)
+    fresh.forget(sideways, fresh.variances[:, sideways] + (fresh.mean[:, sideways] ** 2).sum())
+    fresh.mean[:, sideways] = 0.0
+    fresh.weight[:] -= FRESH
+    return with_yaws(fresh, False)
 
 
 def _set_in(members: Members, column: int, aid: Aid) -> Bools:

@@ -15,7 +15,7 @@ NOISE_M, NOISE_SHARE, UNKNOWN_TILT_SHARE = 0.01, 0.01, 0.04
 NEWEST_S = 0.12  # the samples of so long count: older ones were taken at another tilt
 FLOOR_SIGMA_M = 0.04  # of the floor, the survey and the sensor's mount together
 TAILS, TAILP, ALOFT_NATS = 2.0, 1.0, 3.0
-FLOWN_M, LANDED_M, LANDED_M_S = 0.3, 0.1, 0.05
+LANDED_M, LANDED_M_S = 0.1, 0.05
 STEP, TO_FLOOR, SUNKEN = 0.02, 0.5, 0.05  # chances: in a keyframe; and where a step leads
 # That the floor is where `heights` has it; or at z = 0, below all anchors or not.
 GIVEN, AT_ZERO, AT_ZERO_ANYHOW = 0.97, 0.8, 0.05
@@ -35,7 +35,6 @@ class HeightAid(Aid):
         is_likely = settings.start.on_floor and anchors.positions[:, 2].min() > self.floor
         known = GIVEN if settings.heights else AT_ZERO if is_likely else AT_ZERO_ANYHOW
         self._tall = max(anchors.positions[:, 2].max() - self.floor, 2.3)
-        self._has_flown = False
         self.chances = known, 1 - known
 
     def read(self, samples: Floats, members: Members, frame: Keyframe) -> list[Readings]:
@@ -48,8 +47,7 @@ class HeightAid(Aid):
         unseen = self._settings.motion.acceleration * since * frame.dt / 2
         variance = NOISE_M**2 + (share * distance) ** 2 + unseen**2 + roughness(samples[:, 1])
         found = [Readings.of_height(distance * upright, variance, since)]
-        self._has_flown |= distance > FLOWN_M
-        if self._has_flown and samples[:, 1].max() < LANDED_M:  # it does not slide along the ground
+        if frame.odometry is None and samples[:, 1].max() < LANDED_M:  # it does not slide along the ground
             none = np.zeros(len(members))
             for axis in np.eye(3)[:2]:
                 slopes = none, none, np.tile(axis, (len(none), 1)), none

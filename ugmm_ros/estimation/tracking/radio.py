@@ -39,13 +39,14 @@ class Radio:
         self._models, self._records, self._trail = models, records, Trail()
         self.biases = Biases(belief, models.settings)
 
-    def observe(self, members: Members, leader: int, frame: Keyframe) -> Observation:
+    def observe(self, members: Members, leader: int, frame: Keyframe, rests: bool) -> Observation:
         """Update the members. They gain the terms of any anchor that is new."""
         step = step_of(members, leader, frame, self._models.inertial)
         free = np.where(members.coasts, members.weight, -np.inf).argmax()
         way = travelled = travel(frame, math.hypot(*members.mean[free, VELOCITY]))
         if not frame.is_linked:
             way = (RESTING_M_S + float(length(step.state.velocity[0]))) * frame.dt
+        way, travelled = (RESTING_M_S * frame.dt,) * 2 if rests else (way, travelled)
         sight = self._models.sighter.sight
         seen, self._trail = sight(frame, step.drive, step.hypothesis, self._trail, travelled)
         self.biases.move_on(members, way)
