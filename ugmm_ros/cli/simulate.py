@@ -1,11 +1,12 @@
-"""Simulate a robot with UWB, odometry and an IMU, and what goes wrong with them.
+"""Simulate a robot with UWB, odometry, an IMU and aids, and what goes wrong with them.
 
 Writes flight.mcap, anchors.yaml, truth.tum, and parameters.yaml, which describes the robot.
 
 examples:
   ugmm simulate --out sim
   ugmm simulate --out cafeteria --room cafeteria --uwb-mode tdoa3 --duration 120 --seed 7
-  ugmm simulate --out crazyflie --odometry-rate 0 --imu-rate 1000
+  ugmm simulate --out crazyflie --odometry-rate 0 --imu-rate 1000 --aid flow --aid height
+  ugmm simulate --out rover --robot wheeled --imu-rate 100 --fault skid --fault slip
   ugmm simulate --out faulty --fault missurveyed:5=-0.8 --fault creep=0.2@20-30
 """
 
@@ -25,6 +26,7 @@ from ugmm_ros.recordings.bags.bag_writer import write_recording
 from ugmm_ros.recordings.results.outputs import Output
 from ugmm_ros.recordings.text_files.anchors import write_anchors
 from ugmm_ros.recordings.text_files.tum import write_tum
+from ugmm_ros.simulation.aids import AIDS
 from ugmm_ros.simulation.faults import FAULTS, plan_fault, with_fault
 from ugmm_ros.simulation.flight import SimulatedFlight, simulate_flight
 from ugmm_ros.simulation.motion import ROBOTS, SPEEDS_M_S
@@ -50,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--odometry-rate", type=float, default=200, metavar="HZ", help="poses a second" + default)
     add("--uwb-rate", type=float, default=400, metavar="HZ", help="values a second" + default)
     add("--imu-rate", type=float, default=0, metavar="HZ", help="samples a second" + default)
+    add("--aid", choices=AIDS, action="append", default=[], help="one more sensor; repeatable")
     add(
         "--tag",
         nargs=4,
@@ -108,6 +111,7 @@ def _simulate(args: argparse.Namespace) -> SimulatedFlight:
         uwb_hz=args.uwb_rate,
         imu_hz=args.imu_rate,
         tags=tags,
+        aids=args.aid,
     )
 
 

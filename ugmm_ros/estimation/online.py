@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.errors import InputError
+from ugmm_ros.estimation.aids.aid import unused
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
 from ugmm_ros.estimation.frontend.imu import TIMEOUT_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
@@ -80,7 +81,6 @@ class OnlineEstimator:
             self._front.add_uwb(uwb)
 
     def add_imu(self, imu: Imu) -> None:
-        """Once odometry has come, an IMU is left alone."""
         if not len(imu):
             return
         self._follow_clock(float(imu.received[-1]))
@@ -300,6 +300,9 @@ class OnlineEstimator:
         """The findings that belong in a run's summary even if they end."""
         step = self._tracker.step
         found = self._front.findings(t, step.state.position[0] if step else None)
+        found += self._front.spare.findings(bool(step and not step.hypothesis.mode.is_fault))
+        has_both = self._front.track.epoch and self._imu_meter.health(t).count
+        found += [unused("IMU", "aids.imu is off")] * bool(has_both and not self._settings.aids.imu)
         return [*self._of_survey, *found, *review.passing(self._tracker)]
 
     def _tick(self, now: float) -> Estimate | None:

@@ -160,17 +160,17 @@ class Replay(OnlineEstimator):
         beats = zip(times.tolist(), motions, _arrivals(uwb, times, lambda rows: rows), strict=True)
         aids = {
             aid: _arrivals(rows.with_columns(received=_steady(rows.received)), times, lambda x: x)
-            for aid in ("flow", "height", "barometer")
-            if len(rows := getattr(recording, aid))
+            for aid in ("imu", "flow", "height", "barometer")
+            if aid != name and len(rows := getattr(recording, aid))
         }
         for index, (now, moved, heard) in enumerate(beats):
-            for aid, arrivals in aids.items():
-                if (rows := next(arrivals)) is not None:
-                    getattr(self, f"add_{aid}")(rows)
             if moved is not None:
                 add(moved)
             if heard is not None:
                 self.add_uwb(heard)
+            for aid, arrivals in aids.items():  # an IMU that led at first would split the batch
+                if (rows := next(arrivals)) and (aid != "imu" or self._front.track.epoch):
+                    getattr(self, f"add_{aid}")(rows)
             self._update(now)
             if self._events:
                 self.events += self.take_events()

@@ -10,7 +10,19 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Bools, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import (
+    NO_ANCHOR,
+    Anchors,
+    Barometer,
+    Bools,
+    Floats,
+    Flow,
+    Height,
+    Imu,
+    Odometry,
+    Uwb,
+)
+from ugmm_ros.simulation.aids import AIDS
 from ugmm_ros.simulation.flight import START_STAMP_S, SimulatedFlight, check_choice, check_range
 from ugmm_ros.simulation.motion import GRAVITY_M_S2
 
@@ -37,7 +49,7 @@ class Fault:
         times = "" if kind.start is None else f"@{self.start_s:g}-{self.end_s:g}"
         return self.name + anchors + size + times.removesuffix("-inf")
 
-    def during(self, rows: Uwb | Odometry | Imu) -> Bools:
+    def during(self, rows: Uwb | Odometry | Imu | Flow | Height | Barometer) -> Bools:
         elapsed = rows.received - START_STAMP_S
         return (elapsed >= self.start_s) & (elapsed < self.end_s)
 
@@ -69,6 +81,9 @@ _SENSORS: dict[str, Callable[[SimulatedFlight], Any]] = {
         and flight.recording.odometry.quaternion.any(axis=1).all()
     ),
     "an IMU": lambda flight: len(flight.recording.imu),
+    "flow": lambda flight: len(flight.recording.flow),
+    "a height sensor": lambda flight: len(flight.recording.height),
+    "a barometer": lambda flight: len(flight.recording.barometer),
 }
 
 
@@ -133,14 +148,16 @@ def _victims(flight: SimulatedFlight, fault: Fault, count: int) -> tuple[int, ..
     return chosen
 
 
-def _fault(needs: str, part: str = "", **defaults: Any) -> Callable[[Callable[..., Any]], Any]:
+def _fault(
+    needs: str, part: str = "", name: str = "", **defaults: Any
+) -> Callable[[Callable[..., Any]], Any]:
     """Register a function under its name. With a `part`, it maps that stream to a spoilt one."""
 
     def register(change: Callable[..., Any]) -> Any:
         def spoil(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
             return _with(flight, **{part: change(getattr(flight.recording, part), fault)})
 
-        FAULTS[change.__name__] = Kind(spoil if part else change, needs, **defaults)
+        FAULTS[name or change.__name__] = Kind(spoil if part else change, needs, **defaults)
         return change
 
     return register
@@ -386,6 +403,23 @@ def invalid_quaternion(odometry: Odometry, fault: Fault) -> Odometry:
     return replace(odometry, quaternion=odometry.quaternion * length[:, None])
 
 
+@_fault("valid odometry", "odometry", start=MIDWAY, lasts_s=5)
+def odometry_outage(odometry: Odometry, fault: Fault) -> Odometry:
+    return odometry[~fault.during(odometry)]
+
+
+@_fault("valid odometry", "odometry", size=0.1, start=0)
+def skid(odometry: Odometry, fault: Fault) -> Odometry:
+    """Wheels that scrub in a bend: each turn reads too large by the share `size`."""
+    attitude = Rotation.from_quat(odometry.quaternion)
+    turns = (attitude[1:] * attitude[:-1].inv()).as_rotvec()[:, 2]
+    error = np.cumsum(np.r_[0, turns] * fault.size * fault.during(odometry))
+    turned = Rotation.from_rotvec(np.outer(error, (0, 0, 1)))
+    steps = turned.apply(np.diff(odometry.position, axis=0, prepend=odometry.position[:1]))
+    position = odometry.position[0] + steps.cumsum(axis=0)
+    return replace(odometry, position=position, quaternion=(turned * attitude).as_quat())
+
+
 # The IMU
 
 
@@ -422,6 +456,72 @@ def imu_stops(imu: Imu, fault: Fault) -> Imu:
     return imu[~fault.during(imu)]
 
 
+@_fault("an IMU", "imu", start=MIDWAY)
+def imu_freezes(imu: Imu, fault: Fault) -> Imu:
+    return _frozen(imu, fault)
+
+
+@_fault("an IMU", "imu", size=90.0)
+def imu_turned(imu: Imu, fault: Fault) -> Imu:
+    """It is mounted at `size` degrees of yaw to the body."""
+    turn = Rotation.from_rotvec((0, 0, -fault.size), degrees=True)
+    return replace(imu, rate=turn.apply(imu.rate), force=turn.apply(imu.force))
+
+
+# The aids
+
+
+def _frozen(rows: Any, fault: Fault) -> Any:
+    hit = fault.during(rows)
+    held = rows[np.where(hit, hit.argmax(), np.arange(len(rows)))]
+    return replace(held, t=rows.t, received=rows.received)
+
+
+def _stopped(rows: Any, fault: Fault) -> Any:
+    return rows[~fault.during(rows)]
+
+
+def _wander(rows: Any, fault: Fault) -> Floats:
+    """A smooth error that begins at 0, and swings by about `size` within seconds."""
+    elapsed = rows.received - START_STAMP_S - fault.start_s
+    return fault.size * fault.during(rows) * np.sin(np.outer(elapsed, [0.5, 1.3])).mean(axis=1)
+
+
+for _aid, _needs in zip(AIDS, ("flow", "a height sensor", "a barometer"), strict=True):
+    _fault(_needs, _aid, f"{_aid}_freezes", start=MIDWAY)(_frozen)
+    _fault(_needs, _aid, f"{_aid}_stops", start=MIDWAY)(_stopped)
+
+
+@_fault("flow", "flow", size=0.5, start=MIDWAY)
+def flow_lies(flow: Flow, fault: Fault) -> Flow:
+    """It follows something that moves, such as the robot's shadow."""
+    return replace(flow, rate=flow.rate + np.outer(fault.during(flow), (fault.size, 0)))
+
+
+@_fault("a height sensor", "height", size=1.0, start=MIDWAY)
+def height_lies(height: Height, fault: Fault) -> Height:
+    return replace(height, distance=np.abs(height.distance + _wander(height, fault)))
+
+
+@_fault("a barometer", "barometer", size=3.0, start=MIDWAY)
+def barometer_lies(barometer: Barometer, fault: Fault) -> Barometer:
+    return replace(barometer, altitude=barometer.altitude + _wander(barometer, fault))
+
+
+@_fault("a height sensor", size=0.5, start=MIDWAY, lasts_s=4, sizes=(0, MAX_SIZE))
+def box(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """No fault of a sensor: the path leads over something of this height."""
+    height, flow = flight.recording.height, flight.recording.flow
+    nearer = np.maximum(height.distance - fault.size * fault.during(height), height.distance / 10)
+    gain = np.interp(flow.t, height.t, height.distance / nearer)[:, None]
+    attitude = Rotation.from_quat(flight.truth.quaternion)
+    rates = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(flight.truth.t)[:, None]
+    wx, wy = (np.interp(flow.t, flight.truth.t[1:], rates[:, axis]) for axis in (0, 1))
+    turning = np.column_stack([-wy, wx])
+    flow = replace(flow, rate=turning + gain * (flow.rate - turning))
+    return _with(flight, height=replace(height, distance=nearer), flow=flow)
+
+
 # The recording
 
 
@@ -431,6 +531,6 @@ def late_start(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
     truth = flight.truth
     check_range("size of late_start", fault.size, 0, round(truth.t[-1] - START_STAMP_S) - 1)
     kept = replace(fault, start_s=fault.size)
-    streams = {part: getattr(flight.recording, part) for part in ("uwb", "odometry", "imu")}
+    streams = {part: getattr(flight.recording, part) for part in ("uwb", "odometry", "imu", *AIDS)}
     flight = _with(flight, **{part: rows[kept.during(rows)] for part, rows in streams.items()})
     return replace(flight, truth=truth[truth.t - START_STAMP_S >= fault.size])

@@ -1,4 +1,4 @@
-"""A simulated run: a robot with UWB tags, odometry and an IMU, in a room."""
+"""A simulated run: a robot with UWB tags, odometry, an IMU and aids, in a room."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_ANCHOR_ID, MAX_DURATION_S, MAX_RATE_HZ
 from ugmm_ros.measurements import Anchors, Imu, Odometry, Recording
 from ugmm_ros.results import Status, Trajectory
+from ugmm_ros.simulation.aids import AIDS, AidErrors
 from ugmm_ros.simulation.motion import REST_HEIGHT_M, ROBOTS, SPEEDS_M_S
 from ugmm_ros.simulation.rooms import ROOMS, Point, Room
 from ugmm_ros.simulation.sensors import (
@@ -84,13 +85,15 @@ def simulate_flight(
     uwb_errors: UwbErrors | None = None,
     odometry_errors: OdometryErrors | None = None,
     imu_errors: ImuErrors | None = None,
+    aids: Collection[str] = (),
+    aid_errors: AidErrors | None = None,
 ) -> SimulatedFlight:
     """Fly once. The same arguments give the same flight.
 
     `room` is one of `ROOMS` or your own, `robot` one of `ROBOTS`, `motion` one of `SPEEDS_M_S`,
     and `uwb_mode` one of `UWB_MODES`. With `turning`, the quadrotor yaws as it cruises.
     A rate of 0 leaves the odometry or the IMU out. `tags` gives a lever arm for each tag id, in
-    place of `lever_arm`; they share the ranges of `uwb_hz`.
+    place of `lever_arm`; they share the ranges of `uwb_hz`. `aids` are some of `AIDS`.
     """
     if isinstance(room, str):
         check_choice("room", room, ROOMS)
@@ -98,6 +101,8 @@ def simulate_flight(
     check_choice("robot", robot, ROBOTS)
     check_choice("motion", motion, SPEEDS_M_S)
     check_choice("UWB mode", uwb_mode, UWB_MODES)
+    for aid in aids:
+        check_choice("aid", aid, AIDS)
     check_range("seed", seed, 0, 2**32 - 1)
     check_range("duration in s", duration_s, 2, MAX_DURATION_S)
     check_range("odometry rate in Hz", odometry_hz or 1, 1, MAX_RATE_HZ)
@@ -108,8 +113,8 @@ def simulate_flight(
     tags = dict(tags or {})
     _check_tags(tags, uwb_mode)
 
-    path_rng, uwb_rng, odometry_rng, imu_rng, tag_rng = map(
-        np.random.default_rng, np.random.SeedSequence(seed).spawn(5)
+    path_rng, uwb_rng, odometry_rng, imu_rng, tag_rng, *aid_rngs = map(
+        np.random.default_rng, np.random.SeedSequence(seed).spawn(5 + len(AIDS))
     )
     path = ROBOTS[robot](path_rng, room, SPEEDS_M_S[motion], duration_s, turning)
     planar, uwb_errors = robot == "wheeled", uwb_errors or UwbErrors()
@@ -145,6 +150,11 @@ def simulate_flight(
     has_camera = odometry_hz and not planar
     frames = ("odom_frame", "camera_pose_frame") if has_camera else ("odom", "base_link")
     recording = Recording(uwb, odometry, "simulated flight", *frames, imu=imu)
+    for (aid, (rate_hz, measure)), rng in zip(AIDS.items(), aid_rngs, strict=True):
+        if aid in aids:
+            t = (np.arange(round(duration_s * rate_hz)) + 0.5) / rate_hz
+            rows, stamps = measure(rng, t, path, aid_errors or AidErrors()), START_STAMP_S + t
+            recording = replace(recording, **{aid: replace(rows, t=stamps, received=stamps)})
     return SimulatedFlight(recording, room.anchors, truth, lever_arm, tags, planar)
 
 

@@ -47,7 +47,9 @@ class HeightAid(Aid):
         unseen = self._settings.motion.acceleration * since * frame.dt / 2
         variance = NOISE_M**2 + (share * distance) ** 2 + unseen**2 + roughness(samples[:, 1])
         found = [Readings.of_height(distance * upright, variance, since)]
-        if frame.odometry is None and samples[:, 1].max() < LANDED_M:  # it does not slide along the ground
+        if (
+            frame.odometry is None and samples[:, 1].max() < LANDED_M
+        ):  # it does not slide along the ground
             none = np.zeros(len(members))
             for axis in np.eye(3)[:2]:
                 slopes = none, none, np.tile(axis, (len(none), 1)), none

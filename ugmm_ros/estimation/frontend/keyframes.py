@@ -9,10 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.imu import SpareImu
 from ugmm_ros.estimation.aids.samples import AidSamples
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S, Timeline
 from ugmm_ros.estimation.frontend.imu import STEP_S, TIMEOUT_S, ImuTrack, Inertia
-from ugmm_ros.estimation.frontend.odometry import RECEIVED, OdometryTrack, Stretch, T
+from ugmm_ros.estimation.frontend.odometry import RECEIVED, Missed, OdometryTrack, Stretch, T
 from ugmm_ros.estimation.frontend.uwb_screen import UwbScreen
 from ugmm_ros.measurements import Anchors, Floats, Imu, Uwb
 from ugmm_ros.results import Finding
@@ -41,12 +42,17 @@ class Keyframe:
         """Whether odometry leads here all the way from the previous keyframe."""
         return self.odometry is not None and self.odometry.increment is not None
 
+    @property
+    def missed(self) -> Missed | None:
+        return self.odometry.increment.missed if self.odometry and self.odometry.increment else None
+
 
 class FrontEnd:
     def __init__(self, anchors: Anchors, settings: Settings, dropped: Counter[str]) -> None:
         self.timeline = Timeline(dropped)
         self.track = OdometryTrack(settings, dropped)
         self.imu = ImuTrack(settings, dropped)
+        self.spare, self._has_spare = SpareImu(self.track, self.imu), settings.aids.imu
         self.aids = AidSamples(self.timeline, dropped)
         self._tags_turn = len({arm[:2] for arm in settings.lever_arms()}) > 1
         self.screen = UwbScreen(anchors, settings, dropped)
@@ -75,7 +81,7 @@ class FrontEnd:
         self.track.add(rows)
 
     def add_imu(self, imu: Imu) -> None:
-        if not self.track.epoch:
+        if self._has_spare or not self.track.epoch:
             self.imu.add(self.timeline.place(self.timeline.imu, imu.t, imu.received), imu)
 
     def add_uwb(self, uwb: Uwb) -> None:
@@ -105,13 +111,14 @@ class FrontEnd:
 
     def findings(self, now: float, position: Floats | None) -> list[Finding]:
         found = self.timeline.findings() + self.track.findings(now)
-        found += [] if self.track.epoch else self.imu.findings(now)
+        found += self.imu.findings(now) if self._has_spare or not self.track.epoch else []
         return found + self.screen.findings(position)
 
     def next_keyframe(self, now: float) -> Keyframe | None:
         """The keyframe that is due at timeline time `now`, if one is. Only the stamps decide where
         it is cut, so that a recording replays as it ran."""
         track, imu, last = self.track, self.imu, self._last
+        self.spare.fill(now, last + self._period)
         if track.newest > last + 1e-3:
             due, self._epoch = last + (self._period if self.is_steady else 0.0), track.epoch
             if track.newest > due - 1e-3 or not self.has_sensor(now):
@@ -138,6 +145,7 @@ class FrontEnd:
         dt = t - self._last if math.isfinite(self._last) else self._period
         oldest = max(self._last, t - self.track.timeout - self._period) - MAX_LATE_S
         self._last = t
+        odometry = self.spare.compare(t, odometry) if self.track.epoch else None
         due = pending = Uwb.concatenate(self._pending or [Uwb.empty()])
         self._pending = []
         if np.count_nonzero(is_due := (pending.t >= oldest) & (pending.t <= t + 1e-6)) < len(due):

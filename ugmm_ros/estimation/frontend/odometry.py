@@ -7,7 +7,7 @@ import operator
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, SupportsInt
+from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
 
@@ -24,7 +24,7 @@ JUMP_M, JUMP_RAD, MAX_TURN_RAD_S = 0.05, 0.1, 15.0
 MAX_JUMPS = 4  # more than this between two keyframes is no longer odometry
 CREEP_M_S = 0.02  # odometry at rest drifts as if it moved this fast
 T265_NOISE = {0.1: 2.0, 1.0: 6.0, 10.0: math.inf}  # its confidence code, and the noise factor
-UNKNOWN_VARIANCE = 1e6  # of a twist that is not given
+UNKNOWN_VARIANCE, FILLED_VARIANCE = 1e6, 0.1  # of a twist that is not given; or is an IMU's
 
 _LEVEL = np.eye(3)
 _SMALL = min(JUMP_M, math.sin(JUMP_RAD / 2))  # a change of time and pose that is surely no break
@@ -56,6 +56,15 @@ def as_rows(odometry: Odometry) -> Floats:
     return rows
 
 
+class Missed(NamedTuple):
+    """What an IMU has felt beyond the odometry."""
+
+    turn: float  # about the vertical
+    push: Floats  # a change of velocity
+    is_jolt: bool  # whether that is suddenly far more than usual
+    is_filled: bool  # whether the IMU has stood in for the odometry
+
+
 @dataclass(frozen=True, eq=False)
 class Increment:
     """The odometry between two keyframes, in the odometry frame's axes."""
@@ -64,6 +73,7 @@ class Increment:
     axes: Floats  # columns along which the noise is independent
     variances: Floats
     yaw_sigma: float
+    missed: Missed | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +123,7 @@ class OdometryTrack:
         self.epoch = 0
         self.restarted = False  # whether this epoch began at the sensor's origin
         self.period = 1.0
+        self.heard = self.filled = -math.inf  # the newest time of the sensor, and of a stand-in
         self.jump_times: list[float] = []
         self.jumps = 0
         self.track_R_odom: Floats = np.eye(3)
@@ -133,7 +144,7 @@ class OdometryTrack:
             rows = self._screen(rows)
             if not len(rows):
                 return
-        self._outage = ""
+        self._outage, self.heard = "", rows.item(-1, T)
         times = [self.newest, *rows[:, T].tolist()]
         if any(map(operator.ge, times, times[1:])):
             rows = self._in_order(rows)
@@ -141,6 +152,11 @@ class OdometryTrack:
             rows = self._append_until_break(rows)
         if len(self.rows) < 8:
             self.measure_period()
+
+    def fill(self, t: float, position: Floats, quaternion: Floats, twist: Floats) -> None:
+        """Append a pose that stands in for the sensor's. Its next is spliced on."""
+        row = np.r_[t, position, quaternion, 1.0, t, twist, [FILLED_VARIANCE] * 6]
+        self.rows, self.filled = np.vstack([self.rows, row]), t
 
     def newest_twist(self) -> tuple[Floats, Floats]:
         """The sensor's own twist and its variance, made finite."""
@@ -170,7 +186,7 @@ class OdometryTrack:
             self.period = float(self.rows[-1, T] - self.rows[0, T]) / (len(self.rows) - 1)
 
     def findings(self, now: float) -> list[Finding]:
-        outage = now - max(self.newest, 0.0)
+        outage = now - max(self.heard, 0.0)
         if outage < self.timeout + OUTAGE_S or not (self.epoch or self._outage):
             return []
         cause = f"is {self._outage}" if self._outage else "has stopped"
@@ -240,7 +256,7 @@ class OdometryTrack:
             return raw[1:]
         rows = np.concatenate([self.rows, self._in_track_frame(raw)])
         poses = rows[len(self.rows) - 1 :, :NOISE].tolist()
-        count = self._unbroken(poses)
+        count = self._unbroken(poses) * (self.filled != self.newest)
         self.rows = rows[: len(self.rows) + count]
         if count:
             return raw[count:]

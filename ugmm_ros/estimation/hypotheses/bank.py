@@ -32,6 +32,7 @@ def possible_modes(frame: Keyframe, is_planar: bool) -> list[int]:
     if frame.odometry is not None:
         is_flat = not (is_planar or frame.odometry.path.places[:, 2].any())
         found += [modes.SOUND, modes.CREEPING, *[modes.FLAT] * is_flat]
+        found += [modes.STEERED, modes.CARRIED] * (frame.missed is not None)
     elif frame.imu is not None:
         found += [modes.INERTIAL, modes.BIASED, *[modes.THRUST] * frame.imu.has_rotors]
     return found

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.geometry import skew
+from ugmm_ros.estimation.geometry import skew, yaw_rotation
 from ugmm_ros.estimation.graph.link_factor import HEIGHT_ROW, LEVEL, ROWS, Links
 from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
@@ -101,6 +101,8 @@ def _odometry(
     increment, dt, mode = frame.odometry.increment, frame.dt, held.mode
     link.step[0] = link.by_terms[0, TRANSLATION, SCALE] = held.step(increment.step, dt)
     link.by_terms[0, YAW, YAW_DRIFT], link.follow[0] = dt, 1 / dt
+    if mode.by_gyro and increment.missed is not None:
+        link.turn[0] = held.turn @ yaw_rotation(increment.missed.turn) @ held.turn.T
     link.sensed[0, TRANSLATION] = not mode.is_fault
     walks = (_AXES @ mode.position_walk) ** 2 + mode.creep_step**2
     sigmas[TRANSLATION] = np.sqrt(increment.variances * held.scale + walks * dt + 1e-6)

@@ -34,6 +34,7 @@ class Mode:
     force_step: float = 0.0  # of the accelerometer's bias
     force_walk: float = 0.0
     by_thrust: bool = False  # whether a multirotor's drag replaces the accelerometer's x and y
+    by_gyro: bool = False  # whether an IMU beside the odometry turns it
 
 
 MODES = (
@@ -56,8 +57,12 @@ MODES = (
     Mode("inertial", Source.IMU, 0.05, 0.5, force_walk=0.003),
     Mode("thrust", Source.IMU, 0.05, 0.5, force_walk=0.003, by_thrust=True),
     Mode("biased", Source.IMU, 0.005, 0.0, drift_step=0.03, force_step=0.6, force_walk=0.1),
+    Mode("steered", Source.ODOMETRY, 0.1, 0, by_gyro=True),
+    Mode("carried", Source.ODOMETRY, 0.01, 0, True, creep_step=0.05, creep_walk=0.04, by_gyro=True),
+    Mode("filled", Source.ODOMETRY, 0.0, 0, yaw_walk=0.01, creep_step=0.05, creep_walk=0.08),
 )
-AGILE, CALM, SOUND, CREEPING, FLAT, INERTIAL, THRUST, BIASED = range(len(MODES))
+AGILE, CALM, SOUND, CREEPING, FLAT, INERTIAL, THRUST, BIASED = range(8)
+STEERED, CARRIED, FILLED = range(8, len(MODES))  # with an IMU beside the odometry
 MANOEUVRE_HZ = 0.1  # at which the two modes without a sensor take turns
 RELAPSE_S = 3.0  # a sensor that has been failing for so long is given up as readily
 RECOVERY_HZ = 0.4  # at which a sensor that is at fault becomes sound again

@@ -8,11 +8,19 @@ import numpy as np
 
 from ugmm_ros.estimation.frontend.imu import Delta, Inertia
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
-from ugmm_ros.estimation.frontend.odometry import Increment
-from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity, length, skew
+from ugmm_ros.estimation.frontend.odometry import Increment, Missed
+from ugmm_ros.estimation.geometry import (
+    GRAVITY,
+    apply,
+    exp_rotations,
+    identity,
+    length,
+    skew,
+    yaw_rotation,
+)
 from ugmm_ros.estimation.graph.state import HEIGHT, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion import links
-from ugmm_ros.estimation.motion.modes import MODES, USES, Source, column
+from ugmm_ros.estimation.motion.modes import CARRIED, FILLED, MODES, SOUND, USES, Source, column
 from ugmm_ros.estimation.tracking import members as state
 from ugmm_ros.estimation.tracking.members import CREEP, FORCE_BIAS, GYRO_BIAS, RADIO, Members
 from ugmm_ros.estimation.tracking.models import Models
@@ -22,6 +30,7 @@ LEVELLING_S = 1.0  # in which an attitude that nothing else holds follows the fo
 OUTAGE_YAW_WALK = 0.02  # of the odometry's frame, while it sends nothing
 GYRO_BIAS_WALK = 1e-4
 _EYE, _PLANE = identity(3), np.array([1.0, 1.0, 0.0])
+JOLT_NATS, _BY_GYRO = 4.0, column("by_gyro")
 _ACCELERATIONS = column("acceleration")[:, [0, 0, 1]]
 _CREEPS, _THRUSTS = 1.0 * (column("creep_step") > 0), 1.0 * column("by_thrust")
 _WALKS = np.zeros((len(MODES), RADIO))
@@ -32,6 +41,7 @@ _WALKS[USES[Source.IMU], GYRO_BIAS] = GYRO_BIAS_WALK
 
 
 def predict(members: Members, frame: Keyframe, models: Models) -> None:
+    _heed_imu(members, frame.missed)
     step = _Step(members, frame.dt, models)
     led = members.is_led(frame)
     step.coast((~led).nonzero()[0])
@@ -48,6 +58,17 @@ def predict(members: Members, frame: Keyframe, models: Models) -> None:
     else:
         step.variances[:, YAW] += OUTAGE_YAW_WALK**2 * frame.dt
     step.apply()
+
+
+def _heed_imu(members: Members, missed: Missed | None) -> None:
+    """Beside odometry. One that it has filled in is as good as the IMU, whatever its mode was."""
+    members.mode[members.mode == FILLED] = SOUND
+    if missed is not None:
+        members.mode[USES[Source.ODOMETRY][members.mode] & missed.is_filled] = FILLED
+        carried, steered = members.mode == CARRIED, _BY_GYRO[members.mode]
+        members.weight[carried] += JOLT_NATS * missed.is_jolt
+        members.mean[carried, CREEP] += members.odometry_axes[carried] @ missed.push
+        members.rotation[steered] = members.rotation[steered] @ yaw_rotation(missed.turn)
 
 
 class _Step:
