@@ -115,10 +115,7 @@ def test_two_anchors_mend_a_ceiling_and_the_result_can_be_planned_again(plan):
     assert anchors.positions[:8].tolist() == CEILING.positions.tolist()
     assert anchors.ids[8:].tolist() == [8, 9] and (anchors.positions[8:, 2] < 0.5).all()
     assert "&lt;b&gt;" in page and "<b>" not in page and "data:image/png" in page
-    assert (
-        result["summary"] in page
-        and "http" not in page.replace("http-equiv", "").split("base64")[0]
-    )
+    assert result["summary"] in page and "://" not in page
     assert plan("--anchors out/anchors.yaml")["predicted_rmse_m"] == pytest.approx(second)
     assert "overwrite this input" in plan("--anchors out/anchors.yaml --add 1")
     Path("out/plan.json").write_text("mine")
@@ -150,6 +147,24 @@ def test_walls_of_a_map_block_paths_and_carry_anchors(plan):
     x, y, z = np.array([each["position_m"] for each in result["added"]]).T
     assert (x > 0).all() and ((abs(x - 3.05) > 2.6) | (abs(y) > 1.7) | (z > 2.4)).all()
     assert "no free cell" in plan("--map map.yaml --space 50 50 0 60 60 2 --add 4")
+
+
+@pytest.mark.parametrize(
+    ("anchors", "lift", "floor"), [(CEILING, 5, 0), (CORNERS, 4, 4.2), (CORNERS, -3, -2.8)]
+)
+def test_the_floor_is_guessed_from_the_anchors(anchors, lift, floor):
+    site = Site.of(anchors.positions + np.array([0, 0, lift]), Settings())
+    assert site.space.low[2] == pytest.approx(floor)
+
+
+def test_a_take_off_gives_the_height_for_a_while_and_only_with_odometry():
+    x = np.sin(np.arange(3000) / 5)
+    path = np.c_[x, 0 * x, np.minimum(np.arange(3000) / 10, 1.2)]
+    site = Site.of(CEILING.positions, Settings(), path=path)
+    for motion, helps in (("odometry", True), ("imu", False)):
+        along, anywhere = (predict(site, Robot(motion=motion), CEILING, p) for p in (None, path))
+        left = along.variance_z / anywhere.variance_z
+        assert (left[20] < 0.2) == helps and left[-1] > 0.5
 
 
 def test_anchors_in_a_line_will_not_do(plan):

@@ -130,14 +130,15 @@ def solve_and_write(
         run = replace(run, truth=None)
         failure = f"{problem.truth}: {error} (the results are written without it)"
     extra = {"recording": name, "errors": errors, "errors_aligned": problem.align}
-    summary = summarise(run, with_layout=REPORT_FILE in output.names)
+    summary = summarise(run, with_layout=False)
     with output.writing() as scratch:
         write_result_files(scratch, solution, problem.settings, extra)
         if REPORT_FILE in output.names:
-            page = attempt(partial(report_page, run, summary, name))
-            if isinstance(page, Failure):
-                failure = f"{page.message} (the results are written without {REPORT_FILE})"
+            report = attempt(partial(_report, run, name))
+            if isinstance(report, Failure):
+                failure = f"{report.message} (the results are written without {REPORT_FILE})"
             else:
+                summary, page = report
                 write_atomically(scratch / REPORT_FILE, page)
         if table:  # an earlier run's no longer holds, even if this run never gets to write its own
             table.remove()
@@ -151,6 +152,11 @@ def solve_and_write(
     found = {finding.text for finding in solution.findings}
     warnings = tuple(warning for warning in solution.warnings if warning not in found)
     return Outcome({figure: figures.get(figure) for figure in FIGURES}, warnings, summary)
+
+
+def _report(run: Run, name: str) -> tuple[Summary, str]:
+    summary = summarise(run)
+    return summary, report_page(run, summary, name)
 
 
 def _print_outcome(outcome: Outcome | Failure, where: Path) -> None:

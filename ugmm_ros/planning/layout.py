@@ -17,7 +17,7 @@ MOUNTS, MOUNTS_PER_ANCHOR, MOST_MOUNTS = 128, 6, 1200
 SAMPLES, SAMPLES_PER_ANCHOR, MOST_SAMPLES = 400, 80, 2000
 TRIALS = 10_000  # pairs of a mount and a place, by which mounts are ranked
 FINALISTS = 4  # of those, which are ranked again on more places
-MOST_EXCHANGES = 48
+MOST_EXCHANGES, MOST_SORTED = 48, 16
 
 
 def predict(site: Site, robot: Robot, anchors: Anchors, places: Floats | None) -> Prediction:
@@ -55,6 +55,8 @@ class Search:
     def variances(self, layouts: list[list[int]]) -> Floats:
         """The mean over the places, of layouts that are equally long and much alike."""
         rows, count = np.array(layouts), len(self._places)
+        if len(rows) > 1 and len(rows) * count > CHUNK:
+            return np.concatenate([self.variances([each]) for each in layouts])
         order, apart = nearest(self._distances[:, rows].swapaxes(0, 1).reshape(-1, rows.shape[1]))
         heard = np.take_along_axis(rows.repeat(count, axis=0), order, axis=1)
         places = np.tile(self._places, (len(rows), 1))
@@ -96,7 +98,7 @@ class Search:
 def propose(
     site: Site, robot: Robot, anchors: Floats, count: int, progress: Callable[[float], None]
 ) -> Floats:
-    """Places for more anchors, the most useful first.
+    """Places for more anchors; of a few, the most useful first.
 
     Each goes where it helps most. Then each in turn is placed anew, until none moves.
     """
@@ -118,7 +120,7 @@ def propose(
         progress((step + 1) / (count + MOST_EXCHANGES))
         if unmoved >= count:
             break
-    return search.points[_by_use(search, added) if count <= MOST_EXCHANGES else added]
+    return search.points[_by_use(search, added) if count <= MOST_SORTED else added]
 
 
 def _drawn(variances: Floats, trials: Ints) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from ugmm_ros.errors import InputError
 from ugmm_ros.limits import MAX_ADDED_ANCHORS, MAX_ANCHORS
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.planning.layout import predict, propose
-from ugmm_ros.planning.model import Prediction, Robot
+from ugmm_ros.planning.model import Model, Prediction, Robot
 from ugmm_ros.planning.site import NARROWEST_M, Grid, Site
 from ugmm_ros.results import Verdict
 
@@ -29,6 +30,7 @@ class Forecast:
     anchors: Anchors
     mapped: Prediction  # at the grid's places
     met: Prediction  # where the robot goes: the same, or along its path
+    took_off: bool  # whether the latter counts on a take-off from the floor
 
     @property
     def shares(self) -> dict[str, float]:
@@ -76,8 +78,10 @@ def make_plan(
 
     def forecast(anchors: Anchors) -> Forecast:
         mapped = predict(site, robot, anchors, grid.places)
-        met = mapped if site.path is None else predict(site, robot, anchors, None)
-        return Forecast(anchors, mapped, met)
+        if site.path is None:
+            return Forecast(anchors, mapped, mapped, False)
+        took_off = math.isfinite(Model(robot, anchors).after_take_off(site.path)[0])
+        return Forecast(anchors, mapped, predict(site, robot, anchors, None), took_off)
 
     if given and not add:
         return Plan(site, robot, grid, None, forecast(given), ())

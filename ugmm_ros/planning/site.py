@@ -22,6 +22,7 @@ RAYS = 50_000  # that are traced at once
 STAND_OFF_M = 0.15  # of an antenna from the wall and the ceiling
 LOWEST_M = 0.2  # of an antenna above the floor
 USUAL_CEILING_M = 2.5  # where nothing shows a higher one
+HIGHEST_CEILING_M = 20.0
 PATH_MARGIN_M = 0.5  # between a path and the walls that are guessed round it
 NARROWEST_M = 0.5  # of a room
 MOST_COLUMNS, FINEST_M, LEVELS = 4000, 0.1, 8  # of the grid
@@ -102,7 +103,7 @@ class Site:
             inside = Box.around(path).grown(PATH_MARGIN_M).corners()
         elif walls is not None:
             outline = walls.outline()
-            inside = np.c_[outline, np.zeros(len(outline))]
+            inside = np.c_[outline, np.full(len(outline), anchors[0, 2] if len(anchors) else 0.0)]
         elif len(anchors):
             inside = anchors
         else:
@@ -110,7 +111,8 @@ class Site:
         room = Box.around(np.vstack([anchors, inside]), None if space is None else space.yaw)
         floor, ceiling = room.low[2], room.high[2]
         if space is None:
-            floor = min(floor, 0.0) if floor < 2 * USUAL_CEILING_M or path is None else floor
+            floor = _guessed_floor(floor, anchors)
+        if space is None or ceiling - floor < NARROWEST_M:
             ceiling = max(ceiling, floor + USUAL_CEILING_M)
         room = room.between(*(settings.heights or (floor, ceiling)))
         if space is None:
@@ -187,6 +189,13 @@ def nearest(distances: Floats) -> tuple[Ints, Floats]:
     """The columns of the anchors that each place listens to, nearest first, and their distances."""
     columns = np.argsort(distances, axis=1, kind="stable")[:, :EARSHOT]
     return columns, np.take_along_axis(distances, columns, axis=1)
+
+
+def _guessed_floor(lowest: float, anchors: Floats) -> float:
+    """z = 0, unless something lies under it, or anchors high and low show another storey."""
+    span = np.ptp(anchors[:, 2]) if len(anchors) else 0.0
+    is_storey = span > USUAL_CEILING_M / 2 and lowest > USUAL_CEILING_M / 2
+    return lowest if lowest < 0 or lowest > HIGHEST_CEILING_M or is_storey else 0.0
 
 
 def _check_size(box: Box) -> None:

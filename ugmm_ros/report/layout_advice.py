@@ -29,8 +29,9 @@ def layout_advice(run: Run) -> str:
     if (advice := advise(anchors, track, _robot(run))) is None:
         return ""
     place = ", ".join(f"{round(value, 1) + 0:.1f}" for value in advice.position)
+    # "Up to": a known start or a take-off may have given what the new anchor would.
     text = (
-        f"The anchors' layout limits this run. One more anchor near ({place}) would take about "
+        f"The anchors' layout limits this run. One more anchor near ({place}) could take up to "
         f"{_cut(advice.share)} off the error"
     )
     if advice.spare is not None:

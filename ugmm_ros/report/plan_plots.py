@@ -22,8 +22,8 @@ from ugmm_ros.report.run import box_around, length_text
 if TYPE_CHECKING:
     from ugmm_ros.recordings.nav2_map import OccupancyMap
 
-STEPS_CM = (10, 15, 20, 25, 35, 50, 70, 100)
-BLUES = ["#4393c3", "#74add1", "#abd9e9", "#d6ecf4"]  # up to 25 cm
+STEPS_CM = (5, 8, 12, 20, 35, 50, 70, 100)
+BLUES = ["#4393c3", "#74add1", "#abd9e9", "#d6ecf4"]  # up to 20 cm
 COLOURS = [*BLUES, "#ffffcc", "#fee090", "#fdae61", "#f46d43", "#d73027"]
 SHADES, STEPS = ListedColormap(COLOURS), BoundaryNorm(STEPS_CM, len(COLOURS), extend="both")
 HATCHES = {"is_mirrored": ("//", "mirror side untold"), "is_unguarded": (".", "bad anchor untold")}

@@ -39,13 +39,15 @@ def remarks(plan: Plan) -> list[str]:
     xy, z = (length_text(np.sqrt(v.mean())) for v in (after.met.variance_xy, after.met.variance_z))
     sensors = f"{RADIOS[robot.radio]} and {MOTIONS[robot.motion]}"
     lines = [f"With {sensors}, that is {xy} sideways and {z} in height."]
+    if after.took_off:
+        lines.append("The path's take-off from the floor gives its height; the maps assume none.")
     whole = "space" if plan.site.path is None else "path"
     for name, share in after.shares.items():
         if share >= SMALLEST_SHARE:
             lines.append(f"In {share:.0%} of the {whole}, {WEAKNESSES[name]}.")
     if _is_in_line(after):
         lines.append("Anchors in one line cannot tell where on a circle round it the tag is.")
-    if plan.added and not robot.settings.heights:
+    if not robot.settings.heights:
         lines.append(
             f"The floor is taken to be at z = {room.low[2]:.2f} and the ceiling at "
             f"{room.high[2]:.2f}; --heights sets them."
