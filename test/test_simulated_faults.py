@@ -33,7 +33,7 @@ def columns(flight, end_s=np.inf):
 
 def same(first, second):
     pairs = zip(first, second, strict=True)
-    return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-9) for a, b in pairs)
+    return all(a.shape == b.shape and np.allclose(a, b, 0, 1e-9, equal_nan=True) for a, b in pairs)
 
 
 @pytest.mark.parametrize("name", FAULTS)
@@ -152,6 +152,29 @@ def test_the_imu_s_faults_have_their_size():
     assert np.allclose(np.degrees(biased.rate - clean.rate), (-3, 3, -3))
     assert shaken.force.max() == -shaken.force.min() == pytest.approx(19.62)
     assert len(stopped) == 500
+
+
+def test_odometry_jumps_and_restarts_with_its_way_unchanged():
+    clean, jumped, restarted = (
+        f.recording.odometry
+        for f in (TDOA, *(with_fault(TDOA, f"odometry_{k}", 90, 6) for k in ("jumps", "restarts")))
+    )
+    jump = np.linalg.norm(jumped.position - clean.position, axis=1)
+    assert np.allclose(jump, 90 * between(clean, 6))
+    x, y, z = clean.position[-1] - clean.position[1200]
+    assert restarted.position[-1] == pytest.approx((-y, x, z))
+
+
+def test_late_messages_keep_their_stamps():
+    uwb = with_fault(TDOA, "late_messages", 0.2).recording.uwb
+    assert np.array_equal(np.sort(uwb.t), TDOA.recording.uwb.t) and (np.diff(uwb.t) < 0).any()
+    assert (uwb.received - uwb.t).max() == pytest.approx(0.2, abs=0.01)
+
+
+@pytest.mark.parametrize("name", [name for name, kind in FAULTS.items() if kind.lasts_s == 5])
+def test_the_command_can_write_spoilt_messages(name, tmp_path):
+    assert main(["simulate", "--out", str(tmp_path), "--duration", "2", "--fault", name]) == 0
+    assert len(read_recording(tmp_path / "flight.mcap").uwb) > 300
 
 
 def test_a_late_start_is_in_the_air():

@@ -28,6 +28,7 @@ from ugmm_ros.simulation.motion import GRAVITY_M_S2
 
 MIDWAY = 0.4  # of the flight: where a fault that strikes a sound run begins
 MAX_SIZE = 1e6
+ABSURD_STAMP_S = 2.1e9  # about the last that a message can hold
 ACCELEROMETER_LIMIT_M_S2 = 2 * GRAVITY_M_S2
 
 
@@ -78,8 +79,9 @@ _SENSORS: dict[str, Callable[[SimulatedFlight], Any]] = {
     "two-way ranges": lambda flight: (flight.recording.uwb.id_a == NO_ANCHOR).any(),
     "valid odometry": lambda flight: (
         len(flight.recording.odometry) > 1
-        and flight.recording.odometry.quaternion.any(axis=1).all()
+        and (np.linalg.norm(flight.recording.odometry.quaternion, axis=1) > 0).all()
     ),
+    "odometry": lambda flight: len(flight.recording.odometry),
     "an IMU": lambda flight: len(flight.recording.imu),
     "flow": lambda flight: len(flight.recording.flow),
     "a height sensor": lambda flight: len(flight.recording.height),
@@ -317,6 +319,27 @@ def anchor_renamed(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
     return _with(flight, uwb=replace(uwb, id_a=id_a, id_b=id_b))
 
 
+@_fault("UWB", "uwb", start=MIDWAY, lasts_s=5)
+def uwb_garbage(uwb: Uwb, fault: Fault) -> Uwb:
+    """Of every 11 messages, two are not finite, one is absurd, and two name no true pair."""
+    rows, id_a, value = np.flatnonzero(fault.during(uwb)), uwb.id_a.copy(), uwb.value.copy()
+    value[rows[0::11]], value[rows[1::11]], value[rows[2::11]] = np.nan, np.inf, 150.0
+    id_a[rows[3::11]], id_a[rows[4::11]] = 99, uwb.id_b[rows[4::11]]
+    return replace(uwb, id_a=np.where(uwb.id_a == NO_ANCHOR, NO_ANCHOR, id_a), value=value)
+
+
+@_fault("UWB", "uwb", size=1 / 3, start=MIDWAY, lasts_s=5, sizes=(0, 1))
+def uwb_outliers(uwb: Uwb, fault: Fault) -> Uwb:
+    random = _random(fault)
+    hit = fault.during(uwb) & (random.random(len(uwb)) < fault.size)
+    return replace(uwb, value=uwb.value + hit * random.choice([-4, -0.5, 0.5, 3, 5, 25], len(uwb)))
+
+
+@_fault("UWB", "uwb", start=MIDWAY, lasts_s=5)
+def uwb_duplicates(uwb: Uwb, fault: Fault) -> Uwb:
+    return uwb[np.repeat(np.arange(len(uwb)), 1 + fault.during(uwb))]
+
+
 # The odometry
 
 
@@ -403,7 +426,7 @@ def invalid_quaternion(odometry: Odometry, fault: Fault) -> Odometry:
     return replace(odometry, quaternion=odometry.quaternion * length[:, None])
 
 
-@_fault("valid odometry", "odometry", start=MIDWAY, lasts_s=5)
+@_fault("odometry", "odometry", start=MIDWAY, lasts_s=5)
 def odometry_outage(odometry: Odometry, fault: Fault) -> Odometry:
     return odometry[~fault.during(odometry)]
 
@@ -420,12 +443,62 @@ def skid(odometry: Odometry, fault: Fault) -> Odometry:
     return replace(odometry, position=position, quaternion=(turned * attitude).as_quat())
 
 
+@_fault("valid odometry", "odometry", size=1.7, start=MIDWAY)
+def odometry_jumps(odometry: Odometry, fault: Fault) -> Odometry:
+    jump = fault.size * np.array([6, -3, 2]) / 7
+    return replace(odometry, position=odometry.position + np.outer(fault.during(odometry), jump))
+
+
+@_fault("valid odometry", "odometry", size=115.0, start=MIDWAY)
+def odometry_restarts(odometry: Odometry, fault: Fault) -> Odometry:
+    """It counts from zero again, in a frame that is turned by `size`."""
+    hit, spoilt = fault.during(odometry), odometry[np.arange(len(odometry))]
+    if hit.any():
+        turn = Rotation.from_rotvec((0, 0, fault.size), degrees=True)
+        rest = _reframed(odometry[hit], turn, Rotation.identity())
+        spoilt.put(hit, replace(rest, position=rest.position - rest.position[0]))
+    return spoilt
+
+
+@_fault("odometry", "odometry", start=MIDWAY, lasts_s=5)
+def odometry_unsure(odometry: Odometry, fault: Fault) -> Odometry:
+    """It wanders, and gives the variances of a T265 that has lost its confidence."""
+    hit = fault.during(odometry)[:, None]
+    walk = (hit * _random(fault).normal(0, 0.02, odometry.position.shape)).cumsum(axis=0)
+    variance = np.where(hit, np.repeat([10.0, 0.1], 3), odometry.pose_variance)
+    return replace(odometry, position=odometry.position + hit * walk, pose_variance=variance)
+
+
+@_fault("odometry", "odometry", start=MIDWAY, lasts_s=5)
+def huge_variance(odometry: Odometry, fault: Fault) -> Odometry:
+    hit, huge = fault.during(odometry)[:, None], np.finfo(float).max
+    pose, twist = (
+        np.where(hit, huge, v) for v in (odometry.pose_variance, odometry.twist_variance)
+    )
+    return replace(odometry, pose_variance=pose, twist_variance=twist)
+
+
+@_fault("odometry", "odometry", start=MIDWAY, lasts_s=5)
+def odometry_nan(odometry: Odometry, fault: Fault) -> Odometry:
+    nan = np.where(fault.during(odometry), np.nan, 0.0)[:, None]
+    return replace(odometry, position=odometry.position + nan, quaternion=odometry.quaternion + nan)
+
+
 # The IMU
 
 
 @_fault("an IMU", "imu")
 def imu_units(imu: Imu, fault: Fault) -> Imu:
     return replace(imu, rate=np.degrees(imu.rate), force=imu.force / GRAVITY_M_S2)
+
+
+@_fault("an IMU")
+def no_gravity(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """The driver has taken it out of the force."""
+    imu, truth = flight.recording.imu, flight.truth
+    attitude = truth.quaternion[np.searchsorted(truth.t, imu.received).clip(max=len(truth) - 1)]
+    gravity = Rotation.from_quat(attitude).inv().apply((0, 0, GRAVITY_M_S2))
+    return _with(flight, imu=replace(imu, force=imu.force - gravity))
 
 
 @_fault("an IMU", "imu", size=2.0, start=0)
@@ -525,12 +598,45 @@ def box(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
 # The recording
 
 
+def _in_each_stream(flight: SimulatedFlight, change: Callable[[Any], Any]) -> SimulatedFlight:
+    parts = "uwb", "odometry", "imu", *AIDS
+    return _with(flight, **{part: change(getattr(flight.recording, part)) for part in parts})
+
+
+@_fault("UWB", size=0.3, start=MIDWAY, lasts_s=5, sizes=(0, 60))
+def late_messages(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """Each by up to `size`, so that they are out of order too."""
+    random = _random(fault)
+
+    def delayed(rows: Any) -> Any:
+        received = rows.received + fault.during(rows) * random.uniform(0, fault.size, len(rows))
+        return replace(rows, received=received)[np.argsort(received, kind="stable")]
+
+    return _in_each_stream(flight, delayed)
+
+
+@_fault("UWB", start=MIDWAY, lasts_s=5)
+def zero_stamps(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    return _in_each_stream(flight, lambda rows: replace(rows, t=rows.t * ~fault.during(rows)))
+
+
+@_fault("UWB", start=MIDWAY, lasts_s=5)
+def absurd_stamps(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
+    """About one in a hundred."""
+
+    def spoilt(rows: Any) -> Any:
+        t = rows.t.copy()
+        t[np.flatnonzero(fault.during(rows))[::97]] = ABSURD_STAMP_S
+        return replace(rows, t=t)
+
+    return _in_each_stream(flight, spoilt)
+
+
 @_fault("UWB", size=10.0)
 def late_start(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
     """The first `size` seconds are missing, so that it begins in mid-air."""
     truth = flight.truth
     check_range("size of late_start", fault.size, 0, round(truth.t[-1] - START_STAMP_S) - 1)
     kept = replace(fault, start_s=fault.size)
-    streams = {part: getattr(flight.recording, part) for part in ("uwb", "odometry", "imu", *AIDS)}
-    flight = _with(flight, **{part: rows[kept.during(rows)] for part, rows in streams.items()})
+    flight = _in_each_stream(flight, lambda rows: rows[kept.during(rows)])
     return replace(flight, truth=truth[truth.t - START_STAMP_S >= fault.size])
