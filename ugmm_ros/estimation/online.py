@@ -113,6 +113,8 @@ class OnlineEstimator:
 
         A pose that is returned here is not returned there, so it need not wait for the solver.
         """
+        if not self._front.track.epoch:  # an IMU is integrated only in `update`
+            return None
         self._follow_clock(now)
         t, front = self._front.timeline.now(now), self._front
         is_tracking = self._state.status is Status.TRACKING and self._tracker.step is not None
@@ -182,7 +184,8 @@ class OnlineEstimator:
         self._use(Models(anchors, self._settings, model))
         self._tracker.resets = old.resets
         self._tracker.take_up(old.models.inertial, None)
-        self._reset(hint)
+        self._tracker.reset(hint)
+        self._start = None
 
     def reset_planar(
         self,
@@ -210,7 +213,8 @@ class OnlineEstimator:
 
     def _reset(self, hint: Hint | None) -> None:
         self._tracker.reset(hint)
-        self._start, self._idle = None, WAITING
+        self._notices += [WAITING.reason] * (self._state.status is not Status.STARTING)
+        self._start, self._idle, self._state = None, WAITING, WAITING
 
     def _update(self, now: float) -> Estimate | None:
         self._follow_clock(now)

@@ -11,7 +11,7 @@ from ugmm_ros.measurements import Floats
 from ugmm_ros.results import Finding
 
 SAME_CLOCK_S = 0.45  # a difference up to this is latency; beyond it, another clock
-MAX_LATE_S = 1.0
+MAX_LATE_S, WILD_S = 1.0, 10.0
 JUMP_MESSAGES, JUMP_S = 3, 0.2  # what it takes to tell a jump from a few stray stamps
 _BUCKET_S = 0.25
 
@@ -31,7 +31,7 @@ class StreamClock:
         self.last_jump_s = 0.0
         self.zero_stamps = 0
         self.last_arrival = -math.inf
-        self._dropped = dropped
+        self._dropped, self._followed = dropped, 0
         self.strays: list[tuple[float, float]] = []
         self._bucket_start, self._bucket_lag = -math.inf, math.inf
 
@@ -51,7 +51,10 @@ class StreamClock:
             self._follow(float(received[-1]), low)
             return t
         placed = [self._place(*row) for row in zip(t.tolist(), received.tolist(), strict=True)]
-        return np.array(placed) - _or_zero(self.shift)
+        stamps = np.array(placed) - _or_zero(self.shift)
+        if math.isnan(self.shift):  # the first of them may have been overruled
+            stamps[abs(received - stamps - self.lag) > WILD_S] = math.nan
+        return stamps
 
     def _place(self, stamp: float, arrival: float) -> float:
         """One stamp on the timeline, or as it is while there is no timeline yet."""
@@ -65,7 +68,7 @@ class StreamClock:
         excess = lag - self.lag
         if abs(excess) >= SAME_CLOCK_S and not self._jumped(arrival, lag):
             if not 0 < excess < MAX_LATE_S:
-                return self._drop("too late" if 0 < excess < 10 else "stamp out of line")
+                return self._drop("too late" if 0 < excess < WILD_S else "stamp out of line")
         else:
             self.strays.clear()
             self._follow(arrival, lag)
@@ -78,17 +81,18 @@ class StreamClock:
     def _jumped(self, arrival: float, lag: float) -> bool:
         self.strays = [s for s in self.strays[-500:] if abs(s[1] - lag) < SAME_CLOCK_S]
         self.strays.append((arrival, lag))
-        if len(self.strays) < JUMP_MESSAGES or arrival - self.strays[0][0] < JUMP_S:
+        is_jump = self._followed > 1 or abs(lag - self.lag) < WILD_S  # one stamp is no clock yet
+        if is_jump and (len(self.strays) < JUMP_MESSAGES or arrival - self.strays[0][0] < JUMP_S):
             return False
         lag = min(stray_lag for _, stray_lag in self.strays)
-        self.jumps += 1
+        self.jumps, self._followed = self.jumps + is_jump, self._followed * is_jump
         self.last_jump_s = self.lag - lag
         self.shift += lag - self.lag
         self.lag = self._bucket_lag = lag
         return True
 
     def _follow(self, arrival: float, lag: float) -> None:
-        self.last_arrival = arrival
+        self.last_arrival, self._followed = arrival, self._followed + 1
         if arrival - self._bucket_start > _BUCKET_S:
             self.lag = self._bucket_lag
             self._bucket_start, self._bucket_lag = arrival, math.inf
@@ -109,12 +113,13 @@ class Timeline:
 
     def place(self, clock: StreamClock, t: Floats, received: Floats) -> Floats:
         """One stream's stamps on the timeline, NaN where dropped."""
-        jumps, stamps = clock.jumps, clock.stamps(t, received)
+        shift, stamps = clock.shift, clock.stamps(t, received)
         other = self._motion if clock is self.uwb or math.isnan(self.uwb.shift) else self.uwb
         if math.isnan(clock.shift):
-            delay = clock.last_arrival if math.isnan(other.shift) else other.delay
+            first = min(clock.last_arrival, received.item(0))  # however the messages are batched
+            delay = first if math.isnan(other.shift) else other.delay
             clock.shift = clock.lag - delay
-        elif clock.jumps == jumps:
+        elif clock.shift == shift:
             if clock is self.uwb and self._have_drifted_apart():
                 clock.shift = clock.lag - other.delay
             return stamps + clock.shift

@@ -20,6 +20,7 @@ STEP_S = 0.02  # samples are averaged over this long, then integrated
 TIMEOUT_S = 0.3  # a longer silence loses the attitude
 MOST_RATE, FAST_SAMPLES = 20.0, 25  # so many samples over this, in rad/s, are no robot's turn
 CLIPPED_SHARE = 0.03
+WEIGHTLESS, WEIGHED_SAMPLES = 0.5, 5000  # a lower mean force over so many is 1 g in no unit
 ROTORS, UPRIGHT = 0.008, 0.85  # the least vibration in m/s^2 per root Hz, and share of the force
 G = -float(GRAVITY[2])
 
@@ -54,6 +55,15 @@ class Units:
     def __init__(self) -> None:
         self.force = self.rate = math.nan
         self._fast, self._tilts, self._up = 0, 0, np.zeros(3)
+        self._weight, self._count, self._is_weightless = np.zeros(3), 0, False
+
+    def has_gravity(self, force: Floats) -> bool:
+        """With these raw samples. Some drivers take it out, but no body falls freely for long."""
+        self._count = min(self._count, WEIGHED_SAMPLES) + len(force)
+        self._weight += (force - self._weight).sum(axis=0) / self._count
+        least = math.sqrt(G) if self._is_weightless else WEIGHTLESS  # a push may pass for 1 g
+        self._is_weightless = bool(length(self._weight) < least)
+        return not self._is_weightless
 
     def update(self, rate: Floats, force: Floats) -> bool:
         """Look at some raw samples. Returns whether the gyro's unit has turned out otherwise."""
@@ -72,6 +82,9 @@ class Units:
         return not math.isnan(before) and self.rate != before
 
     def findings(self) -> list[Finding]:
+        if self._is_weightless:
+            text = "the IMU's force holds no gravity, so it is not used; send the raw accelerometer"
+            return [Finding("imu_units", text)]
         wrong = ["acceleration in g"] * (self.force == G) + ["rates in deg/s"] * (self.rate < 1)
         text = f"the IMU gives {' and '.join(wrong)}; this is converted, but send m/s^2 and rad/s"
         return [Finding("imu_units", text)] * bool(wrong)
@@ -120,6 +133,9 @@ class ImuTrack:
             t, samples = t[valid & fresh], samples[valid & fresh]
             if not len(t):
                 return
+        if not self._units.has_gravity(samples[:, 3:]):
+            self._dropped["imu without gravity"] += len(t)
+            return
         changed = self._units.update(samples[:, :3], samples[:, 3:])
         samples *= np.repeat([self._units.rate, self._units.force], 3)
         dt = np.diff(t, prepend=self.newest)

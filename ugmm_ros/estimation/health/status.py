@@ -51,7 +51,7 @@ def state_of(step: Step, integrity: Integrity, inputs: Inputs, before: State) ->
     if step.hypothesis.wiring.up < 0:  # a controller would steer the wrong way
         return State(Status.LOST, "lost: the input cannot be trusted (axes_mismatch)")
     xy, z = integrity.bounds / max(WIDEST_BOUND_M, WIDEST_SHARE * integrity.reach_m)
-    if xy > (ENTERING if before.status in (Status.STARTING, Status.LOST) else 1):
+    if not xy <= (ENTERING if before.status in (Status.STARTING, Status.LOST) else 1):
         return SEARCHING if before.status is Status.STARTING else UNCERTAIN
     if not has_sensor or step.drive.coasts:
         return BLIND if not has_uwb else DROPPED if has_sensor else ALONE

@@ -131,7 +131,7 @@ class Heights:
     def from_the_floor(self, members: Members, frame: Keyframe) -> list[Members]:
         """After a take-off, each member that odometry leads gets a twin that began on the floor."""
         rows = (members.origin == FOUND) & ~members.tried_floor & members.is_led(frame)
-        if self.risen is None or not rows.any():
+        if self.risen is None or not (self.from_floor and rows.any()):
             return []
         members.tried_floor[rows] = True
         twins = members[rows]

@@ -19,6 +19,7 @@ from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity, M
 from ugmm_ros.estimation.hypotheses.proposer import Proposer
 from ugmm_ros.estimation.hypotheses.signatures import Signatures
 from ugmm_ros.estimation.motion.hypothesis import Step, Wiring
+from ugmm_ros.estimation.tracking.level import NoiseLevel
 from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.prediction import predict
@@ -149,6 +150,8 @@ class Tracker:
         record = Record(frame, kept, row, self.models.inertial, *told, *doubt, self.aiding.uses)
         self.step, self.wiring = record.step(row), members.wiring[row]
         self.refitter.add(record, observation)
+        if frame is self.began:  # which needs no link to it
+            self.step = self.step._replace(drive=self.step.hypothesis.drive(frame, first=True))
         members.weight[:] -= total
         members.parent[:], members.jumped[:] = np.arange(len(members)), False
         return record
@@ -172,4 +175,7 @@ class Tracker:
         self.members, self.belief = None, self.models.first_belief()
         self.models.forget_noise()
         self.refitter.restart()
+        self.anchors = AnchorRecords(self.models.anchors)
+        self.models.level = NoiseLevel(self.models.settings.noise.sigma)
+        self.models.take_up(self.models.inertial)
         self.reset(None)
