@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from ugmm_ros.errors import InputError
 from ugmm_ros.evaluation import evaluate
 from ugmm_ros.recordings.text_files.tum import write_tum
+from ugmm_ros.results import Status
 from ugmm_ros.simulation.flight import simulate_flight
 
 EVO_APE = shutil.which(
@@ -38,6 +39,18 @@ def moved(trajectory, yaw=1.0):
     both = np.kron(np.eye(2), turn.as_matrix())
     position = turn.apply(trajectory.position) + np.array([1, -2, 0.5])
     return replace(trajectory, position=position, covariance=both @ trajectory.covariance @ both.T)
+
+
+def test_each_bound_is_judged_by_its_own_error_and_only_while_the_pose_is_offered(truth):
+    poses, ones = noisy(truth[:100], 0.0), np.ones(100)
+    poses.position[:10] += [0.8, 0.8, 0.0]
+    poses.position[10:15, 2] -= 2.5
+    poses.position[50:] += 9.0
+    status = np.repeat([Status.UWB_ONLY, Status.LOST], 50)
+    figures = evaluate(
+        replace(poses, status=status, bound_xy=ones, bound_z=2 * ones), truth
+    ).summary()
+    assert (figures["over_bound_xy"], figures["over_bound_z"]) == (0.2, 0.1)
 
 
 def test_an_offset_counts_unless_alignment_is_asked_for(truth):

@@ -185,6 +185,16 @@ def test_the_scale_of_all_ranges_is_no_obstacle():
     assert corrected < 0.3 and raw > 1
 
 
+def test_the_summary_gives_horizontal_and_vertical_apart(clean):
+    flight, solution = clean
+    poses = solution.trajectory
+    poses = replace(poses, bound_xy=0 * poses.t + 0.25, bound_z=0 * poses.t + 0.75)
+    truth = replace(poses, position=poses.position + np.array([0.3, 0.0, 0.4]))
+    own, true = summarise(Run(replace(solution, trajectory=poses), flight.anchors, truth)).accuracy
+    assert "25 cm horizontally and 75 cm vertically" in own
+    assert "50 cm, 30 cm horizontally and 40 cm vertically" in true
+
+
 def test_a_truth_in_another_frame_can_be_aligned(clean):
     flight, solution = clean
     other = replace(flight.truth, position=flight.truth.position[:, [1, 2, 0]] + 40)

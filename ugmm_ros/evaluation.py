@@ -9,7 +9,7 @@ import numpy as np
 
 from ugmm_ros.errors import InputError
 from ugmm_ros.measurements import Bools, Floats, Ints
-from ugmm_ros.results import Trajectory
+from ugmm_ros.results import Status, Trajectory
 
 PERCENTILES = (50, 90, 95, 99)
 CHI_SQUARE_95 = {2: 5.991, 3: 7.815}  # by degrees of freedom
@@ -23,13 +23,15 @@ class Errors:
     """Estimated minus true position at the stamps `t`.
 
     `nees` is the squared error normalised by the reported covariance, over `dimensions` axes.
-    It is None if there is no covariance.
+    It is None if there is no covariance. `exceeded` gives the shares of the offered poses whose
+    horizontal and vertical error is over its bound, if there are any.
     """
 
     t: Floats
     error: Floats
     nees: Floats | None
     dimensions: int
+    exceeded: tuple[float, float] | None = None
 
     @property
     def distance_m(self) -> Floats:
@@ -53,6 +55,7 @@ class Errors:
 
     def summary(self) -> dict[str, float | None]:
         """Every figure by name, as `summary.json` and `ugmm eval --json` give them."""
+        over_xy, over_z = self.exceeded or (None, None)
         return {
             "poses": len(self.t),
             "rmse_m": self.rmse_m,
@@ -62,6 +65,8 @@ class Errors:
             "max_m": float(self.distance_m.max()),
             "coverage_95": self.coverage_95,
             "nees_per_axis": None if self.nees is None else self.nees.mean() / self.dimensions,
+            "over_bound_xy": over_xy,
+            "over_bound_z": over_z,
         }
 
 
@@ -85,7 +90,8 @@ def evaluate(
         )
     estimated, true = position_at(trajectory, t), position_at(truth, t)
     dimensions = moving_axes(trajectory)
-    covariance = trajectory.covariance[_nearest(trajectory.t, t), :dimensions, :dimensions]
+    rows = _nearest(trajectory.t, t)
+    covariance = trajectory.covariance[rows, :dimensions, :dimensions]
     rotation = np.eye(3)
     if align:
         estimated, true = estimated - estimated.mean(axis=0), true - true.mean(axis=0)
@@ -95,7 +101,12 @@ def evaluate(
     if not (np.linalg.det(covariance) > 0).all():
         return errors
     scored = error[:, :dimensions, None]
-    return replace(errors, nees=(scored * np.linalg.solve(covariance, scored)).sum(axis=(1, 2)))
+    nees = (scored * np.linalg.solve(covariance, scored)).sum(axis=(1, 2))
+    offered = ~np.isin(trajectory.status[rows], (Status.STARTING, Status.LOST))
+    over_xy = (np.hypot(error[:, 0], error[:, 1]) > trajectory.bound_xy[rows])[offered]
+    over_z = (np.abs(error[:, 2]) * (dimensions == 3) > trajectory.bound_z[rows])[offered]
+    exceeded = (float(over_xy.mean()), float(over_z.mean())) if offered.any() else None
+    return replace(errors, nees=nees, exceeded=exceeded)
 
 
 def moved_onto(truth: Trajectory, trajectory: Trajectory, aligned: Errors) -> Trajectory:

@@ -66,6 +66,9 @@ def run(args: argparse.Namespace) -> int:
     if figures["coverage_95"] is not None:
         rows.append(["truth in the 95% ellipsoid", percent(figures["coverage_95"]), "ideal: 95%"])
         rows.append(["NEES per axis", f"{figures['nees_per_axis']:.2f}", "ideal: 1"])
+    for name, axis in (("over_bound_xy", "horizontal"), ("over_bound_z", "vertical")):
+        if figures[name] is not None:
+            rows.append([f"over the {axis} bound", f"{figures[name]:.1%}", "at most 0.1%"])
     lines = format_table([row[:2] for row in rows]).splitlines()
     print(*(f"{line}  {row[2]}" for line, row in zip(lines, rows, strict=True)), sep="\n")
     return 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.evaluation import CHI_SQUARE_95
+from ugmm_ros.evaluation import CHI_SQUARE_95, moving_axes
 from ugmm_ros.report.run import Run, length_text
 from ugmm_ros.results import Finding, Status, Verdict
 
@@ -79,13 +79,24 @@ def _objection(run: Run) -> str:
 
 def _accuracy(run: Run) -> Iterator[str]:
     radius = length_text(np.sort(run.radius_m)[len(run.radius_m) // 2])
-    yield f"By its own estimate, a typical position is within {radius} (95%)."
+    poses = run.solution.trajectory
+    bounds = _apart(run, float(np.median(poses.bound_xy)), float(np.median(poses.bound_z)))
+    yield (
+        f"By its own estimate, a typical position is within {radius} (95%). "
+        f"The 99.9% bound is {bounds}."
+    )
     if run.errors is not None:
         coverage = run.errors.coverage_95
         held = f", and the 95% ellipsoid holds it {coverage or 0:.0%} of the time"
-        rmse = length_text(run.errors.rmse_m) + _once_started(run)
+        xy, z = (run.errors.summary()[name] or 0.0 for name in ("rmse_xy_m", "rmse_z_m"))
+        rmse = f"{length_text(run.errors.rmse_m)}{_once_started(run)}, {_apart(run, xy, z)}"
         truth = "truth, once aligned" if run.align else "truth"
         yield f"Against the {truth}, the RMSE is {rmse}{held * (coverage is not None)}."
+
+
+def _apart(run: Run, xy: float, z: float) -> str:
+    has_height = moving_axes(run.solution.trajectory) == 3
+    return f"{length_text(xy)} horizontally" + f" and {length_text(z)} vertically" * has_height
 
 
 def _once_started(run: Run) -> str:

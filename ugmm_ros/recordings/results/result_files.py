@@ -85,6 +85,8 @@ def _summary(solution: Solution, settings: Settings) -> dict[str, Any]:
         "start_s": start,
         "duration_s": end - start,
         "status_shares": {s.label: np.sum(statuses == s) / max(len(t), 1) for s in Status},
+        "median_bound_xy_m": np.median(solution.trajectory.bound_xy) if len(t) else math.nan,
+        "median_bound_z_m": np.median(solution.trajectory.bound_z) if len(t) else math.nan,
         "learned": solution.calibration,
         "dropped": dict((+solution.dropped).most_common()),
         "warnings": solution.warnings,
