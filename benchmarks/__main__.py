@@ -1,4 +1,7 @@
-"""Prints the figures of docs/benchmarks.md. Name some parts to run only those."""
+"""Prints the figures of docs/benchmarks.md. Name some parts to run only those.
+
+The trials take a first seed and a count, as in trials:200:300.
+"""
 
 import argparse
 import os
@@ -12,7 +15,12 @@ PARTS = {
     "long": "accuracy:long_flights",
     "ranging": "accuracy:ranging",
     "field": "cases:field",
+    "elsewhere": "cases:elsewhere",
     "mishaps": "cases:mishaps",
+    "reported": "cases:reported",
+    "trials": "cases:trials",
+    "trials-by-method": "cases:trials_by_method",
+    "fault-schedules": "cases:fault_schedules",
     "survey": "survey:main",
     "plan-trials": "plan:trials",
     "plan-layouts": "plan:layouts",
@@ -43,9 +51,9 @@ if __name__ == "__main__":
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parts = parser.parse_args().parts or list(PARTS)
-    if unknown := set(parts) - set(PARTS):
+    parts = [part.split(":") for part in parser.parse_args().parts or PARTS]
+    if unknown := {name for name, *_ in parts} - set(PARTS):
         parser.error(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
-    for part in parts:
-        module, function = PARTS[part].split(":")
-        getattr(import_module(f"benchmarks.{module}"), function)()
+    for name, *numbers in parts:
+        module, function = PARTS[name].split(":")
+        getattr(import_module(f"benchmarks.{module}"), function)(*map(int, numbers))

@@ -15,16 +15,16 @@ from ugmm_ros.estimation.replay import TICK_S
 from ugmm_ros.evaluation import position_at
 from ugmm_ros.simulation.flight import START_STAMP_S
 
-HOURS = 8
+HOURS, HOUR_S = 8, 3600.0
 REPORT_TICKS = 400
 ROBOT = {"room": "hall", "uwb_mode": "tdoa3", "uwb_hz": 200.0, "motion": "brisk"}
 
 
 def _write_hours(folder: Path):
     """In a process of its own, so that the flight's memory is not counted as the estimator's."""
-    flight = ugmm.simulate_flight(0, HOURS * 3600.0, odometry_hz=50.0, **ROBOT)
+    flight = ugmm.simulate_flight(0, HOURS * HOUR_S, odometry_hz=50.0, **ROBOT)
     for hour in range(HOURS):
-        ticks = START_STAMP_S + 3600 * hour + np.arange(0, 3600, TICK_S)
+        ticks = START_STAMP_S + HOUR_S * hour + np.arange(0, HOUR_S, TICK_S)
         arrays = {"ticks": ticks, "truth": position_at(flight.truth, ticks)}
         for name in ("odometry", "uwb"):
             rows = getattr(flight.recording, name)

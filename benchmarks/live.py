@@ -18,7 +18,7 @@ import psutil
 import ugmm_ros as ugmm
 from benchmarks.common import LEVER_ARM, SHARED, has_data, print_table
 from scripts import stand_in_devices as devices
-from ugmm_ros.evaluation import position_at
+from ugmm_ros.estimation.replay import TICK_S
 from ugmm_ros.recordings.text_files.anchors import write_anchors
 
 ROUND_S = 0.02
@@ -130,16 +130,22 @@ KITS = {  # each with its driver
 
 
 def against_replay(kit, folder, duration_s):
-    """How many live poses were offered, and their RMS distance from replay's on the recording."""
+    """How many live poses there were, and their distances from replay's on the recording.
+
+    These are taken at replay's stamps, but not across a stall of the live loop. A few stay large:
+    there one of the two has already taken in a keyframe, and the other does so a tick later.
+    """
     with ExitStack() as stack:
         known = KITS[kit][0](folder, stack, duration_s)
     anchors = ugmm.read_anchors(folder / "live-001.anchors.yaml")
     recording = ugmm.read_recording(folder / "live-001.mcap")
     replayed = ugmm.replay(recording, anchors, ugmm.Settings().updated(known)).trajectory
     poses = [json.loads(line) for line in (folder / "live-001.jsonl").read_text().splitlines()]
-    poses = [pose for pose in poses if replayed.t[0] <= pose["t"] <= replayed.t[-1]]
     t, position = (np.array([pose[name] for pose in poses]) for name in ("t", "position"))
-    return len(t), np.sqrt(((position - position_at(replayed, t)) ** 2).sum(axis=1).mean())
+    gaps = np.diff(t, prepend=-np.inf, append=np.inf)[t.searchsorted(replayed.t)]
+    replayed = replayed[gaps < TICK_S]
+    live = np.column_stack([np.interp(replayed.t, t, axis) for axis in position.T])
+    return len(t), np.linalg.norm(live - replayed.position, axis=1)
 
 
 def agreement(duration_s=15.0):
@@ -148,9 +154,11 @@ def agreement(duration_s=15.0):
     rows = []
     for kit in (kit for kit, (_, driver) in KITS.items() if find_spec(driver)):
         with tempfile.TemporaryDirectory() as folder:
-            count, rms_m = against_replay(kit, Path(folder), duration_s)
-        rows.append([kit, str(count), f"{100 * rms_m:.1f}"])
-    print_table("Live, and replay of what it recorded", ["source", "poses", "RMS apart, cm"], rows)
+            count, distances = against_replay(kit, Path(folder), duration_s)
+        figures = np.median(distances), np.sqrt(np.mean(distances**2))
+        rows.append([kit, str(count), *(f"{100 * each:.1f}" for each in figures)])
+    header = ["source", "poses", "median apart, cm", "RMS apart, cm"]
+    print_table("Live, and replay of what it recorded", header, rows)
 
 
 def _watch(port):

@@ -1,22 +1,21 @@
 """The paper's simulations (its sections V-A and V-B), with its literal methods and our default."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from benchmarks.common import PAPER, ROOT, half_width, in_parallel, print_table
-from ugmm_ros.estimation.batch import first_guess, smoothed
+from ugmm_ros.estimation.batch import first_guess, smoothed, track
 from ugmm_ros.estimation.graph.residuals import range_covariance
 from ugmm_ros.estimation.graph.state import BIAS, States
 from ugmm_ros.estimation.replay import Replay
-from ugmm_ros.estimation.smoothing.interpolation import trajectory_at
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.variational import Samples
 from ugmm_ros.report.drawing import FONT_SIZE, as_png, label, new_figure
+from ugmm_ros.results import Residuals
 from ugmm_ros.simulation.paper import LEVER_ARM, STEPS, paper_problem
 
 SEEDS = 20
@@ -49,9 +48,9 @@ def _given_the_mixtures(run, models, problem):
     noise.table, found = true[slots.argsort()].transpose(1, 2, 0), solving.posterior
     for widening_m in (0.4, 0.2, 0.1, 0.05, 0.0):
         found = solving.graph.solve(found, 6, widening_m**2)
-    ticks = [tick for tick in run.ticks if tick.t >= run.steps[0].frame.t]
-    trajectory = trajectory_at(ticks, solving.steps, found, models.settings)
-    return replace(trajectory, t=trajectory.t - run.stamp_shifts(ticks))
+    poses, states = track(run, solving, found)
+    idle = Residuals.empty(), noise.model(None)
+    return run.solution("batch", models.settings, poses, states, *idle).trajectory
 
 
 def _problem(dimensions, seed, *cell):
@@ -69,7 +68,7 @@ def _problem(dimensions, seed, *cell):
 
     tracks = [smoothed(run, each).trajectory for each in (*map(models, METHODS), None)]
     tracks.append(_given_the_mixtures(run, models("ugmm"), problem))
-    return [_errors_cm(track, problem) for track in tracks]
+    return [_errors_cm(each, problem) for each in tracks]
 
 
 def _gain(scores, ours, other):
