@@ -3,6 +3,9 @@ SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
 WITH_ROS := . $(BIN)/activate; if [ -f build/ros-ready ]; then . install/setup.bash; fi;
+# One worker plays in real time, and two fill the cores behind it.
+WORKERS := --numprocesses 3 --dist loadgroup --no-loadscope-reorder
+export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo test test-humble lint bench docs setup clean
 
@@ -10,10 +13,10 @@ demo: setup
 	@$(WITH_ROS) python -m scripts.demo
 
 test: setup lint
-	$(WITH_ROS) python -m pytest $(ARGS)
+	$(WITH_ROS) python -m pytest $(WORKERS) $(ARGS)
 
 test-humble:
-	bash scripts/test_humble.sh $(ARGS)
+	bash scripts/test_humble.sh $(WORKERS) $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check

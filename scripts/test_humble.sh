@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install the built package on Humble's Python 3.10 with numpy 1.26, away from the checkout, and run
-# the tests that need no ROS against it. Arguments go to pytest. Run from the checkout.
+# the tests that need no ROS against it, but for the long sweeps of the estimator. Arguments go to
+# pytest. Run from the checkout.
 set -euo pipefail
 checkout=$PWD
 folder=$(mktemp -d)
@@ -21,5 +22,7 @@ ln -s "$checkout/../shared" "$folder/shared"
 cd "$folder/copy"
 python -m pip install --quiet ".[dask,mavlink,serial]" "numpy==1.26.*" --requirement requirements/test.txt
 rm -r ugmm_ros build ./*.egg-info  # so that only the installed package can be found
-python -m pytest --ignore test/test_packaging.py --ignore-glob 'test/test_ros_*' \
-  --deselect test/test_live_view.py::test_the_page_follows --basetemp "$folder/tmp" "$@"
+python -m pytest --ignore-glob 'test/test_ros_*' \
+  --ignore=test/test_{packaging,sensor_faults,hindsight,field,closed_loop,survey}.py \
+  --deselect test/test_live_view.py::test_the_page_follows \
+  --deselect test/test_cli.py::test_the_manuals_examples_run --basetemp "$folder/tmp" "$@"

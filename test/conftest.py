@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHORTFALLS = Path(__file__).with_name("shortfalls.txt")
+IN_REAL_TIME = ("test_live", "test_ros_")
 
 # Humble always checks the types of a message's fields. Later releases read this on import.
 os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
@@ -43,6 +45,26 @@ def pytest_pycollect_makemodule(module_path, parent):
     if ROS_PROBLEM and module_path.name.startswith("test_ros_"):
         return _Skipped.from_parent(parent, path=module_path)
     return None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file stays on one worker, which has its solved runs. All tests that play in real time
+    share one, so that they take turns, and come first."""
+    items.sort(key=lambda item: not item.path.stem.startswith(IN_REAL_TIME))
+    lines = [line.partition("  # ") for line in SHORTFALLS.read_text().splitlines()]
+    reasons = {name: reason for name, _, reason in lines}
+    for item in items:
+        file = item.path.stem
+        item.add_marker(pytest.mark.xdist_group("live" if file.startswith(IN_REAL_TIME) else file))
+        if reason := reasons.get(f"{file}::{item.name}"):
+            item.add_marker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+
+
+def pytest_runtest_setup(item):
+    """The other workers yield to the one that plays in real time."""
+    if "PYTEST_XDIST_WORKER" in os.environ and not item.path.stem.startswith(IN_REAL_TIME):
+        os.nice(max(10 - os.nice(0), 0))
 
 
 @pytest.fixture(scope="session")

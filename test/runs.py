@@ -1,17 +1,42 @@
 """Simulated flights and their solutions, made once for all the estimator's tests."""
 
+import hashlib
+import pickle
+from copy import deepcopy
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from ugmm_ros import Settings, Status, evaluate, replay, simulate_flight, solve_batch
+from ugmm_ros import Settings, Status, evaluate, simulate_flight
+from ugmm_ros.estimation.batch import smoothed
+from ugmm_ros.estimation.replay import Replay, as_published
 from ugmm_ros.evaluation import position_at
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"
-SOLVERS = {"replay": replay, "batch": solve_batch}
 flight = cache(simulate_flight)
+_solutions, _last_pass = {}, {}
+
+
+def _solve(mode, recording, anchors, settings):
+    """As `ugmm.replay` or `ugmm.solve_batch`, but no problem is solved twice, and batch goes on
+    from replay's pass if that was the last."""
+    columns = [vars(x) if hasattr(x, "received") else x for x in vars(recording).values()]
+    key = hashlib.sha1(pickle.dumps((columns, anchors.ids, anchors.positions, settings))).digest()
+    if (key, mode) not in _solutions:
+        run = _last_pass.pop(key, None) or Replay(recording, anchors, settings, None, None)
+        _last_pass.clear()
+        if (key, "replay") not in _solutions:
+            _solutions[key, "replay"] = deepcopy(as_published(run))
+        if mode == "batch":
+            _solutions[key, mode] = smoothed(run)
+        else:
+            _last_pass[key] = run
+    return _solutions[key, mode]
+
+
+SOLVERS = {mode: partial(_solve, mode) for mode in ("replay", "batch")}
 
 
 def settings_for(simulated, true_start=True, **changes):
@@ -31,8 +56,8 @@ def statuses(solution, simulated, start_s, end_s):
 
 def until(recording, seconds):
     end = recording.uwb.received[0] + seconds
-    uwb, odometry = (rows[rows.received < end] for rows in (recording.uwb, recording.odometry))
-    return replace(recording, uwb=uwb, odometry=odometry)
+    streams = {name: rows for name, rows in vars(recording).items() if hasattr(rows, "received")}
+    return replace(recording, **{name: rows[rows.received < end] for name, rows in streams.items()})
 
 
 def assert_sound(trajectory):
@@ -40,6 +65,7 @@ def assert_sound(trajectory):
     assert (np.diff(trajectory.t) > 0).all()
     assert np.linalg.eigvalsh(trajectory.covariance).min() > 0
     np.testing.assert_allclose(np.linalg.norm(trajectory.quaternion, axis=1), 1)
+    assert (np.diff((trajectory.status == Status.STARTING).astype(int)) <= 0).all()  # no way back
 
 
 def solved_flight(simulated, mode="replay", **changes):

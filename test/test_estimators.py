@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 
 import ugmm_ros as ugmm
 from ugmm_ros import Status
-from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.simulation.paper import paper_problem
 from ugmm_ros.simulation.sensors import OdometryErrors, UwbErrors
 
@@ -35,10 +34,10 @@ def test_with_no_start_it_finds_position_and_yaw(solve, uwb_mode):
 
 
 @both
-def test_while_it_hovers_it_says_that_yaw_is_unknown(solve):
+def test_while_it_hovers_it_offers_the_position_and_says_that_yaw_is_unknown(solve):
     simulated = flight(2, 12.0, motion="hover")
     solution = solve(simulated.recording, simulated.anchors, settings_for(simulated, False))
-    assert statuses(solution, simulated, 0, 12) == {Status.STARTING}
+    assert statuses(solution, simulated, 0, 12) - {Status.STARTING} == {Status.UWB_ONLY}
     assert solution.trajectory.covariance[:, 5, 5].min() > 3
     assert rmse(solution, simulated, 4) < 0.25
 
@@ -61,18 +60,13 @@ def test_travel_beyond_the_memory_does_not_make_the_biases_surer(solve):
     assert errors.rmse_m < 0.15 and errors.coverage_95 > 0.9
 
 
-def test_what_the_opening_taught_does_not_fade():
+@pytest.mark.parametrize("mode, public", [("replay", ugmm.replay), ("batch", ugmm.solve_batch)])
+def test_one_online_pass_serves_both_modes(mode, public):
     simulated = flight(1, 25.0)
-    first = Models(simulated.anchors, ugmm.Settings(), None).first_belief()
-    weight, covariance = len(first.mean) - 1, first.covariance.copy()
-    covariance[-1, -1] = 0.1
-    mean = 1.0 * (np.arange(len(first.mean)) == weight)
-    opened = replace(first, mean=mean, covariance=covariance, looks=40.0).within(100.0)
-    covariance = covariance.copy()
-    covariance[-1, -1] = covariance[-2, -2] = 1 / 110
-    faded = replace(opened, covariance=covariance, looks=1000.0).within(100.0)
-    assert faded.looks == 100.0 and faded.mean[weight] == pytest.approx(1.0)
-    assert 1 / faded.covariance.diagonal()[-2:] == pytest.approx([11 + 0.9, 11 + 9])
+    problem = until(simulated.recording, 6), simulated.anchors, settings_for(simulated, False)
+    shared, own = SOLVERS[mode](*problem), public(*problem)
+    np.testing.assert_equal(vars(shared.trajectory), vars(own.trajectory))
+    assert (shared.findings, shared.calibration) == (own.findings, own.calibration)
 
 
 def test_cutting_off_the_end_changes_no_earlier_pose():
@@ -213,7 +207,10 @@ def test_a_real_flight_is_accurate_and_honest(shared, solve):
     solution = solve(recording, ugmm.read_anchors(folder / "anchors.yaml"), settings)
     errors = ugmm.evaluate(solution.trajectory, ugmm.read_truth(folder / "truth.tum"), start_s=15)
     assert errors.rmse_m < 0.12 and errors.coverage_95 > 0.9
-    assert not solution.warnings and Status.UWB_ONLY not in solution.trajectory.status
+    status = solution.trajectory.status
+    assert not solution.warnings and set(status[(status == Status.TRACKING).argmax() :]) == {
+        Status.TRACKING
+    }
 
 
 @both

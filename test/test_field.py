@@ -3,11 +3,13 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from runs import misleading_s
+from runs import misleading_s, rmse
 
 import ugmm_ros as ugmm
 
+CRAZYFLIE = ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908))
 NTU = {"lever_arm": [0.0, -0.45, 0.0]}
 TWO_TAGS = {
     "tags.ids": [8, 9],
@@ -41,5 +43,28 @@ def test_with_six_anchors_a_blocked_one_is_not_taken_for_a_swap(shared):
         ugmm.read_anchors(folder / "anchors.yaml"),
     )
     six = ugmm.Anchors(anchors.ids[:6], anchors.positions[:6])
-    solution = ugmm.replay(whole, six, ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)))
+    solution = ugmm.replay(whole, six, CRAZYFLIE)
     assert misleading_s(solution, SimpleNamespace(truth=ugmm.read_truth(folder / "truth.tum"))) < 3
+
+
+@pytest.mark.parametrize("name", ["0426-traj12", "0425-traj18"])
+def test_a_start_on_a_table_is_not_taken_for_the_floor(shared, name):
+    folder, up = shared / "flights" / name, np.array([0.0, 0.0, 0.6])
+    anchors = ugmm.read_anchors(folder / "anchors.yaml")
+    raised = ugmm.Anchors(anchors.ids, anchors.positions + up)
+    solution = ugmm.solve_batch(ugmm.read_recording(folder / "flight.mcap"), raised, CRAZYFLIE)
+    truth = ugmm.read_truth(folder / "truth.tum")
+    errors = ugmm.evaluate(solution.trajectory, replace(truth, position=truth.position + up))
+    assert errors.rmse_m < 0.2 and errors.coverage_95 > 0.85
+
+
+def test_a_stored_noise_model_does_no_harm(shared):
+    def replayed(name, file, model=None):
+        folder = shared / "flights" / name
+        anchors = ugmm.read_anchors(folder / "anchors.yaml")
+        return ugmm.replay(ugmm.read_recording(folder / file), anchors, CRAZYFLIE, model)
+
+    stored = replayed("0425-traj1", "flight.mcap").noise_model
+    run = SimpleNamespace(truth=ugmm.read_truth(shared / "flights/0425-traj18/truth.tum"))
+    plain, taught = (replayed("0425-traj18", "imu/inertial.mcap", each) for each in (None, stored))
+    assert misleading_s(taught, run) < 1 and rmse(taught, run, 15) < 1.1 * rmse(plain, run, 15)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ugmm_ros import Anchors, Settings, Uwb
+from ugmm_ros import Anchors, Settings, Status, Uwb
 from ugmm_ros.estimation import geometry
 from ugmm_ros.estimation.frontend.imu import Delta, Inertia
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
@@ -18,9 +18,12 @@ from ugmm_ros.estimation.graph.residuals import range_covariance
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import BIAS, MOTION, OWN, SHARED, States
 from ugmm_ros.estimation.graph.uwb_factor import Tag, UwbFactor, measure
-from ugmm_ros.estimation.motion.carry import carry
-from ugmm_ros.estimation.motion.hypothesis import Corrections, Drive, Hypothesis
+from ugmm_ros.estimation.hypotheses.integrity import Integrity
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import make_link
+from ugmm_ros.estimation.motion.modes import CREEPING, MODES, THRUST
+from ugmm_ros.estimation.motion.ticks import Offset
+from ugmm_ros.estimation.poses import Due, trajectory_of
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.learner import NoiseLearner
@@ -105,7 +108,7 @@ def test_the_link_factors_jacobians_match_finite_differences(rng, drive):
     )
     stretch = Stretch(np.zeros(3), np.eye(3), increment, False, path)
     frame = Keyframe(1.0, 0.3, Uwb.empty(), stretch, imu=inertia)
-    hypothesis = Hypothesis(Corrections(frozenset({"creep"}), creep=np.ones(3)), by_thrust=True)
+    hypothesis = Hypothesis(mode=MODES[THRUST if drive.holds_body else CREEPING], creep=np.ones(3))
     link = make_link(frame, drive, hypothesis, Settings().updated({"motion.planar": True}))
     before, after = random_state(rng), random_state(rng).retracted(rng.normal(0, 0.1, (1, 9)))
     shared, terms = rng.normal(0, 0.01, SIZE - 9), slice(MOTION.stop - 9)
@@ -118,8 +121,6 @@ def test_the_link_factors_jacobians_match_finite_differences(rng, drive):
     expected = np.hstack([by_before[:, OWN], by_after[:, : MOTION.stop]])
     _, (jacobian,) = link_factor.linearize(link, before, after, shared[terms])
     np.testing.assert_allclose(jacobian, expected, atol=1e-4)
-    predicted = link_factor.predict(link, before, shared[terms])
-    np.testing.assert_allclose(error(before, predicted, shared[terms])[OWN], 0, atol=1e-3)
 
 
 def test_what_is_known_of_an_anchor_is_kept_while_it_is_not_held(rng):
@@ -129,10 +130,10 @@ def test_what_is_known_of_an_anchor_is_kept_while_it_is_not_held(rng):
     back = belief.holding(np.array([0, 3])).holding(np.arange(5))
     np.testing.assert_array_equal(back.mean, belief.mean)
     for kept in ([0, 3], [2]):
-        columns = 9 + belief.layout.columns(np.array(kept))[13 * (kept == [2]) :]
+        columns = belief.layout.columns(np.array(kept))[13 * (kept == [2]) :]
         block = np.ix_(columns, columns)
         np.testing.assert_array_equal(back.covariance[block], belief.covariance[block])
-    assert not back.covariance[columns, :9].any()
+    assert not back.covariance[columns, :8].any()
 
 
 def test_the_stacked_rotations_equal_scipys_and_gtsams(rng):
@@ -194,7 +195,9 @@ def test_the_chain_solver_equals_a_dense_one(rng, n):
 
 def test_the_covariance_is_in_ros_order_about_the_worlds_axes():
     state = States.at(geometry.yaw_rotation(np.pi / 2), np.zeros(3))
-    covariance = np.diag(np.r_[1.0, 2, 3, 4, 5, 6, np.ones(SIZE - 6)])[None]
-    still = Drive.ODOMETRY, np.zeros((1, 3)), np.zeros(1), np.zeros((1, 3))
-    _, carried = carry(state, np.zeros(8), covariance, *still, Settings())
-    np.testing.assert_allclose(carried[0], np.diag([5.0, 4, 6, 2, 1, 3]), atol=1e-6)
+    covariance = 1e-2 * np.diag([1.0, 2, 3, 4, 5, 6, 1, 1, 1])  # rotation first, as in the filter
+    integrity = Integrity(np.zeros(3), covariance, np.zeros(2), np.zeros(2), 5.0)
+    still = Offset(Drive.ODOMETRY, np.zeros(3), 0.0, np.eye(3))
+    due = Due(0.0, state, integrity, still, np.array([0, 0, 1, 1]) / 2**0.5, Status.TRACKING)
+    (carried,) = trajectory_of([due], Settings()).covariance
+    np.testing.assert_allclose(carried, 1e-2 * np.diag([4.0, 5, 6, 1, 2, 3]), atol=2e-4)

@@ -1,8 +1,9 @@
 """What batch makes of faults near the start, which the online pass cannot yet judge."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from faults import FAULTS
 from runs import flight, misleading_s, rmse, settings_for, solved_flight
 
 import ugmm_ros as ugmm
@@ -14,11 +15,8 @@ NO_START = settings_for(FLIGHT, true_start=False)
 
 @pytest.mark.parametrize("start_s", [6.0, 8.0])
 def test_odometry_that_freezes_before_yaw_is_proven_does_not_shift_the_track(start_s):
-    recording = FAULTS["odometry_freezes"](FLIGHT.recording, start_s, start_s + 3)
-    clean, faulty = (
-        rmse(ugmm.solve_batch(each, FLIGHT.anchors, NO_START), FLIGHT)
-        for each in (FLIGHT.recording, recording)
-    )
+    frozen = with_fault(FLIGHT, "freeze", None, start_s, start_s + 3)
+    clean, faulty = (rmse(solved_flight(each, "batch"), FLIGHT) for each in (FLIGHT, frozen))
     assert faulty < 1.5 * clean
 
 
@@ -62,8 +60,11 @@ def test_with_an_imu_a_landing_on_the_same_spot_ends_on_the_floor(shared):
 def test_reflections_on_the_floor_are_not_believed_when_odometry_fails_at_take_off(shared):
     folder = shared / "flights/0426-traj16"
     recording = ugmm.read_recording(folder / "flight.mcap")
+    odometry = recording.odometry
+    elapsed = odometry.received - recording.uwb.received[0]
+    nan = np.where((elapsed >= 4.0) & (elapsed < 4.9), np.nan, 0.0)[:, None]
     solution = ugmm.solve_batch(
-        FAULTS["odometry_nan"](recording, 4.0, 4.9),
+        replace(recording, odometry=replace(odometry, position=odometry.position + nan)),
         ugmm.read_anchors(folder / "anchors.yaml"),
         ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)),
     )

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from runs import SOLVERS, assert_sound, flight, misleading_s, rmse, solved_flight, statuses
+from runs import SOLVERS, assert_sound, flight, misleading_s, rmse, solved_flight, statuses, until
 from scipy.spatial.transform import Rotation
 
+import ugmm_ros as ugmm
 from ugmm_ros import Anchors, Status, Verdict, simulate_flight
+from ugmm_ros.evaluation import position_at
 from ugmm_ros.simulation.faults import with_fault
 from ugmm_ros.simulation.rooms import ROOMS
 
@@ -33,6 +35,26 @@ def test_with_no_start_it_finds_position_and_attitude(mode):
     assert (np.abs(turned_by(solution, FLIGHT)).max(axis=0) < [0.035, 0.035, 0.25]).all()
 
 
+@pytest.mark.parametrize("seed, motion", [(0, "normal"), (1, "slow"), (2, "fast")])
+def test_a_position_is_soon_offered_and_stays_so_whatever_is_known_of_yaw(seed, motion):
+    simulated = flight(seed, 15.0, motion=motion, **RATES)
+    solution = solved_flight(simulated)
+    assert_sound(solution.trajectory)
+    assert statuses(solution, simulated, 5, 15) <= {Status.UWB_ONLY, Status.TRACKING}
+    assert misleading_s(solution, simulated) == 0
+
+
+def test_a_real_flight_never_returns_to_starting_nor_offers_a_wild_height(shared):
+    folder = shared / "flights/0426-traj1"
+    recording = until(ugmm.read_recording(folder / "imu/inertial.mcap"), 15)
+    settings = ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908))
+    poses = ugmm.replay(recording, ugmm.read_anchors(folder / "anchors.yaml"), settings).trajectory
+    assert_sound(poses)
+    offered = poses[~np.isin(poses.status, [Status.STARTING, Status.LOST])]
+    error = offered.position - position_at(ugmm.read_truth(folder / "truth.tum"), offered.t)
+    assert len(offered) > len(poses) / 3 and (abs(error[:, 2]) < offered.bound_z).all()
+
+
 def test_yaw_stays_unknown_in_a_hover():
     hover = flight(4, 14.0, room="empty", motion="hover", **RATES)
     trajectory = solved_flight(hover).trajectory
@@ -43,6 +65,7 @@ def test_yaw_stays_unknown_in_a_hover():
     "fault, code",
     [
         (("imu_units",), "imu_units"),
+        (("no_gravity",), "imu_units"),
         (("imu_stops", None, 15.0), "imu_fault"),
         (("vibration", 25.0, 12.0, 18.0), "imu_fault"),
     ],

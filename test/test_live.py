@@ -111,12 +111,8 @@ def apart(shared, tmp_path_factory):
     "kit", [pytest.param(k, marks=[needs_cflib] * (k == "Crazyflie")) for k in KITS]
 )
 def test_the_live_track_is_that_of_replay_on_what_it_recorded(apart, kit):
-    count, rms_m = apart[kit]
-    assert count > 50 and rms_m < 1.0
-    if rms_m > 0.02:
-        pytest.xfail(
-            f"{rms_m:.3f} m: the estimator cuts keyframes at its ticks, and replay's differ"
-        )
+    count, distances = apart[kit]
+    assert count > 50 and len(distances) > 15 and np.quantile(distances, 0.75) < 0.02
 
 
 def test_a_recording_plays_to_json_and_is_recorded_whole_beside_earlier_runs(tmp_path):

@@ -149,7 +149,7 @@ def test_the_estimators_findings_reach_the_diagnostics_and_the_log(ros):
     node = Localizer(ros, flight, from_true_start(flight))
     play(ros, {"/tdoa": own_messages(recording), "/odom": odometry_messages(recording)})
     node.catch_up()
-    assert "sign" in node.values("findings")["tdoa_sign"]
+    assert "sign" in node.values("findings").get("tdoa_sign", "")
     assert node.child.log.count("tdoa_sign: ") == 1
 
 

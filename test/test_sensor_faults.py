@@ -5,15 +5,68 @@ from functools import cache
 
 import numpy as np
 import pytest
-from faults import FAULTS
-from runs import SOLVERS, assert_sound, flight, rmse, settings_for, statuses, until
+from runs import SOLVERS, assert_sound, flight, rmse, settings_for, solved_flight, statuses, until
 
 import ugmm_ros as ugmm
 from ugmm_ros import Status
+from ugmm_ros.simulation.faults import with_fault
 
 FLIGHT = flight(1, 36.0, odometry_hz=100.0, uwb_hz=200.0)
 START, END = 12.0, 17.0
 both = pytest.mark.parametrize("mode", SOLVERS)
+
+
+def during(name, size=None, anchors=()):
+    return lambda flight, start, end: with_fault(flight, name, size, start, end, anchors)
+
+
+def for_good(name, size=None):
+    return lambda flight, start, _: with_fault(flight, name, size, start)
+
+
+def nan_then_restart(flight, start, end):
+    restarted = with_fault(flight, "odometry_restarts", None, end)
+    return with_fault(restarted, "odometry_nan", None, start, end)
+
+
+def two_anchors_silent(flight, *times):
+    return with_fault(
+        with_fault(flight, "anchor_silent", None, *times, [1]), "anchor_silent", None, *times, [4]
+    )
+
+
+# In the order in which they can be laid over each other.
+FAULTS = {
+    "odometry_creeps": during("creep", 0.2),
+    "odometry_runs_away": during("creep", 1.0),
+    "odometry_bolts": during("creep", 20.0),
+    "odometry_freezes": during("freeze"),
+    "odometry_jumps": for_good("odometry_jumps"),
+    "odometry_restarts_at_once": for_good("odometry_restarts", -143.0),
+    "odometry_nan_then_restart": nan_then_restart,
+    "odometry_nan": during("odometry_nan"),
+    "odometry_stops": during("odometry_outage"),
+    "odometry_loses_confidence": during("odometry_unsure"),
+    "odometry_huge_variance": during("huge_variance"),
+    "uwb_blackout": during("uwb_blackout"),
+    "uwb_loses_anchors": two_anchors_silent,
+    "uwb_garbage": during("uwb_garbage"),
+    "uwb_outliers": during("uwb_outliers"),
+    "uwb_duplicates": during("uwb_duplicates"),
+    "uwb_clock_jumps_ahead": during("clock_offset", 3600.0),
+    "uwb_clock_jumps_back": during("clock_offset", -5.0),
+    "late_and_out_of_order": during("late_messages"),
+    "zero_stamps": during("zero_stamps"),
+    "absurd_stamps": during("absurd_stamps"),
+}
+
+
+def spoilt(*schedule, seconds=np.inf):
+    """The first `seconds` of the recording, with each fault from its start to its end."""
+    faulty = FLIGHT
+    for fault, start, end in sorted(schedule, key=lambda each: list(FAULTS).index(each[0])):
+        faulty = FAULTS[fault](faulty, start, end)
+    return until(faulty.recording, seconds)
 
 
 def solve(recording, mode="replay", true_start=True, anchors=FLIGHT.anchors, **changes):
@@ -22,7 +75,7 @@ def solve(recording, mode="replay", true_start=True, anchors=FLIGHT.anchors, **c
 
 @cache
 def solved(fault=None, mode="replay"):
-    return solve(FAULTS[fault](FLIGHT.recording, START, END) if fault else FLIGHT.recording, mode)
+    return solve(spoilt((fault, START, END)) if fault else FLIGHT.recording, mode)
 
 
 def warned(solution, words):
@@ -59,14 +112,16 @@ def test_without_sound_odometry_it_goes_on_with_uwb_and_says_so(fault, mode):
     assert statuses(solution, FLIGHT, START + 1, END) == {Status.UWB_ONLY}
     alone = solution.trajectory[solution.trajectory.status == Status.UWB_ONLY]
     assert ugmm.evaluate(alone, FLIGHT.truth).rmse_m < 0.35
-    assert (np.einsum("nii->ni", alone.covariance)[:, 3:] > 3).all()
+    variances = np.einsum("nii->ni", alone.covariance)
+    assert (variances[:, 5] > 3).all()  # tilt returns with the odometry, before yaw does
+    assert (variances[alone.t < FLIGHT.truth.t[0] + END, 3:] > 3).all()
 
 
 def test_each_change_of_state_is_one_event():
     solution = solved("odometry_nan_then_restart")
     (fault,) = [event for event in solution.events if event.message in solution.warnings]
     found = [event.status for event in solution.events if event is not fault]
-    assert found == [Status.TRACKING, Status.UWB_ONLY, Status.STARTING, Status.TRACKING]
+    assert found == [Status.TRACKING, Status.UWB_ONLY, Status.TRACKING]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +138,7 @@ def test_runaway_odometry_is_overruled():
 
 @both
 def test_in_a_blackout_the_covariance_grows_and_the_status_says_dead_reckoning(mode):
-    solution = solve(FAULTS["uwb_blackout"](FLIGHT.recording, 10, 20), mode)
+    solution = solve(spoilt(("uwb_blackout", 10, 20)), mode)
     assert statuses(solution, FLIGHT, 12, 18.5) == {Status.DEAD_RECKONING}
     t = solution.trajectory.t - FLIGHT.truth.t[0]
     before, within = np.interp([8, 16], t, solution.trajectory.covariance[:, 0, 0])
@@ -205,12 +260,17 @@ RUNAWAY_UNHEARD = [
 
 
 @pytest.mark.parametrize(
-    "schedule, true_start, mode", [*map(_drawn, range(30)), (RUNAWAY_UNHEARD, False, "replay")]
+    "schedule, true_start, mode",
+    [
+        *(
+            pytest.param(*_drawn(k), id=str(k), marks=[pytest.mark.sweep] * (k >= 12))
+            for k in range(30)
+        ),
+        pytest.param(RUNAWAY_UNHEARD, False, "replay", id="runaway unheard"),
+    ],
 )
 def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
-    recording = until(FLIGHT.recording, 26)
-    for fault, start, length in schedule:
-        recording = FAULTS[fault](recording, start, start + length)
+    recording = spoilt(*[(name, at, at + length) for name, at, length in schedule], seconds=26)
     solution = solve(recording, mode, true_start)
     assert_sound(solution.trajectory)
     assert ugmm.evaluate(solution.trajectory[-20:], FLIGHT.truth).rmse_m < 0.5
@@ -220,12 +280,30 @@ def test_no_schedule_of_faults_breaks_the_estimator(schedule, true_start, mode):
 
 
 def test_a_freeze_before_yaw_is_known_is_recovered_from():
-    frozen = FAULTS["odometry_freezes"](until(FLIGHT.recording, 26), 2.0, 5.33)
+    frozen = spoilt(("odometry_freezes", 2.0, 5.33), seconds=26)
     assert rmse(solve(frozen, true_start=False), FLIGHT, 14) < 0.3
 
 
+def test_odometry_is_taken_back_however_often_it_has_failed():
+    often = flight(1, 56.0, room="empty", odometry_hz=50.0, uwb_hz=120.0)
+    for start in range(6, 46, 8):
+        often = with_fault(often, "creep", 1.5, start, start + 2)
+    solution = solved_flight(often)
+    assert statuses(solution, often, 48, 52) == {Status.TRACKING}
+    assert rmse(solution, often, 48) < 0.2
+
+
+@both
+@pytest.mark.parametrize("stream, wild", [("odometry", 1.0), ("odometry", 2e9), ("uwb", 2e9)])
+def test_one_wild_first_stamp_costs_nothing(mode, stream, wild):
+    sound = until(FLIGHT.recording, 8)
+    rows = getattr(sound, stream)
+    found = solve(replace(sound, **{stream: replace(rows, t=np.r_[wild, rows.t[1:]])}), mode)
+    assert rmse(found, FLIGHT) < 1.1 * rmse(solve(sound, mode), FLIGHT) and not found.warnings
+
+
 def test_a_slip_that_is_over_is_not_taken_for_a_scale():
-    solution = solve(FAULTS["odometry_runs_away"](until(FLIGHT.recording, 26), 7.5, 9.0))
+    solution = solve(spoilt(("odometry_runs_away", 7.5, 9.0), seconds=26))
     assert not warned(solution, "calibrate it") and rmse(solution, FLIGHT, 16) < 0.25
 
 
@@ -243,7 +321,7 @@ def test_an_anchor_with_a_lost_decimal_point_is_named_and_not_used():
 
 
 def test_the_initial_pose_is_not_applied_to_odometry_that_turns_sound_later():
-    solution = solve(FAULTS["odometry_nan"](until(FLIGHT.recording, 16), -1, 12))
+    solution = solve(spoilt(("odometry_nan", 0, 12), seconds=16))
     assert ugmm.evaluate(solution.trajectory, FLIGHT.truth).distance_m.max() < 0.8
 
 
@@ -262,7 +340,7 @@ def test_anchors_on_one_line_are_named():
     assert warned(solve(until(FLIGHT.recording, 3), anchors=in_line), "on one line")
 
 
-def test_a_noise_model_from_other_anchors_is_refused():
-    others = ugmm.Anchors(FLIGHT.anchors.ids[:5], FLIGHT.anchors.positions[:5])
+def test_a_noise_model_from_another_site_is_refused():
+    others = ugmm.Anchors(FLIGHT.anchors.ids, FLIGHT.anchors.positions + 1.0)
     with pytest.raises(ugmm.InputError, match="learned with anchors"):
         ugmm.OnlineEstimator(others, noise_model=solved().noise_model)

@@ -90,8 +90,8 @@ def test_a_known_anchor_that_is_wrong_shows_in_its_misfit():
 def test_a_walk_whose_odometry_fails_is_not_told_to_add_odometry():
     flight = with_fault(walk(duration_s=20.0), "runaway")
     found = list(of_replay(flight.recording, flight.anchors, Settings(), []))
-    (advice,) = [each.text for each in found if "UWB alone" in each.text and "%" in each.text]
-    assert "check the odometry" in advice and "add odometry" not in advice
+    (advice,) = [each.text for each in found if each.code == "low_confidence"]
+    assert "check the odometry" in advice and "add " not in advice
 
 
 def test_a_rough_file_is_mended_in_its_own_frame():

@@ -1,29 +1,35 @@
-"""The window's covariance, against the inverse of a whole Hessian."""
+"""The iSAM2 window, against least squares over the whole graph."""
 
 import numpy as np
+import pytest
 
-from ugmm_ros.estimation.tracking.marginal import linked, measured, projected
+from ugmm_ros.estimation.tracking.window import Window
+
+COUNT, SIZE = 12, 9
 
 
-def test_factor_by_factor_gives_the_marginal_of_the_whole_graph():
-    rng = np.random.default_rng(0)
-    shared, keyframes = 20, 4
-    size = 9 * keyframes + shared
-    calibration = np.arange(size - shared, size)
-    root = rng.normal(size=(9 + shared, 60))
-    joint, whole = root @ root.T, np.zeros((size, size))
-    first = np.r_[:9, calibration]
-    whole[np.ix_(first, first)] = np.linalg.inv(joint)
-    for k in range(1, keyframes):
-        link, design = 100 * rng.normal(size=(12, 24)), rng.normal(size=(11, shared))
-        columns = np.r_[9 * k - 9 : 9 * k, calibration[:6], 9 * k : 9 * k + 9]
-        whole[np.ix_(columns, columns)] += link.T @ link
-        tangent = np.zeros((20, size))
-        tangent[:9, 9 * k : 9 * k + 9], tangent[9:, calibration] = np.eye(9), design
-        rows = rng.normal(size=(5, 20))
-        whole += tangent.T @ rows.T @ rows @ tangent
-        jacobian = np.hstack([rows[:, :9], rows[:, 9:] @ design])
-        joint = measured(linked(joint, link[:, :15], link[:, 15:]), jacobian)
-    expected, own = np.linalg.inv(whole), projected(joint, design)
-    np.testing.assert_allclose(joint, expected[-9 - shared :, -9 - shared :], rtol=1e-4, atol=1e-6)
-    np.testing.assert_allclose(own, tangent @ expected @ tangent.T, rtol=1e-4, atol=1e-6)
+def whole_graph(uwb, links):
+    """The steps and the covariances of all keyframes, each with the window's unit prior."""
+    count = len(uwb)
+    hessian, gradient = np.eye(count * SIZE), np.zeros(count * SIZE)
+    for k in range(count):
+        for factor in [uwb[k], *[links[k]] * (k > 0)]:
+            jacobian, error = factor[:, :-1], factor[:, -1]
+            own = slice((k + 1) * SIZE - jacobian.shape[1], (k + 1) * SIZE)
+            hessian[own, own] += jacobian.T @ jacobian
+            gradient[own] += jacobian.T @ error
+    covariance, k = np.linalg.inv(hessian), np.arange(count)
+    blocks = covariance.reshape(count, SIZE, count, SIZE)[k, :, k]
+    return -(covariance @ gradient).reshape(count, SIZE), blocks
+
+
+@pytest.mark.parametrize("period_s", [0.3, 5.0], ids=["in the window", "beyond it"])
+def test_what_has_slid_out_of_the_window_still_counts(period_s):
+    rng, window, t = np.random.default_rng(0), Window(1.0), period_s * np.arange(COUNT)
+    uwb, links = rng.normal(size=(COUNT, 5, SIZE + 1)), rng.normal(size=(COUNT, 12, 2 * SIZE + 1))
+    at_once = 3 if period_s < 1 else 1
+    for end in range(at_once, COUNT + 1, at_once):
+        new = slice(end - at_once, end)
+        found = window.add(t[new], uwb[new], links[new])
+        for ours, expected in zip(found, whole_graph(uwb[:end], links[:end]), strict=True):
+            np.testing.assert_allclose(ours, expected[new], atol=1e-9)
