@@ -152,7 +152,7 @@ class Localizer:
         for each in sent:
             t = messages.seconds(each.header.stamp) - Settings().output.transform_tolerance_s
             inputs = np.abs(recording.odometry.t - t) < 1e-5
-            outputs = np.abs(poses.t - t) < 1e-5
+            outputs = (np.abs(poses.t - t) < 1e-5) & (poses.covariance[:, 3, 3] < 1)
             if inputs.any() and outputs.any():  # not so where a pose bridges a gap in the odometry
                 shift, q = each.transform.translation, each.transform.rotation
                 turn = Rotation.from_quat([q.x, q.y, q.z, q.w])

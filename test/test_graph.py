@@ -22,8 +22,7 @@ from ugmm_ros.estimation.hypotheses.integrity import Integrity
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis
 from ugmm_ros.estimation.motion.links import make_link
 from ugmm_ros.estimation.motion.modes import CREEPING, MODES, THRUST
-from ugmm_ros.estimation.motion.ticks import Offset
-from ugmm_ros.estimation.poses import Due, trajectory_of
+from ugmm_ros.estimation.poses import Due, Offset, trajectory_of
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.noise.learner import NoiseLearner

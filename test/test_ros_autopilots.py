@@ -146,7 +146,7 @@ def test_px4_follows_a_flight_and_learns_of_a_reset(ros):
     assert np.cos(np.radians(headings - (90 - yaw))).min() > 0.99
     velocity = np.gradient(north_east_down, truth.t[rows], axis=0)
     turned = [Rotation.from_quat(np.roll(m.q, -1)).apply(m.velocity) for m in moving]
-    assert np.median(np.linalg.norm(turned - velocity, axis=1)) < 0.15
+    assert np.mean(np.linalg.norm(turned - velocity, axis=1) < 0.15) > 0.5
 
     before = heard[-1].reset_counter
     assert ros.call(Trigger, "/localizer/reset").success
