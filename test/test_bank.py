@@ -51,7 +51,7 @@ def test_members_that_differ_are_not_mixed(what):
 @pytest.mark.parametrize("below_m, sigma", [(2.0, 0.1), (1.0, 0.3), (0.5, 0.2)])
 def test_a_member_and_its_mirror_image_are_not_mixed_even_as_that_is_born(below_m, sigma):
     leader = members([[1.0, 2, 3 - below_m]], sigma=sigma)
-    pair = leader.concatenate([leader, bank.mirrored(leader, CEILING, 1.0)])
+    pair = leader.concatenate([leader, bank.mirrored(leader, 0, CEILING, 1.0)])
     heights = bank.reduced(pair, np.zeros(2), 1).position[:, 2]
     assert heights == pytest.approx([3 - below_m, 3 + below_m])
 
@@ -60,11 +60,17 @@ def test_a_mirror_image_climbs_as_the_body_sinks():
     leader = members([[1.0, 2, 2.5]])
     leader.mean[0, VELOCITY] = 0.3, 0.0, -0.2
     leader.covariance[0, HEIGHT, 3] = leader.covariance[0, 3, HEIGHT] = 0.004
-    image = bank.mirrored(leader, CEILING, 1.0)
+    image = bank.mirrored(leader, 0, CEILING, 1.0)
     assert image.position[0] == pytest.approx([1, 2, 3.5])
     assert image.mean[0, VELOCITY] == pytest.approx([0.3, 0, 0.2])
     assert image.covariance[0, HEIGHT, 3] == pytest.approx(-0.004)
     assert image.weight[0] < leader.weight[0] and leader.position[0, 2] == 2.5
+
+
+def test_without_a_sensor_the_other_side_of_level_anchors_is_as_likely():
+    leader = members([[1.0, 2, 1]], 0.5, mode=modes.AGILE)
+    leader.sensor_s[:] = 0.0
+    assert np.exp(bank.mirrored(leader, 0, CEILING, 1.0).weight[0]) == pytest.approx(0.5)
 
 
 def test_an_unknown_yaw_is_split_evenly_round_the_circle():
@@ -84,12 +90,11 @@ def test_without_a_sensor_an_unknown_yaw_is_one_member():
     assert len(bank.with_yaws(seed, False)) == 1 < len(bank.with_yaws(seed, True))
 
 
-def test_a_mode_sets_in_at_the_rate_in_its_table():
-    others = bank.switched(members([[0.0, 0, 1]], 0.5), [modes.SOUND, modes.CREEPING], 2.0, False)
-    assert others.mode.tolist() == [modes.CREEPING]
-    assert np.exp(others.weight[0]) == pytest.approx(
-        0.5 * 2.0 * modes.MODES[modes.CREEPING].rate_hz
-    )
+def test_each_mode_sets_in_by_its_own_chance():
+    chances = {modes.CREEPING: 0.1, modes.AGILE: 0.02}
+    others = bank.in_modes(members([[0.0, 0, 1]], 0.5), chances, False)
+    assert others.mode.tolist() == list(chances)
+    assert np.exp(others.weight) == pytest.approx([0.05, 0.01])
 
 
 def test_pruning_keeps_the_best_in_order_and_always_one_that_needs_no_sensor():

@@ -1,7 +1,5 @@
 """The covariance and the protection levels of mixtures whose right values are known."""
 
-from copy import copy
-
 import numpy as np
 import pytest
 from hypotheses import members, tracker
@@ -11,7 +9,7 @@ from ugmm_ros.estimation.geometry import yaw_rotation
 from ugmm_ros.estimation.graph.state import HEIGHT, TRANSLATION, YAW
 from ugmm_ros.estimation.health import status
 from ugmm_ros.estimation.hypotheses.heights import Weighed
-from ugmm_ros.estimation.hypotheses.integrity import RISK
+from ugmm_ros.estimation.hypotheses.integrity import RISK, Monitor
 from ugmm_ros.estimation.hypotheses.signatures import Alternatives
 
 NO_FAULTS = Alternatives(np.empty(0), np.empty((0, 3)), np.empty((0, 3, 3)))
@@ -19,7 +17,8 @@ NO_FAULTS = Alternatives(np.empty(0), np.empty((0, 3)), np.empty((0, 3, 3)))
 
 def integrity(some, faults=NO_FAULTS, is_confirmed=True):
     """The first leads."""
-    monitor, zeros = copy(tracker().monitor), np.zeros(len(some))
+    monitor, zeros = Monitor(tracker().models, tracker().anchors), np.zeros(len(some))
+    monitor.reach_m = 5.0
     monitor.begin(is_given=is_confirmed)
     return monitor.integrity(some, Weighed(some.weight, zeros, zeros), 0, faults)
 

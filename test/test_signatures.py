@@ -8,6 +8,7 @@ from scipy import stats
 from ugmm_ros.estimation.graph.state import TRANSLATION, YAW
 from ugmm_ros.estimation.hypotheses import signatures
 from ugmm_ros.estimation.hypotheses.signatures import SIGNATURES, Signatures
+from ugmm_ros.estimation.tracking.level import NoiseLevel
 
 each_fault = pytest.mark.parametrize("name", SIGNATURES)
 
@@ -15,7 +16,7 @@ each_fault = pytest.mark.parametrize("name", SIGNATURES)
 @pytest.fixture
 def table(monkeypatch):
     monkeypatch.setattr(signatures, "BLUR", 1e-12)  # nothing is merged here
-    return Signatures(tracker()._radio.biases)
+    return Signatures(tracker()._radio.biases, NoiseLevel(0.1))
 
 
 def filtered(name, sigmas, wide):

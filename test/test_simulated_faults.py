@@ -11,12 +11,14 @@ from test_flight import EXACT_ODOMETRY, EXACT_UWB, uwb_error
 from ugmm_ros import read_anchors, read_recording, read_settings, simulate_flight
 from ugmm_ros.cli import main
 from ugmm_ros.measurements import Anchors
+from ugmm_ros.simulation.aids import AIDS
 from ugmm_ros.simulation.faults import FAULTS, plan_fault, with_fault
 from ugmm_ros.simulation.flight import START_STAMP_S
 
 EXACT = {"uwb_errors": EXACT_UWB, "odometry_errors": EXACT_ODOMETRY}
+SENSORS = {"imu_hz": 100, "aids": AIDS}
 TDOA, RANGES = (
-    simulate_flight(1, 20, room="empty", uwb_mode=mode, turning=True, imu_hz=100, **EXACT)
+    simulate_flight(1, 20, room="empty", uwb_mode=mode, turning=True, **SENSORS, **EXACT)
     for mode in ("tdoa2", "range")
 )
 
@@ -26,7 +28,7 @@ def between(rows, start, end=np.inf):
 
 
 def columns(flight, end_s=np.inf):
-    streams = flight.recording.uwb, flight.recording.odometry, flight.recording.imu
+    streams = [getattr(flight.recording, name) for name in ("uwb", "odometry", "imu", *AIDS)]
     early = [column for rows in streams for column in vars(rows[between(rows, 0, end_s)]).values()]
     return [flight.anchors.positions, *early]
 
