@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from ugmm_ros.errors import InputError
-from ugmm_ros.estimation.aids.aid import unused
 from ugmm_ros.estimation.frontend.clocks import MAX_LATE_S
 from ugmm_ros.estimation.frontend.imu import TIMEOUT_S
 from ugmm_ros.estimation.frontend.keyframes import FrontEnd
@@ -231,7 +230,7 @@ class OnlineEstimator:
     def _add_aid(self, name: str, rows: Flow | Height | Barometer) -> None:
         if len(rows):
             self._aid_meters[name].add(rows.received)
-            self._front.aids.add(name, rows)
+            self._front.aids.add(name, rows, self._front.timeline.leader, self._dropped)
 
     def _add_rows(self, rows: Floats) -> None:
         self._follow_clock(rows.item(-1, RECEIVED))
@@ -304,9 +303,7 @@ class OnlineEstimator:
         """The findings that belong in a run's summary even if they end."""
         step = self._tracker.step
         found = self._front.findings(t, step.state.position[0] if step else None)
-        found += self._front.spare.findings(bool(step and not step.hypothesis.mode.is_fault))
-        has_both = self._front.track.epoch and self._imu_meter.health(t).count
-        found += [unused("IMU", "aids.imu is off")] * bool(has_both and not self._settings.aids.imu)
+        found += self._front.spare.findings(review.is_confirmed(self._tracker))
         return [*self._of_survey, *found, *review.passing(self._tracker)]
 
     def _tick(self, now: float) -> Estimate | None:

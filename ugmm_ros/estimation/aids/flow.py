@@ -1,7 +1,5 @@
 """Optical flow: the body's velocity over its distance from the ground, less its rotation."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ugmm_ros.estimation.aids.aid import Aid, Readings, roughness
@@ -18,9 +16,9 @@ NEAREST_M = 0.25  # any nearer, the camera is out of focus and the distance too 
 
 
 class FlowAid(Aid):
-    name, label = "flow", "optical flow"
+    name, label, learned = "flow", "optical flow", "flow_scale_error_ratio"
     cure = "check its axes, the light, and the floor's texture"
-    term, sigma, span, novelty = FLOW_SCALE, 0.15, 3.0, 0.5
+    term, sigma, novelty = FLOW_SCALE, 0.15, 0.5
 
     def hindered(self, frame: Keyframe) -> str:
         return "it needs an IMU, and no odometry" * (frame.imu is None)
@@ -44,7 +42,7 @@ class FlowAid(Aid):
         rate = vee(imu.delta.turn) / dt - mean[:, GYRO_BIAS]
         unsure = members.variances[:, HEIGHT] + members.variances[:, GROUND]
         unsure = (unsure - 2 * members.covariance[:, HEIGHT, GROUND]) / distance**2
-        found, none = [], np.zeros(len(members))
+        found, none = [], np.zeros((len(members), 2))
         for axis, turning in enumerate((-rate[:, 1], rate[:, 0])):
             values, along = samples[:, 1 + axis], halfway[axis] / distance[:, None]
             known = (along * earlier).sum(axis=1) + turning
@@ -52,6 +50,6 @@ class FlowAid(Aid):
             variance = NOISE_RAD_S**2 + roughness(values) / len(values)
             variances = variance + (NOISE_SHARE**2 + unsure) * values.mean() ** 2
             value = values.mean() - (1 + scale) * known + flow * scale
-            slopes = none, none, (1 + scale[:, None]) * along, flow
-            found.append(Readings(value, np.where(is_clear, variances, np.inf), *slopes))
+            slopes = np.column_stack([none, (1 + scale[:, None]) * along, flow])
+            found.append(Readings(value, np.where(is_clear, variances, np.inf), slopes))
         return found

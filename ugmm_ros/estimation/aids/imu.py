@@ -1,7 +1,5 @@
 """An IMU beside odometry. It tells what the odometry has missed, and fills its short outages."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -11,7 +9,7 @@ from ugmm_ros.estimation.frontend.imu import Delta, ImuTrack
 from ugmm_ros.estimation.frontend.odometry import Missed, OdometryTrack, Stretch
 from ugmm_ros.estimation.geometry import GRAVITY, exp_rotations, length, quaternion_of, vee
 from ugmm_ros.measurements import Floats
-from ugmm_ros.results import Finding
+from ugmm_ros.results import Finding, Verdict
 
 LATE_S, SLOWEST_S, LONGEST_S = 0.3, 0.12, 10.0  # outages that are filled, and in what odometry
 MEMORY_S = np.array([[60.0], [10.0]])  # of the biases; this and the next for rate and acceleration
@@ -22,16 +20,12 @@ AT_ODDS = "the IMU disagrees with the odometry; give it in the axes of the odome
 
 
 class SpareImu:
-    def __init__(self, track: OdometryTrack, imu: ImuTrack) -> None:
-        self._track, self._imu, self._t = track, imu, -math.inf
+    def __init__(self, track: OdometryTrack, imu: ImuTrack, is_on: bool) -> None:
+        self._track, self._imu, self.is_on, self._t = track, imu, is_on, -math.inf
         self._last: Stretch | None = None
-        self._bias, self._weights, self._products = (
-            np.zeros((2, 3)),
-            np.zeros((2, 1)),
-            np.zeros((2, 2)),
-        )
+        self._bias, self._weights = np.zeros((2, 3)), np.zeros((2, 1))
         self._velocity: Floats | None = None  # at the last keyframe
-        self._scatter = TELLING[1] ** 2
+        self._products, self._scatter = np.zeros((2, 2)), TELLING[1] ** 2
 
     @property
     def agrees(self) -> bool:
@@ -44,15 +38,13 @@ class SpareImu:
         """The stretch up to the keyframe at `t`, with what it has missed."""
         imu, last, before, start = self._imu, self._last, self._velocity, self._t
         self._last, self._velocity, self._t = stretch, None, t
-        if imu.newest == -math.inf:
-            return stretch
         imu.advance(t - 1e-3)
-        inertia = imu.cut() if imu.reached > imu.start else None
+        inertia = imu.cut() if imu.newest > -math.inf and imu.reached > imu.start else None
         if not (inertia and inertia.delta and last and stretch and stretch.increment):
             return stretch
         delta, dt, axes = inertia.delta, t - start, last.odom_R_body
         seconds, mean = delta.t - delta.start, stretch.increment.step / dt
-        if abs(seconds - dt) > dt / 2 or not inertia.is_usable:
+        if abs(seconds - dt) > dt / 2 or not (inertia.is_usable and self.is_on):
             return stretch
         _, moved, pushed = self._motion(delta, axes)
         self._velocity = mean + pushed - moved / seconds
@@ -83,6 +75,8 @@ class SpareImu:
                 track.fill(delta.t, position, quaternion_of(attitude), twist)
 
     def findings(self, is_odometry_sound: bool) -> list[Finding]:
+        if self._track.epoch and self._imu.newest > -math.inf and not self.is_on:
+            return [Finding("unused_stream", "the IMU is not used: aids.imu is off", Verdict.GOOD)]
         return [Finding("imu_fault", AT_ODDS)] * (is_odometry_sound and not self.agrees)
 
     def _motion(self, delta: Delta, axes: Floats) -> tuple[Floats, Floats, Floats]:

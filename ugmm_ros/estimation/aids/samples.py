@@ -1,35 +1,31 @@
-"""Holds the aids' messages until their keyframe is cut."""
-
-from __future__ import annotations
+"""Holds the aids' messages until their keyframe is cut, as rows of a time and the values."""
 
 from collections import Counter
 
 import numpy as np
 
-from ugmm_ros.estimation.frontend.clocks import SAME_CLOCK_S, Timeline
-from ugmm_ros.measurements import Barometer, Floats, Flow, Height
+from ugmm_ros.estimation.frontend.clocks import SAME_CLOCK_S, StreamClock
+from ugmm_ros.measurements import Floats, Rows
 
 MOST_WAITING, LARGEST = 4000, 1e5
 
 
-class AidSamples:
-    """Of each aid, rows of a time on the timeline and the values."""
-
-    def __init__(self, timeline: Timeline, dropped: Counter[str]) -> None:
-        self._timeline, self._dropped = timeline, dropped
-        self._waiting: dict[str, Floats] = {}
-
-    def add(self, name: str, messages: Flow | Height | Barometer) -> None:
-        """A stamp from another clock gives way to the time of arrival."""
+class AidSamples(dict[str, Floats]):
+    def add(self, name: str, messages: Rows, leader: StreamClock, dropped: Counter[str]) -> None:
+        """A stamp from another clock than the `leader` gives way to the time of arrival."""
         stamp, received, values = vars(messages).values()
-        t, arrival = stamp + self._timeline.leader.shift, received - self._timeline.leader.delay
+        t, arrival = stamp + leader.shift, received - leader.delay
         rows = np.column_stack([np.where(abs(t - arrival) < SAME_CLOCK_S, t, arrival), values])
-        is_valid = (np.abs(rows[:, 1:]) < LARGEST).all(axis=1)
-        self._dropped.update([f"{name} not valid"] * np.count_nonzero(~is_valid))
-        rows = np.concatenate([self._waiting.get(name, rows[:0]), rows[is_valid]])
-        self._waiting[name] = rows[-MOST_WAITING:]
+        least = 0.0 if name == "height" else -LARGEST
+        is_valid = ((rows[:, 1:] >= least) & (rows[:, 1:] < LARGEST)).all(axis=1)
+        dropped.update([f"{name} not valid"] * np.count_nonzero(~is_valid))
+        self[name] = np.concatenate([self.get(name, rows[:0]), rows[is_valid]])[-MOST_WAITING:]
 
-    def cut(self, start: float, end: float) -> dict[str, Floats]:
-        waiting = self._waiting.items()
-        self._waiting = {name: rows[rows[:, 0] > end] for name, rows in waiting}
-        return {name: rows[(rows[:, 0] > start) & (rows[:, 0] <= end)] for name, rows in waiting}
+    def cut(self, t: float, dt: float) -> dict[str, Floats]:
+        """Those of the keyframe at `t`, with their times counted from it."""
+        found = {}
+        for name, rows in self.items():
+            since = rows[:, 0] - t
+            self[name], found[name] = rows[since > 0], rows[(since > -dt) & (since <= 0)]
+            found[name][:, 0] -= t
+        return found

@@ -1,13 +1,9 @@
-"""The aids' factors in batch, with the trust and the steps of the member that won.
-
-Their terms are more shared variables. Being linear, they are solved for at each linearisation.
-"""
-
-from __future__ import annotations
+"""The aids' factors in batch, with the trust and the steps of the member that won. Their terms are
+more shared variables. Being linear, they are solved for at each linearisation."""
 
 import numpy as np
 
-from ugmm_ros.estimation.aids.aid import Aid, Readings
+from ugmm_ros.estimation.aids.aid import MISFIT_S, Aid, Readings
 from ugmm_ros.estimation.geometry import apply
 from ugmm_ros.estimation.graph.state import ROTATION, TRANSLATION, States
 from ugmm_ros.estimation.smoothing.chain import ChainSystem
@@ -30,17 +26,16 @@ class AidFactors:
                     walked = term, 0.0, aid.walk * (t - since) ** 0.5
                     priors.append((-1, mean, sigma) if sigma else walked)
                     newest[aid] = term, _ = len(priors) - 1, t
+                has_failed = any(0 <= failure - t < MISFIT_S for failure in aid.failures)
                 for one in used:
-                    if term >= 0 and np.isfinite(one.variance[row]):
+                    if term >= 0 and np.isfinite(one.variance[row]) and not has_failed:
                         places.append((k, term))
                         readings.append(one[[row]])
         self.count = len(priors) * bool(readings)
         self._rows, self._terms = np.array(places, int).reshape(-1, 2).T
         if self.count:
-            self._readings, (before, mean, sigma) = (
-                Readings.concatenate(readings),
-                np.array(priors).T,
-            )
+            self._readings = Readings.concatenate(readings)
+            before, mean, sigma = np.array(priors).T
             root = np.eye(self.count) - (before[:, None] == np.arange(self.count))
             self._root, self._mean = root / sigma[:, None], mean / sigma
 
@@ -59,19 +54,17 @@ class AidFactors:
         if not self.count:
             return 0.0
         readings, rows, terms, own = self._readings, self._rows, self._terms, states[self._rows]
-        (innovation, slope), weight = readings.linearize(own, 0.0), 1 / readings.variance
+        (innovation, slope, by_term), weight = readings.linearize(own, 0.0), 1 / readings.variance
         for part in (ROTATION, TRANSLATION):
             slope[:, part] = apply(own.rotation.swapaxes(1, 2), slope[:, part])
-        told, pull = (
-            np.bincount(terms, weight * readings.by_term * x, self.count)
-            for x in (readings.by_term, innovation)
-        )
+        told = np.bincount(terms, weight * by_term**2, self.count)
+        pull = np.bincount(terms, weight * by_term * innovation, self.count)
         information = self._root.T @ self._root + np.diag(told)
         values = np.linalg.solve(information, pull + self._mean @ self._root)
-        innovation -= readings.by_term * values[terms]
+        innovation -= by_term * values[terms]
         weighted, slots = slope * weight[:, None], self._slots - self._width
         np.add.at(system.diagonal, rows, weighted[..., None] * slope[:, None])
         np.add.at(system.gradient, rows, -weighted * innovation[:, None])
-        np.add.at(system.border, (rows, slice(None), slots), weighted * readings.by_term[:, None])
+        np.add.at(system.border, (rows, slice(None), slots), weighted * by_term[:, None])
         system.corner[-self.count :, -self.count :] += information
         return float(weight @ innovation**2 + ((self._root @ values - self._mean) ** 2).sum()) / 2

@@ -52,8 +52,7 @@ class FrontEnd:
         self.timeline = Timeline(dropped)
         self.track = OdometryTrack(settings, dropped)
         self.imu = ImuTrack(settings, dropped)
-        self.spare, self._has_spare = SpareImu(self.track, self.imu), settings.aids.imu
-        self.aids = AidSamples(self.timeline, dropped)
+        self.spare, self.aids = SpareImu(self.track, self.imu, settings.aids.imu), AidSamples()
         self._tags_turn = len({arm[:2] for arm in settings.lever_arms()}) > 1
         self.screen = UwbScreen(anchors, settings, dropped)
         self._period = settings.solver.keyframe_period_s
@@ -81,8 +80,7 @@ class FrontEnd:
         self.track.add(rows)
 
     def add_imu(self, imu: Imu) -> None:
-        if self._has_spare or not self.track.epoch:
-            self.imu.add(self.timeline.place(self.timeline.imu, imu.t, imu.received), imu)
+        self.imu.add(self.timeline.place(self.timeline.imu, imu.t, imu.received), imu)
 
     def add_uwb(self, uwb: Uwb) -> None:
         t = self.timeline.place(self.timeline.uwb, uwb.t, uwb.received)
@@ -111,7 +109,7 @@ class FrontEnd:
 
     def findings(self, now: float, position: Floats | None) -> list[Finding]:
         found = self.timeline.findings() + self.track.findings(now)
-        found += self.imu.findings(now) if self._has_spare or not self.track.epoch else []
+        found += self.imu.findings(now) if self.spare.is_on or not self.track.epoch else []
         return found + self.screen.findings(position)
 
     def next_keyframe(self, now: float) -> Keyframe | None:
@@ -155,4 +153,4 @@ class FrontEnd:
                 self._dropped["uwb too late"] += int(stale)
         uwb = self.screen.screen(due, None if odometry is None else odometry.position)
         tags_turn = self._tags_turn and self.newest == -math.inf
-        return Keyframe(t, dt, uwb, odometry, tags_turn=tags_turn, aids=self.aids.cut(t - dt, t))
+        return Keyframe(t, dt, uwb, odometry, tags_turn=tags_turn, aids=self.aids.cut(t, dt))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aid import ON
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.health.status import State
@@ -36,8 +37,9 @@ def learned(tracker: Tracker) -> dict[str, float]:
     found["uwb_noise_level_m"] = models.level.sigma
     if models.settings.odometry.learn_noise:
         found[models.motion_noise.how.name] = float(models.motion_noise.learned[0])
-    if tracker.members is not None:
-        found |= tracker.aiding.learned(tracker.members, tracker.leader)
+    for aid in tracker.aiding.aids:
+        if tracker.members is not None and tracker.members.aids[tracker.leader, aid.column] >= ON:
+            found[aid.learned] = tracker.members.mean.item(tracker.leader, aid.term)
     if tracker.members is not None and tracker.members.origin[tracker.leader] == ON_FLOOR:
         found["start_on_floor_height_m"] = tracker.heights.rest_height
     return found
@@ -77,10 +79,16 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
             yield findings.CONTRADICTED[models.inertial]
 
 
+def is_confirmed(tracker: Tracker) -> bool:
+    """Whether UWB has hardly ever contradicted the motion's sensor."""
+    seconds = [0.0] if tracker.members is None else tracker.members.sensor_s[tracker.leader]
+    return bool(seconds[0] > (1 - OFTEN) * sum(seconds))
+
+
 def passing(tracker: Tracker) -> Iterator[Finding]:
     """The findings that may end, and belong in a run's summary even so."""
     hint, frame, members = tracker.hint, tracker.began, tracker.members
-    yield from tracker.aiding.faults()
+    yield from (each for aid in tracker.aiding.aids for each in aid.faults(tracker.aiding.t))
     if tracker.failures:
         text = "the solver failed, and the search began anew; please report it, with the recording"
         yield Finding("solver_failure", text)

@@ -16,7 +16,7 @@ from ugmm_ros.measurements import Bools, Floats, Ints, Rows
 # The state goes on from a keyframe's own nine variables, which here have the world's axes.
 SCALE, YAW_DRIFT, CREEP, TILT, CLOCK = 9, 10, slice(11, 14), slice(14, 16), 16
 GYRO_BIAS, FORCE_BIAS, DRAG_ERROR, FORCE_SCALE = slice(17, 20), slice(20, 23), 23, 24
-GROUND, FLOW_SCALE, PRESSURE_LEVEL, AID_TERMS = 25, 26, 27, slice(25, 28)
+GROUND, FLOW_SCALE, PRESSURE_LEVEL = 25, 26, 27  # the aids'
 RADIO = 28  # from here on, the tags' terms and the bias map as in `Layout`
 ANY_YAW = 9.0  # a variance beyond which a yaw is no less known
 STRADDLING = 0.5  # in sigmas
@@ -38,7 +38,7 @@ class Members(Rows):
     regimes: Floats  # (members, held anchors, components) of each anchor's delay
     heights: Floats  # (members, 2) the lowest and the highest that the body has surely been
     sensor_s: Floats  # (members, 3) for how long its sensor was sound, unproven, and failing
-    aids: Ints  # (members, 3) its mode for the aid of each of `AID_TERMS`
+    aids: Ints  # (members, 3) its mode for each aid
     tried_floor: Bools
     parent: Ints  # its row at the keyframe before
     jumped: Bools  # whether its pose does not follow from its parent's

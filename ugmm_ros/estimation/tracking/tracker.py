@@ -125,7 +125,7 @@ class Tracker:
         row = self.leader
         self.aiding.update(members, row, frame)
         before = members.position[row].copy(), members.variances[row, TRANSLATION].copy()
-        observation = self._radio.observe(members, row, frame, self.aiding.rests)
+        observation = self._radio.observe(members, row, frame, self.aiding.height.rests)
         is_sound = members.is_led(frame)[row] and members.is_sound[row]
         if is_sound and members.variances[row, YAW] < KNOWN_YAW_RAD**2:
             after = members.position[row], members.variances[row, TRANSLATION]
