@@ -49,11 +49,14 @@ class HeightAid(Aid):
         """Each member takes the likeliest: the same ground, the floor, or any other level."""
         level, own = -readings.linearize(members.states, 0.0)[0], members.variances
         knows_floor, one = members.aids[:, self.column] > ON, np.ones(len(level))
+        # A first place may be an image in the floor, so its height has heavy tails.
+        far = 1 + (level - self.floor) ** 2 / (2 * own[:, HEIGHT]) * (is_new & knows_floor)
+        own[:, HEIGHT] *= far
         of_level = own[:, HEIGHT] + readings.variance
         of_same = of_level + own[:, GROUND] - 2 * members.covariance[:, HEIGHT, GROUND]
         is_sunken = knows_floor & (level < self.floor)
         stepping = 1 - STEP * one, STEP * TO_FLOOR * knows_floor, STEP * SUNKEN**is_sunken
-        chances = np.log(np.where(is_new, [0 * one, knows_floor, ~knows_floor], stepping))
+        chances = np.log(np.where(is_new, [0 * one, knows_floor / far, ~knows_floor], stepping))
         means = np.array([members.mean[:, GROUND], self.floor * one, level])
         sigmas = np.outer([0.0, FLOOR_SIGMA_M, self.sigma], one)
         variances = np.array([of_same, of_level, of_level]) + sigmas**2

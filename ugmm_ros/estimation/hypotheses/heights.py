@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aid import ON
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import identity
 from ugmm_ros.estimation.graph.state import HEIGHT
-from ugmm_ros.estimation.tracking.members import FOUND, ON_FLOOR, SCALE, TILT, Members
+from ugmm_ros.estimation.tracking.members import FOUND, GROUND, ON_FLOOR, SCALE, TILT, Members
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.settings import Settings
 
@@ -22,6 +23,7 @@ LOW_CEILING_M, ABOVE_M, BELOW_M = 2.3, 0.6, 0.8
 FLOOR_AT_ZERO = 0.8
 REST_SIGMA_M, REST_S, CLIMB_M = 0.04, 0.5, 0.8
 FROM_FLOOR, OTHER_HEIGHTS_M = 0.85, 2.0  # a take-off is from there, or else from anything so high
+ALOFT_NATS = 12.0  # against a ground that a height sensor finds far above the floor
 _NODES = np.linspace(-3.5, 3.5, 21)
 _MASSES = np.exp(-(_NODES**2) / 2)
 _MOMENTS = (_MASSES / _MASSES.sum() * _NODES ** np.arange(3)[:, None]).T
@@ -55,6 +57,7 @@ class Heights:
             # An anchor at or below the resting body means that z = 0 is not the floor.
             self.from_floor *= FLOOR_AT_ZERO * (low > self.rest_height)
         self.has_sunk = False  # from rest, as a take-off looks with the wrong way up
+        self._ground = self.rest_height if self.from_floor else high
         self._rest: tuple[float, Floats] | None = None
         self._way = self.took_off = 0.0  # the latter is the chance that it was from the floor
         self.risen: Floats | None = None  # the odometry from where it rested, after a take-off
@@ -69,6 +72,8 @@ class Heights:
         """With the prior, which is counted once and so never enters the members themselves."""
         mass, pull, narrowing = self._moments(members.mean[:, HEIGHT], members.variances[:, HEIGHT])
         ranks = members.weight + np.minimum(np.log(mass), self.log_prior(*members.heights.T))
+        aloft = (members.mean[:, GROUND] - self._ground) * (members.aids[:, 0] == ON)
+        ranks -= ALOFT_NATS * np.clip(aloft / OPEN_M, 0.0, 1.0) ** 2
         return Weighed(ranks + members.of_wiring("log_prior"), pull, narrowing)
 
     def _moments(self, z: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
