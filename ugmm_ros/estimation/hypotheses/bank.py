@@ -94,23 +94,22 @@ def in_frame(leader: Members, name: str, mode: int) -> Members:
 
 
 def mirrored(members: Members, row: int, site: Site, seconds: float) -> Members:
-    """The leader's image in a plane of anchors, by the chance that it has gone through unseen.
+    """The leader's image in a plane of anchors, with the weight that the other side lacks.
 
-    Without a motion sensor, the sides differ only by what the biases could not take up, however
-    long the run. So the other side never falls below those odds.
+    That side is due the part of the leader that lies beyond. Without a motion sensor, the two
+    differ only by what the biases could not take up, however long the run.
     """
     image, normal, heights = members[[row]], site.normal, site.heights(members.position)
     sigma = math.sqrt(normal @ image.covariance[0, TRANSLATION, TRANSLATION] @ normal)
-    odds = math.erfc(abs(heights[row]) / sigma / math.sqrt(2)) / 2 + CROSSING_HZ * seconds
+    odds = math.erfc(abs(heights[row]) / sigma / math.sqrt(2)) / 2
     image.position[:] -= 2 * heights[row] * normal
     image.heights[:] = math.inf, -math.inf
-    if not members.sensor_s[row].any():
-        apart = length(site.points - image.position) - length(site.points - members.position[row])
-        others = np.exp(members.weight - image.weight) @ (heights * heights[row] < 0)
-        if (lacking := math.exp(-(apart**2).sum() / (2 * SIDE_M**2)) - others) > odds:
-            odds, level = lacking, (image.position[0, 2] + members.position[row, 2]) / 2
-            image.heights[:] = 2 * level - members.heights[row, ::-1]
-    image.weight[:] += math.log(odds)
+    apart = length(site.points - image.position) - length(site.points - members.position[row])
+    if odds < (alike := math.exp(-(apart @ apart) / (2 * SIDE_M**2))) and not image.sensor_s.any():
+        level = (image.position[0, 2] + members.position[row, 2]) / 2
+        odds, image.heights[:] = alike, 2 * level - members.heights[row, ::-1]
+    others = np.exp(members.weight - image.weight) @ (heights * heights[row] < 0)
+    image.weight[:] += math.log(max(odds - others, 0.0) + CROSSING_HZ * seconds)
     flip = identity(3) - 2 * np.outer(normal, normal)
     image.mean[:, VELOCITY] = image.mean[:, VELOCITY] @ flip
     for rows in (TRANSLATION, VELOCITY):

@@ -20,10 +20,10 @@ from ugmm_ros.settings import Settings
 WALL_M = 0.05  # how exact heights are that are given
 FALL, WIDEST, WIDEST_M, OPEN_M = 3.0, 0.4, 1.2, 2.5
 LOW_CEILING_M, ABOVE_M, BELOW_M = 2.3, 0.6, 0.8
-FLOOR_AT_ZERO = 0.8
+FLOOR_AT_ZERO = 0.9
 REST_SIGMA_M, REST_S, CLIMB_M = 0.04, 0.5, 0.8
-FROM_FLOOR, OTHER_HEIGHTS_M = 0.85, 2.0  # a take-off is from there, or else from anything so high
 ALOFT_NATS = 12.0  # against a ground that a height sensor finds far above the floor
+FROM_FLOOR, OTHER_HEIGHTS_M = 0.92, 3.0  # a take-off is from there, or else from anything so high
 _NODES = np.linspace(-3.5, 3.5, 21)
 _MASSES = np.exp(-(_NODES**2) / 2)
 _MOMENTS = (_MASSES / _MASSES.sum() * _NODES ** np.arange(3)[:, None]).T
