@@ -18,10 +18,10 @@ PAIR_SIGMAS = (0.7, 2.0, 10.0)  # the K = 3 components at first, in units of noi
 LEVEL_SIGMAS = 1.5  # the spread of all errors, delays included, in units of noise.sigma
 PAIR_WEIGHTS = (0.7, 0.25, 0.05)
 DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever adds delay
-    np.array([0.5, 0.27, 0.23]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
+    np.array([0.65, 0.2, 0.15]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
 )
 PAIR_PRIOR_SAMPLES = 5.0
-DELAY_PRIOR_SAMPLES = 40.0
+DELAY_PRIOR_SAMPLES = 150.0
 POOLED_SAMPLES = 50.0  # what the pooled model is worth to a pair; less as that gets its own
 SAVED_SAMPLES = 60.0  # what a saved mixture is worth
 MAX_POOLED = 2000

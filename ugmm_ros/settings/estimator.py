@@ -42,7 +42,7 @@ class NoiseSettings(Group):
 @dataclass(frozen=True)
 class BiasSettings(Group):
     offset_sigma: float = setting(
-        0.05, "Spread of each anchor's constant bias, in m. 0: none is learned.", 0.0, 10.0
+        0.08, "Spread of each anchor's constant bias, in m. 0: none is learned.", 0.0, 10.0
     )
     map_sigma: float = setting(
         0.1, "Spread of each anchor's bias over the room, in m. 0: none is learned.", 0.0, 10.0
