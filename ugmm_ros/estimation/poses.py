@@ -15,6 +15,7 @@ from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VEL
 from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion.links import (
+    DRAG,
     FORCE_BIAS,
     FORCE_NOISE,
     GYRO_BIAS,
@@ -58,14 +59,15 @@ class Due(NamedTuple):
 
 
 def offset(step: Step, tick: Tick, settings: Settings) -> Offset:
-    frame, drive, held, _, terms = step
+    frame, drive, held, state, terms = step
     row, delta, since = tick.odometry, tick.imu, tick.t - frame.t
     if drive is Drive.TAGS:
         return Offset(drive, np.zeros(3), since, np.eye(3))
     if drive.holds_body and delta is not None and delta.start == frame.t and delta.t == tick.t:
         delta, fall = held.read(delta), held.wiring.up * GRAVITY * since
         attitude = delta.turn @ exp_rotations(-since * terms[None, GYRO_BIAS])[0]
-        moved = (delta.step - terms[FORCE_BIAS] * since**2 / 2) * (drive is Drive.IMU)
+        drag = DRAG * held.mode.by_thrust * (state.velocity[0] @ state.rotation[0]) * [1, 1, 0]
+        moved = (delta.step - (terms[FORCE_BIAS] + drag) * since**2 / 2) * (drive is Drive.IMU)
         return Offset(drive, moved, since, attitude, fall * (drive is Drive.IMU), delta.push)
     if drive is Drive.COAST or row is None or frame.odometry is None:
         return Offset(Drive.COAST, np.zeros(3), since, None)

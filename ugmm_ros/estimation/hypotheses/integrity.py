@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aid import ON
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
@@ -110,8 +111,9 @@ class Monitor:
         return self.combined((weights, offsets, covariances), leader, doubt)
 
     def lags(self, members: Members) -> Floats:
-        """What a delay that only odometry would show adds to each position's covariance."""
-        lag = members.mean[:, VELOCITY] * ~USES[Source.ODOMETRY][members.mode, None]
+        """What a delay that only odometry or flow would show adds to each position's covariance."""
+        is_shown = USES[Source.ODOMETRY][members.mode] | (members.aids[:, 1] >= ON)
+        lag = members.mean[:, VELOCITY] * ~is_shown[:, None]
         lag *= LAG_S + SMOOTHED_LAG_S * self._models.level.smoothness
         return lag[:, None] * lag[..., None]
 

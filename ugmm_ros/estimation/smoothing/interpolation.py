@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ugmm_ros.estimation.aids.aid import ON
 from ugmm_ros.estimation.geometry import identity, quaternion_of
 from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION
 from ugmm_ros.estimation.health import status
@@ -39,6 +40,7 @@ def integrities(
         shares = np.append(shares, np.zeros(len(members) - len(shares)))
         unexplained = min(unexplained, record.unexplained)
         of_filter = kept * np.diag(members.covariance[row, TRANSLATION])
+        of_filter *= members.aids[row, 1] < ON  # flow parts the track from the errors that last
         covariance[TRANSLATION, TRANSLATION] += of_filter + monitor.lags(members)[row]
         mixture = shares, members.offsets(row), np.tile(covariance, (len(members), 1, 1))
         found.append(monitor.combined(mixture, row, (unexplained, record.reach_m)))

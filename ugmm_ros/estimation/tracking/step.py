@@ -48,15 +48,15 @@ def lineage(records: Sequence[Record], row: int) -> list[int]:
 
 def step_of(members: Members, row: int, frame: Keyframe, inertial: bool) -> Step:
     mean, wiring, terms = members.mean[row].copy(), members.wiring[row], np.zeros(SENSOR_TERMS)
-    turn, signs = FRAMES[wiring.frame], wiring.body_signs
+    turn, signs, mode = FRAMES[wiring.frame], wiring.body_signs, MODES[members.mode[row]]
     if inertial:
         rotation, terms[links.DRAG_ERROR] = members.rotation[row] * signs, mean[state.DRAG_ERROR]
         terms[links.GYRO_BIAS] = mean[state.GYRO_BIAS] * signs * signs[1]
-        terms[links.FORCE_BIAS] = mean[state.FORCE_BIAS] * signs
+        terms[links.FORCE_BIAS] = Hypothesis(wiring, mode).force(mean[state.FORCE_BIAS])
     else:
         rotation, terms[links.YAW_DRIFT] = members.rotation[row] @ turn, mean[state.YAW_DRIFT]
         turn = turn @ exp_rotations(mean[None, state.TILT] @ identity(3)[:2])[0]
     corrections = mean.item(state.CLOCK), turn, 1 + mean.item(state.SCALE)
-    held = Hypothesis(wiring, MODES[members.mode[row]], *corrections, mean[state.CREEP] @ rotation)
+    held = Hypothesis(wiring, mode, *corrections, mean[state.CREEP] @ rotation)
     found = States(rotation[None], mean[None, TRANSLATION], mean[None, VELOCITY])
     return Step(frame, held.drive(frame), held, found, terms)
