@@ -586,7 +586,7 @@ def box(flight: SimulatedFlight, fault: Fault) -> SimulatedFlight:
     """No fault of a sensor: the path leads over something of this height."""
     height, flow = flight.recording.height, flight.recording.flow
     nearer = np.maximum(height.distance - fault.size * fault.during(height), height.distance / 10)
-    gain = np.interp(flow.t, height.t, height.distance / nearer)[:, None]
+    gain = (np.interp(flow.t, height.t, height.distance / nearer) ** fault.during(flow))[:, None]
     attitude = Rotation.from_quat(flight.truth.quaternion)
     rates = (attitude[:-1].inv() * attitude[1:]).as_rotvec() / np.diff(flight.truth.t)[:, None]
     wx, wy = (np.interp(flow.t, flight.truth.t[1:], rates[:, axis]) for axis in (0, 1))
