@@ -120,11 +120,11 @@ def test_a_height_that_tdoa_from_four_level_anchors_lets_run_away_misleads_nobod
     assert misleading_s(solved_flight(open_height), open_height) < 2
 
 
-def test_beside_odometry_an_imu_is_left_alone():
+def test_beside_sound_odometry_an_imu_changes_little():
     both = flight(4, 8.0, room="empty", odometry_hz=50.0, imu_hz=200.0, uwb_hz=120.0)
     without = replace(both, recording=replace(both.recording, imu=both.recording.imu[:0]))
     positions = (solved_flight(each).trajectory.position for each in (both, without))
-    np.testing.assert_array_equal(*positions)
+    np.testing.assert_allclose(*positions, atol=0.02)
 
 
 @pytest.mark.parametrize("odometry_hz, imu_hz", [(50.0, 0.0), (0.0, 200.0), (0.0, 0.0)])

@@ -292,7 +292,7 @@ def test_a_replay_without_odometry_or_truth_is_reported(tmp_path):
     flight = fly(duration_s=12, uwb_mode="tdoa3", odometry_hz=0)
     write_report(tmp_path / "r.html", solve(flight, replay), flight.anchors)
     text = Page(tmp_path / "r.html").text
-    assert "UWB alone" in text and "of 28 pairs" in text and "bi-level" not in text
+    assert "UWB only" in text and "of 28 pairs" in text and "bi-level" not in text
 
 
 def test_one_pose_and_no_residuals_still_make_a_page(clean, tmp_path):

@@ -119,8 +119,9 @@ def test_without_sound_odometry_it_goes_on_with_uwb_and_says_so(fault, mode):
 
 def test_each_change_of_state_is_one_event():
     solution = solved("odometry_nan_then_restart")
-    (fault,) = [event for event in solution.events if event.message in solution.warnings]
-    found = [event.status for event in solution.events if event is not fault]
+    faults = [event for event in solution.events if event.message in solution.warnings]
+    found = [event.status for event in solution.events if event not in faults]
+    assert len(faults) == 1
     assert found == [Status.TRACKING, Status.UWB_ONLY, Status.TRACKING]
 
 
