@@ -34,6 +34,8 @@ PARTS = {
     "process": "speed:whole_process",
     "fit": "speed:fit",
     "scaling": "speed:scaling",
+    "decks": "aids:decks",
+    "aids": "aids:simulated",
     "hall": "hall:main",
     "endurance": "endurance:main",
     "node": "node:main",

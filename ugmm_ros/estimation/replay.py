@@ -22,7 +22,7 @@ from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.poses import Due, Tick, trajectory_of
 from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.limits import MAX_DURATION_S
-from ugmm_ros.measurements import Anchors, Floats, Pile, Recording, Rows
+from ugmm_ros.measurements import Anchors, Floats, Pile, Recording
 from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Event, Finding, Residuals, Solution, Status, Trajectory, Verdict
@@ -49,9 +49,8 @@ class Replay(OnlineEstimator):
         only: Mode | None = None,
     ) -> None:
         super().__init__(anchors, settings, noise_model)
-        self.recording = replace(  # all but its data
-            recording, **{k: v[[]] for k, v in vars(recording).items() if isinstance(v, Rows)}
-        )
+        emptied: dict[str, Any] = {name: rows[[]] for name, rows in recording.streams().items()}
+        self.recording = replace(recording, **emptied)
         self._messages = {name: len(rows) for name, rows in recording.streams().items()}
         self.settings, self.tracker, self._only = settings, self._tracker, only
         self.records: list[Record] = []  # for batch, with the pose that the user gave for the first

@@ -50,13 +50,15 @@ class Aid:
     term, sigma, walk = GROUND, 1.0, 0.0  # its column of the state, as it sets in and in 1 s
     novelty = 1.0  # by which its readings weigh the members, since their errors last
     pause_s = 2.0  # for which it is set aside when it first fails
+    is_on_trial = False  # whether it has just come back from a pause
     chances: tuple[float, ...] = (1.0,)  # of its own modes, as it sets in
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self.column = settings, self.term - GROUND
         self.is_used, self.hindrance, self.failures = False, "", list[float]()
         self.paused_until, self._misfit, self._moved_m = -math.inf, 0.0, 0.0
-        self.heard, self._changed, self._value, self._place = math.inf, math.inf, math.nan, [0] * 3
+        self.heard = self._changed = math.inf
+        self._value, self._place = np.full(1, np.nan), [0.0] * 3
 
     def hindered(self, frame: Keyframe) -> str:
         """Why it is of no use to this robot, if so."""
@@ -85,9 +87,9 @@ class Aid:
     def enter(self, misfit: float, frame: Keyframe) -> None:
         """Note the chance that this keyframe's reading was wrong."""
         self._misfit += (misfit - self._misfit) * min(frame.dt / MISFIT_S, 0.1)
+        self.is_on_trial = frame.t - self.paused_until < RELAPSE_S
         if self._misfit > MOST_MISFIT:
-            is_relapse = frame.t - self.paused_until < RELAPSE_S
-            self.pause_s = 2 * self.pause_s if is_relapse else type(self).pause_s
+            self.pause_s = 2 * self.pause_s if self.is_on_trial else type(self).pause_s
             self.paused_until, self._misfit = frame.t + self.pause_s, 0.0
             self.failures.append(frame.t)
 

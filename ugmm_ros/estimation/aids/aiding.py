@@ -21,7 +21,7 @@ from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
 OUTLIERS = 0.005  # the density of a reading that is one, per m or per rad/s
-FAILURE_HZ, RECOVERY_HZ = 0.003, 0.3
+FAILURE_HZ, RELAPSE_HZ, RECOVERY_HZ = 0.003, 0.1, 0.3
 SWEEP_S, TELLING_M, OPEN_YAW_RAD = 10.0, 0.8, 0.45  # until it goes so far so soon, yaw is open
 _SIDEWAYS = slice(VELOCITY.start, VELOCITY.stop - 1)
 Use = tuple[list[Readings], Floats]  # with the variances that each member gave them; and `settle`
@@ -54,10 +54,10 @@ class Aiding:
         """The leader with each of its aids off, by the chance that this one has failed. And at any
         yaw, while it hovers: that tells none, though a linearised filter comes to think so."""
         seconds, self._branched, found = min(self.t - self._branched, 5.0), self.t, []
-        for column in np.flatnonzero(members.aids[leader] >= ON):
+        for aid in (aid for aid in self.aids if members.aids[leader, aid.column] >= ON):
             found.append(member := members[[leader]])
-            member.aids[0, column] = OFF
-            member.weight[:] += math.log(FAILURE_HZ * seconds)
+            member.aids[0, aid.column] = OFF
+            member.weight[:] += math.log((RELAPSE_HZ if aid.is_on_trial else FAILURE_HZ) * seconds)
         velocity = members.mean[leader, _SIDEWAYS]
         self._swept = self._swept * math.exp(-seconds / SWEEP_S) + velocity * seconds
         self._knows_yaw |= math.hypot(*self._swept) > TELLING_M or members.origin[leader] == GIVEN

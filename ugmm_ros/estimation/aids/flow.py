@@ -18,7 +18,7 @@ NEAREST_M = 0.25  # any nearer, the camera is out of focus and the distance too 
 class FlowAid(Aid):
     name, label, learned = "flow", "optical flow", "flow_scale_error_ratio"
     cure = "check its axes, the light, and the floor's texture"
-    term, sigma, novelty = FLOW_SCALE, 0.15, 0.5
+    term, sigma, novelty, pause_s = FLOW_SCALE, 0.15, 0.5, 8.0
 
     def hindered(self, frame: Keyframe) -> str:
         return "it needs an IMU, and no odometry" * (frame.imu is None)
@@ -48,7 +48,7 @@ class FlowAid(Aid):
             known = (along * earlier).sum(axis=1) + turning
             flow = (along * velocity).sum(axis=1) + known
             variance = NOISE_RAD_S**2 + roughness(values) / len(values)
-            variances = variance + (NOISE_SHARE**2 + unsure) * values.mean() ** 2
+            variances = variance + (NOISE_SHARE**2 + unsure) * flow**2
             value = values.mean() - (1 + scale) * known + flow * scale
             slopes = np.column_stack([none, (1 + scale[:, None]) * along, flow])
             found.append(Readings(value, np.where(is_clear, variances, np.inf), slopes))

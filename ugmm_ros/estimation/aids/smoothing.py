@@ -65,6 +65,6 @@ class AidFactors:
         weighted, slots = slope * weight[:, None], self._slots - self._width
         np.add.at(system.diagonal, rows, weighted[..., None] * slope[:, None])
         np.add.at(system.gradient, rows, -weighted * innovation[:, None])
-        np.add.at(system.border, (rows, slice(None), slots), weighted * by_term[:, None])
+        np.add.at(system.border.swapaxes(1, 2), (rows, slots), weighted * by_term[:, None])
         system.corner[-self.count :, -self.count :] += information
         return float(weight @ innovation**2 + ((self._root @ values - self._mean) ** 2).sum()) / 2
