@@ -109,11 +109,18 @@ def test_it_learns_the_sensors_errors(solve):
     assert learned["uwb_time_offset_s"] == pytest.approx(0.06, abs=0.02)
 
 
-@both
-def test_it_learns_how_noisy_the_odometry_is(solve):
+def test_replay_loosens_odometry_that_is_far_too_noisy():
+    simulated = flight(3, 40.0, odometry_errors=OdometryErrors(walk_m_per_sqrt_m=0.15))
+    solution = ugmm.replay(simulated.recording, simulated.anchors, settings_for(simulated))
+    found = ugmm.evaluate(solution.trajectory, simulated.truth)
+    assert solution.calibration["odometry_noise_ratio"] > 1.3
+    assert found.rmse_m < 0.25 and found.coverage_95 > 0.85
+
+
+def test_batch_learns_how_noisy_the_odometry_is():
     def ratio(walk):
         simulated = flight(3, 40.0, odometry_errors=OdometryErrors(walk_m_per_sqrt_m=walk))
-        solution = solve(simulated.recording, simulated.anchors, settings_for(simulated))
+        solution = ugmm.solve_batch(simulated.recording, simulated.anchors, settings_for(simulated))
         return solution.calibration["odometry_noise_ratio"]
 
     assert ratio(0.01) < 0.8 and ratio(0.08) > 1.3

@@ -14,6 +14,7 @@ from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
 from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.health.status import Inputs, State
+from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.estimation.replay import Progress, Replay
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
@@ -96,7 +97,7 @@ def smoothed(
     held = solving.steps[-1].hypothesis
     run.learned |= findings.learned(posterior.belief, held, run.tracker.models.has_ranges)
     if settings.odometry.learn_noise:
-        run.learned[models.motion_noise.how.name] = float(factors[TRANSLATION.start])
+        run.learned[models.noise_ratio] = float(factors[TRANSLATION.start])
     residuals = Pile(Residuals.empty())
     for part, fitted in zip(solving.graph.segments, posterior.fitted, strict=True):
         residuals.add(reported(models.anchors, part.seen, posterior.states[part.rows], fitted))
@@ -109,7 +110,7 @@ def track(run: Replay, solving: Solving, posterior: Posterior) -> tuple[Trajecto
     """At the times of the online pass, and how many poses are in each state."""
     ticks = [tick for tick in run.ticks if tick.t >= run.records[0].frame.t]
     monitor, settings = run.tracker.monitor, solving.models.settings
-    inputs = Inputs(True, True, run.health(0.0).findings)
+    inputs = Inputs(True, True, run.health(0.0).findings, steers=False)
     kept = OF_FILTER * bool(settings.noise.correlation_length)
     integrity = integrities(run.records, solving.steps, posterior, monitor, kept)
     trajectory, states = trajectory_at(ticks, solving.steps, posterior, integrity, settings, inputs)
@@ -123,12 +124,13 @@ def _rounds(solving: Solving) -> Iterator[float]:
     # Errors that owe nothing to the last moment owe little to the place.
     spread = min(SIGMA_FACTOR * models.level.sigma / settings.noise.sigma, 1.0)
     expected = spread, spread if settings.noise.correlation_length else spread / 10
+    bounds = links.IMU_BOUNDS if models.inertial else links.ODOMETRY_BOUNDS
     for index in range(settings.solver.max_rounds):
         # Dead reckoning has used no measurement, so there is none to leave out.
         fitted = index > 0 or settings.solver.start_from != "odometry"
         _refit(graph, models.noise, posterior, settings.noise.leave_one_out and fitted)
         if settings.odometry.learn_noise:
-            graph.noise_factors = np.clip(posterior.noise_factors, *models.motion_noise.how.bounds)
+            graph.noise_factors = np.clip(posterior.noise_factors, *bounds)
         if settings.noise.learn_level and fitted:
             graph.learn_spreads(posterior, expected)
         solving.posterior = posterior = graph.solve(posterior, INNER_ITERATIONS)
@@ -158,8 +160,8 @@ def first_guess(run: Replay, models: Models) -> Solving:
     graph, states = BatchGraph(models.factor, *parts, AidFactors(run.records)), problem.states
     problem.seen.clear()
     if models.inertial:
-        graph.noise_groups = models.motion_noise.how.rows
-        graph.noise_factors = models.motion_noise.factors()
+        graph.noise_groups = links.IMU_GROUPS
+        graph.noise_factors = links.IMU_FACTORS[links.IMU_GROUPS]
     if settings.solver.start_from == "odometry":
         point = graph.linearize(states, graph.mean_of(prior), states, with_uwb=False)
         reckoned = graph.laplace(point, ChainFactorization(point.system))

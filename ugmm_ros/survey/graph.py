@@ -23,12 +23,11 @@ from ugmm_ros.estimation.graph.residuals import learning_samples
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive
-from ugmm_ros.estimation.motion.links import SCALE, make_link
+from ugmm_ros.estimation.motion.links import ODOMETRY_BOUNDS, SCALE, make_link
 from ugmm_ros.estimation.motion.sighter import Trail, travel
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Point, Posterior, Segment
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.tracking.models import Models
-from ugmm_ros.estimation.tracking.motion_noise import ODOMETRY
 from ugmm_ros.measurements import Anchors, Bools, Floats, Ints
 from ugmm_ros.noise.bias_map import RANGE_SCALE, TAG_TERMS, BiasMap
 from ugmm_ros.noise.learner import DELAY_PRIOR
@@ -240,7 +239,7 @@ class SurveyGraph:
         pairs, delays = [], []
         for graph, part, posterior in zip(self._graphs, fit.parts, posteriors, strict=True):
             if settings.odometry.learn_noise:
-                graph.noise_factors = np.clip(posterior.noise_factors, *ODOMETRY.bounds)
+                graph.noise_factors = np.clip(posterior.noise_factors, *ODOMETRY_BOUNDS)
             parts = zip(graph.segments, posterior.covariances, part.fitted, strict=True)
             for segment, covariance, fitted in parts:
                 states, leave_out = part.states[segment.rows], settings.noise.leave_one_out

@@ -21,7 +21,7 @@ from ugmm_ros.results import Finding, Verdict
 
 SIGMAS = 3.0  # by which a learned term must differ from zero
 # What is worth a user's trouble.
-SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.17, 0.03, 2.5
+SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.2, 0.03, 2.5
 TILT_RAD = 0.12
 BLOCKED_SHARE, BLOCKED_LOOKS = 0.12, 20.0
 POOR_FIT = 0.055  # of the site's diameter, for the noise level

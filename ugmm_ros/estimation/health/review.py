@@ -11,6 +11,7 @@ from ugmm_ros.estimation.aids.aid import ON
 from ugmm_ros.estimation.graph.state import SENSOR_TERMS
 from ugmm_ros.estimation.health import findings
 from ugmm_ros.estimation.health.status import State
+from ugmm_ros.estimation.hypotheses.integrity import EARLY_M
 from ugmm_ros.estimation.motion.hypothesis import Hypothesis
 from ugmm_ros.estimation.tracking.members import GIVEN, ON_FLOOR
 from ugmm_ros.estimation.tracking.tracker import Tracker
@@ -18,7 +19,7 @@ from ugmm_ros.measurements import Uwb
 from ugmm_ros.results import AnchorHealth, Finding, Status, Verdict
 
 UNPROVEN_S, FAILING_S = 20.0, (0.5, 8.0)  # at fault for so long: from the start; or else, by sensor
-AMBIGUOUS_S, EARLY_M, HEARD_S = 20.0, 5.0, 2.0
+AMBIGUOUS_S, HEARD_S = 20.0, 2.0
 MOST_MOVED = 3  # with more put right, the site may have turned onto itself
 NAMING = 7.0
 OFTEN, MOSTLY = 0.1, 0.5  # of a run
@@ -35,8 +36,8 @@ def learned(tracker: Tracker) -> dict[str, float]:
         belief.mean[:SENSOR_TERMS] = step.terms / (belief.layout.sigmas[:SENSOR_TERMS] + 1e-30)
     found = findings.learned(belief, step.hypothesis if step else Hypothesis(), models.has_ranges)
     found["uwb_noise_level_m"] = models.level.sigma
-    if models.settings.odometry.learn_noise:
-        found[models.motion_noise.how.name] = float(models.motion_noise.learned[0])
+    if step is not None and models.settings.odometry.learn_noise:
+        found[models.noise_ratio] = step.hypothesis.mode.noise
     for aid in tracker.aiding.aids:
         if tracker.members is not None and tracker.members.aids[tracker.leader, aid.column] >= ON:
             found[aid.learned] = tracker.members.mean.item(tracker.leader, aid.term)

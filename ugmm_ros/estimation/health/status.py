@@ -41,14 +41,15 @@ class Inputs(NamedTuple):
     has_uwb: bool
     has_sensor: bool
     findings: Sequence[Finding]  # the gravest first
+    steers: bool = True  # whether a controller may be listening
 
 
 def state_of(step: Step, integrity: Integrity, inputs: Inputs, before: State) -> State:
     """It follows from the bounds."""
-    has_uwb, has_sensor, findings = inputs
+    has_uwb, has_sensor, findings, steers = inputs
     if findings and findings[0].verdict is Verdict.BAD:
         return State(Status.LOST, f"lost: the input cannot be trusted ({findings[0].code})")
-    if step.hypothesis.wiring.up < 0:  # a controller would steer the wrong way
+    if steers and step.hypothesis.wiring.up < 0:  # it would steer the wrong way
         return State(Status.LOST, "lost: the input cannot be trusted (axes_mismatch)")
     xy, z = integrity.bounds / max(WIDEST_BOUND_M, WIDEST_SHARE * integrity.reach_m)
     if not xy <= (ENTERING if before.status in (Status.STARTING, Status.LOST) else 1):

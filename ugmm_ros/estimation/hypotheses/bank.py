@@ -31,7 +31,7 @@ def possible_modes(frame: Keyframe, is_planar: bool) -> list[int]:
     found = [modes.AGILE, modes.CALM]
     if frame.odometry is not None:
         is_flat = not (is_planar or frame.odometry.path.places[:, 2].any())
-        found += [modes.SOUND, modes.CREEPING, *[modes.FLAT] * is_flat]
+        found += [modes.SOUND, modes.CREEPING, modes.LOOSE, *[modes.FLAT] * is_flat]
         found += [modes.STEERED, modes.CARRIED] * (frame.missed is not None)
     elif frame.imu is not None:
         found += [modes.INERTIAL, modes.BIASED, *[modes.THRUST] * frame.imu.has_rotors]
@@ -69,9 +69,11 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
 
 def switching(leader: Members, possible: list[int], failing_s: float) -> dict[int, float]:
     """The rate at which each other mode sets in. A sensor that has lately been failing is the
-    likelier to fail again."""
+    likelier to fail again, and may be merely noisy."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
     rates = {k: MODES[k].rate_hz for k in possible if k != own and (coasts or k != modes.CALM)}
+    if not failing_s:
+        rates.pop(modes.LOOSE, None)
     if coasts:
         rates[modes.AGILE + modes.CALM - own] = modes.MANOEUVRE_HZ
     else:

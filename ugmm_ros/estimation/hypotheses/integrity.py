@@ -15,7 +15,7 @@ from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
 from ugmm_ros.estimation.hypotheses.heights import Weighed
 from ugmm_ros.estimation.hypotheses.signatures import Alternatives
 from ugmm_ros.estimation.motion.modes import USES, Source
-from ugmm_ros.estimation.tracking.members import Members
+from ugmm_ros.estimation.tracking.members import GIVEN, Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.radio import Observation
 from ugmm_ros.measurements import Floats
@@ -31,6 +31,7 @@ NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
 # The support, in nats, and what adds to it in each correlation length, in anchors to spare.
 FIRST_SUPPORT, MOST_SUPPORT, SUPPORT_GAIN = 3.0, 12.0, 0.5
 SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
+EARLY_M = 5.0  # of travel, within which the support is still that of a pose that was given
 ELSEWHERE_M, LEAST_REACH_M = 1.0, 4.0
 
 
@@ -80,7 +81,7 @@ class Monitor:
             gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
             self.support = min(max(self.support + gain, 0.0), MOST_SUPPORT)
         if members.wiring[old] != wiring or math.dist(*position[[old, new], :2]) > ELSEWHERE_M:
-            self.support /= 2
+            self.support *= 0.5 * (members.origin[old] != GIVEN or self.way_m > EARLY_M)
         self.proof = max(self.proof * (members.wiring[old] == wiring), self.support)
 
     def integrity(
@@ -94,7 +95,7 @@ class Monitor:
         offsets = members.offsets(leader) + across * weighed.pull[:, None]
         narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]
         covariances = members.covariance[:, OWN, OWN] - narrowed
-        covariances[:, YAW, YAW] *= YAW_INFLATION
+        covariances[members.origin != GIVEN, YAW, YAW] *= YAW_INFLATION
         covariances[:, TRANSLATION, TRANSLATION] *= self._inflation
         covariances[:, TRANSLATION, TRANSLATION] += self.lags(members)
 
@@ -131,8 +132,9 @@ class Monitor:
         anywhere = max(reach_m, LEAST_REACH_M) / 2 * self._models.free
         whole[TRANSLATION, TRANSLATION] += np.diag(unexplained * anywhere**2)
         whole[YAW, YAW] += unexplained * UNKNOWN_ANGLE_VARIANCE
-        # A bound reaches as far into each hypothesis as leaves it no more than the `RISK`.
-        sigmas = np.sqrt(2 * np.log(np.maximum(weights / RISK, 1.0)))[:, None]
+        # A bound reaches as far into each hypothesis as leaves it its share of the `RISK`.
+        risk = RISK / np.count_nonzero(weights > 10 * RISK)
+        sigmas = np.sqrt(2 * np.log(np.where(weights > RISK, weights / risk, 1.0)))[:, None]
         reaches = np.sqrt(away**2 @ [[1, 0], [1, 0], [0, 1]]) + sigmas * axis_variances(own) ** 0.5
         bounds = math.sqrt(2 * math.log(max(unexplained / RISK, 1.0))) * anywhere[1:]
         gaussian = gaussian_bounds(whole[TRANSLATION, TRANSLATION])

@@ -101,7 +101,8 @@ class Search:
         bar = fit.best([wiring], fit.starts)[0].cost
         found = fit.best([each for each in others if each != wiring], fit.starts[[0, 1, 4, 7]])
         found = [each._replace(cost=each.cost - bar) for each in found]
-        return [each for each in found if each.cost < -MISWIRED_NATS]
+        # In a symmetric room, the other sign fits just as well elsewhere, until the body climbs.
+        return [x for x in found if x.cost < -MISWIRED_NATS * x.wiring.sign * wiring.sign]
 
     def _newest(self) -> Lengths | None:
         """From each pair's median. One anchor must be to spare, if the survey has one."""

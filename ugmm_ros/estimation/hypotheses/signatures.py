@@ -31,7 +31,8 @@ SIGNATURES = {
     "tilt": Signature(state.TILT, 0.15, -4.0),
     "clock": Signature(state.CLOCK, 0.25, -3.0),
 }
-TOGETHER_NATS, SMOOTHED_NATS, KNOWN_YAW = 3.0, 6.0, 0.3
+TOGETHER_NATS, KNOWN_YAW = 3.0, 0.3
+SMOOTHED_NATS, SMOOTHED_S = 6.0, 0.2  # values that a driver has averaged lag, by about so much
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
 BLUR = 0.02  # a smaller share of a prior than this may have gone by merging, not by data
 ADOPTED = 1.0  # the odds, in nats, at which a member takes a fault for true
@@ -79,6 +80,7 @@ class Signatures:
             across = one.covariance[0, terms]
             one.move(pulls[row, chosen] @ across)
             one.covariance[0] += across.T * gain @ across
+            one.mean[0, state.CLOCK] += SMOOTHED_S * (state.CLOCK in terms and self._is_smoothed)
             one.weight[:] += odds[row, fault]
             one.prior[0, terms] = np.maximum(self._wide[chosen], one.variances[0, terms])
 
@@ -88,8 +90,8 @@ class Signatures:
             self._lay_out(members.mean.shape[1])
         prior, mean = members.prior[:, self._terms], members.mean[:, self._terms]
         is_open = (prior > 0) & (prior < self._wide / 2)
-        # Values that a driver has averaged are sure to lag.
-        lags = (self._terms == state.CLOCK) * (self._level.smoothness > 0.5)
+        self._is_smoothed = self._level.smoothness > 0.5
+        lags = (self._terms == state.CLOCK) * self._is_smoothed
         has_yaw = members.variances[:, YAW, None] < KNOWN_YAW**2
         is_open &= has_yaw | lags | (self._terms >= state.RADIO)
         prior = np.where(is_open, prior, self._wide)

@@ -20,6 +20,10 @@ GYRO_BIAS, FORCE_BIAS, DRAG_ERROR = slice(0, 3), slice(3, 6), 6  # the IMU's
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA = 0.02, 0.2  # rad/s and m/s^2
 GYRO_NOISE, FORCE_NOISE = 0.006, 0.04  # first guesses per root Hz, beyond the vibration
 DRAG, DRAG_SIGMA = 0.38, 0.4  # a multirotor's force across its thrust, per m/s; and a share of it
+# Factors on a sensor's noise. Rotors shake an accelerometer most across their plane, so its rows
+# of a link form three groups. Its errors are slow, and would pass for less than they are.
+IMU_GROUPS, IMU_FACTORS = np.array([2, 2, 2, 0, 0, 1, 0, 0, 1, 0, 0, 0]), np.array([2.0, 1.0, 1.0])
+IMU_BOUNDS, ODOMETRY_BOUNDS = (1.0, 30.0), (0.3, 10.0)
 TURNING_RAD, BODY_TILT_RAD = 0.5, 0.15  # each in 1 s
 TILT_SIGMA_RAD = 0.01  # between the anchors' vertical and the odometry's
 TILT_TIME_S = 100.0

@@ -25,6 +25,7 @@ class Mode:
     rate_hz: float  # at which it sets in, from any other mode
     first: float  # its probability at the start, among those of its source
     is_fault: bool = False  # whether it says that the robot's best sensor has failed
+    noise: float = 1.0  # a factor on the odometry's own
     acceleration: tuple[float, float] = (1.0, 0.6)  # sideways and up, in `motion.acceleration`
     position_walk: tuple[float, float] = (0.0, 0.0)  # sideways and up, beyond the sensor's own
     yaw_walk: float = 0.0
@@ -38,8 +39,8 @@ class Mode:
 
 
 MODES = (
-    Mode("agile", Source.NONE, 0.003, 0.01, True, (1.2, 0.7), yaw_walk=1.0),
-    Mode("calm", Source.NONE, 0.003, 0.0, True, (0.4, 0.15), yaw_walk=1.0),
+    Mode("agile", Source.NONE, 0.003, 0.01, True, acceleration=(1.2, 0.7), yaw_walk=1.0),
+    Mode("calm", Source.NONE, 0.003, 0.0, True, acceleration=(0.4, 0.15), yaw_walk=1.0),
     Mode("sound", Source.ODOMETRY, 0.2, 1.0),
     Mode(
         "creeping",
@@ -53,6 +54,7 @@ MODES = (
         creep_walk=0.03,
         drift_step=0.02,
     ),
+    Mode("loose", Source.ODOMETRY, 0.05, 0.0, noise=3.0, yaw_walk=0.01),
     Mode("flat", Source.ODOMETRY, 0.05, 0.0, True, position_walk=(0.0, 0.35)),
     Mode("inertial", Source.IMU, 0.05, 0.5, force_walk=0.003),
     Mode("thrust", Source.IMU, 0.05, 0.5, force_walk=0.003, by_thrust=True),
@@ -61,8 +63,8 @@ MODES = (
     Mode("carried", Source.ODOMETRY, 0.01, 0, True, creep_step=0.05, creep_walk=0.04, by_gyro=True),
     Mode("filled", Source.ODOMETRY, 0.0, 0, yaw_walk=0.01, creep_step=0.05, creep_walk=0.08),
 )
-AGILE, CALM, SOUND, CREEPING, FLAT, INERTIAL, THRUST, BIASED = range(8)
-STEERED, CARRIED, FILLED = range(8, len(MODES))  # with an IMU beside the odometry
+AGILE, CALM, SOUND, CREEPING, LOOSE, FLAT, INERTIAL, THRUST, BIASED = range(9)
+STEERED, CARRIED, FILLED = range(9, len(MODES))  # with an IMU beside the odometry
 MANOEUVRE_HZ = 0.1  # at which the two modes without a sensor take turns
 RELAPSE_S = 3.0  # a sensor that has been failing for so long is given up as readily
 RECOVERY_HZ = 0.4  # at which a sensor that is at fault becomes sound again

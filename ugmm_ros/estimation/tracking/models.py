@@ -16,7 +16,6 @@ from ugmm_ros.estimation.graph.uwb_factor import UwbFactor
 from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.sighter import LOOK_M, Sighter
 from ugmm_ros.estimation.tracking.level import NoiseLevel
-from ugmm_ros.estimation.tracking.motion_noise import IMU, ODOMETRY, MotionNoise
 from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.noise.bias_map import EARSHOT, RANGE_OFFSET_SIGMA_M, BiasMap
 from ugmm_ros.noise.learner import NoiseLearner
@@ -44,13 +43,13 @@ class Models:
         self._bias_map = BiasMap.unknown(anchors, bias)
         if (known := saved and saved.bias_map) and known.amplitudes[0] and bias.offset_sigma:
             self._bias_map = known.aged()
-        self.take_up(inertial=False)
+        self.inertial = False  # whether the motion's sensor is an IMU, or else odometry
         self.forget_noise()
 
-    def take_up(self, inertial: bool) -> None:
-        """Begin with a motion's sensor: an IMU, or else odometry."""
-        self.inertial, is_on = inertial, self.settings.odometry.learn_noise
-        self.motion_noise = MotionNoise(IMU if inertial else ODOMETRY, is_on)
+    @property
+    def noise_ratio(self) -> str:
+        """The name under which users find the factor on the motion sensor's noise."""
+        return "imu_noise_ratio" if self.inertial else "odometry_noise_ratio"
 
     def forget_noise(self) -> None:
         self.noise = NoiseLearner(self.anchors, self.settings, self._saved)

@@ -9,15 +9,7 @@ import numpy as np
 from ugmm_ros.estimation.frontend.imu import Delta, Inertia
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.frontend.odometry import Increment, Missed
-from ugmm_ros.estimation.geometry import (
-    GRAVITY,
-    apply,
-    exp_rotations,
-    identity,
-    length,
-    skew,
-    yaw_rotation,
-)
+from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity, length, skew
 from ugmm_ros.estimation.graph.state import HEIGHT, ROTATION, TRANSLATION, VELOCITY, YAW
 from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.modes import CARRIED, FILLED, MODES, SOUND, USES, Source, column
@@ -31,7 +23,7 @@ OUTAGE_YAW_WALK = 0.02  # of the odometry's frame, while it sends nothing
 GYRO_BIAS_WALK = 1e-4
 _EYE, _PLANE = identity(3), np.array([1.0, 1.0, 0.0])
 JOLT_NATS, _BY_GYRO = 4.0, column("by_gyro")
-_ACCELERATIONS = column("acceleration")[:, [0, 0, 1]]
+_ACCELERATIONS, _NOISES = column("acceleration")[:, [0, 0, 1]], column("noise")
 _CREEPS, _THRUSTS = 1.0 * (column("creep_step") > 0), 1.0 * column("by_thrust")
 _WALKS = np.zeros((len(MODES), RADIO))
 _WALKS[:, YAW], _WALKS[:, TRANSLATION] = column("yaw_walk"), column("position_walk")[:, [0, 0, 1]]
@@ -68,7 +60,9 @@ def _heed_imu(members: Members, missed: Missed | None) -> None:
         carried, steered = members.mode == CARRIED, _BY_GYRO[members.mode]
         members.weight[carried] += JOLT_NATS * missed.is_jolt
         members.mean[carried, CREEP] += members.odometry_axes[carried] @ missed.push
-        members.rotation[steered] = members.rotation[steered] @ yaw_rotation(missed.turn)
+        members.rotation[steered] = members.rotation[steered] @ exp_rotations(
+            missed.turn * _EYE[2:]
+        )
 
 
 class _Step:
@@ -127,7 +121,7 @@ class _Step:
         drift = exp_rotations(mean[:, state.YAW_DRIFT, None] * (dt * _EYE[2]))
         members.rotation[rows] = drift @ members.rotation[rows]
         axes = axes @ increment.axes
-        variances = increment.variances * self._models.motion_noise.learned[0] ** 2 + 1e-6
+        variances = increment.variances * _NOISES[members.mode[rows], None, None] ** 2 + 1e-6
         self.noise[rows, TRANSLATION, TRANSLATION] += axes * variances @ axes.swapaxes(1, 2)
         self.variances[rows, VELOCITY] += (0.4 * self._acceleration) ** 2 * dt
         self.variances[rows, YAW] += increment.yaw_sigma**2
@@ -177,8 +171,7 @@ class _Step:
         members.mean[rows, TRANSLATION] += (mean[:, VELOCITY] + push / 2) * dt + bent
         members.mean[rows, VELOCITY] += push
         shaking = np.where(thrusts, inertia.vibration[5], inertia.vibration[3:])
-        learned = self._models.motion_noise.factors()[VELOCITY]
-        densities = (links.FORCE_NOISE**2 + shaking**2) * learned**2
+        densities = (links.FORCE_NOISE**2 + shaking**2) * links.IMU_FACTORS[[0, 0, 1]] ** 2
         self._add_force_noise(rows, rotation * densities[:, None] @ rotation.swapaxes(1, 2))
 
     def _add_force_noise(self, rows: Ints, density: Floats) -> None:

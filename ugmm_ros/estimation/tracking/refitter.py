@@ -15,7 +15,7 @@ from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.sightings import Sightings, padded
 from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, SENSOR_TERMS, States
 from ugmm_ros.estimation.motion.hypothesis import Step
-from ugmm_ros.estimation.motion.links import make_link
+from ugmm_ros.estimation.motion.links import IMU_FACTORS, IMU_GROUPS, make_link
 from ugmm_ros.estimation.tracking.models import SIGMA_FACTOR, Models
 from ugmm_ros.estimation.tracking.radio import Observation
 from ugmm_ros.estimation.tracking.step import Record, lineage
@@ -118,7 +118,7 @@ class Refitter:
         yield
 
     def _links(self, steps: list[Step], states: States, jumped: list[bool]) -> Floats:
-        settings, factors = self._models.settings, self._models.motion_noise.factors()
+        settings, factors = self._models.settings, IMU_FACTORS[IMU_GROUPS] ** self._models.inertial
         links = Links.concatenate([make_link(*step[:3], settings) for step in steps])
         before = States.concatenate([self._before or states[:1], states[:-1]])
         about = before, states, steps[-1].terms[:-1]

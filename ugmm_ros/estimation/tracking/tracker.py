@@ -10,12 +10,12 @@ import numpy as np
 from ugmm_ros.estimation.aids.aiding import Aiding
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.graph.calibration import Belief
-from ugmm_ros.estimation.graph.state import TRANSLATION, YAW, PosePrior
+from ugmm_ros.estimation.graph.state import PosePrior
 from ugmm_ros.estimation.hypotheses import bank
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
 from ugmm_ros.estimation.hypotheses.heights import Heights
 from ugmm_ros.estimation.hypotheses.hint import Hint
-from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity, Monitor
+from ugmm_ros.estimation.hypotheses.integrity import Integrity, Monitor
 from ugmm_ros.estimation.hypotheses.proposer import Proposer
 from ugmm_ros.estimation.hypotheses.signatures import Signatures
 from ugmm_ros.estimation.motion.hypothesis import Step, Wiring
@@ -66,7 +66,7 @@ class Tracker:
         """The motion's sensor has sent its first sound message."""
         if is_other := self.models.inertial != inertial:
             self.finish()
-            self.models.take_up(inertial)
+            self.models.inertial = inertial
             self.belief = self.models.first_belief()
         if start is not None or is_other:
             self.reset(start or (None if self.began else self.hint))
@@ -124,12 +124,7 @@ class Tracker:
     def _update(self, members: Members, frame: Keyframe) -> Observation:
         row = self.leader
         self.aiding.update(members, row, frame)
-        before = members.position[row].copy(), members.variances[row, TRANSLATION].copy()
         observation = self._radio.observe(members, row, frame, self.aiding.height.rests)
-        is_sound = members.is_led(frame)[row] and members.is_sound[row]
-        if is_sound and members.variances[row, YAW] < KNOWN_YAW_RAD**2:
-            after = members.position[row], members.variances[row, TRANSLATION]
-            self.models.motion_noise.add(after[0] - before[0], before[1] - after[1])
         self.heights.constrain(members)
         members.count_time(frame, self.monitor.support > SUPPORTED)
         return observation
@@ -177,5 +172,4 @@ class Tracker:
         self.refitter.restart()
         self.anchors = AnchorRecords(self.models.anchors)
         self.models.level = NoiseLevel(self.models.settings.noise.sigma)
-        self.models.take_up(self.models.inertial)
         self.reset(None)
