@@ -67,18 +67,15 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
     return Members.concatenate([members[~needs], split])
 
 
-def switching(leader: Members, possible: list[int], failing_s: float) -> dict[int, float]:
-    """The rate at which each other mode sets in. A sensor that has lately been failing is the
-    likelier to fail again, and may be merely noisy."""
+def switching(leader: Members, possible: list[int], doubt: float) -> dict[int, float]:
+    """The rate at which each other mode sets in. With `doubt`, a sensor is likelier to fail again
+    and slower to be trusted, and may be merely noisy."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
-    rates = {k: MODES[k].rate_hz for k in possible if k != own and (coasts or k != modes.CALM)}
-    if not failing_s:
-        rates.pop(modes.LOOSE, None)
-    if coasts:
-        rates[modes.AGILE + modes.CALM - own] = modes.MANOEUVRE_HZ
-    else:
-        rates[modes.AGILE] += modes.MANOEUVRE_HZ * min(failing_s / modes.RELAPSE_S, 1.0)
-    return rates
+    rates = {k: MODES[k].rate_hz * (1 - doubt * (not MODES[k].is_fault)) for k in possible}
+    rates[modes.AGILE] += modes.MANOEUVRE_HZ * (1.0 if coasts else doubt)
+    rates[modes.CALM] = modes.MANOEUVRE_HZ * coasts
+    rates[modes.LOOSE] = rates.get(modes.LOOSE, 0.0) * (doubt > 0)
+    return {k: rate for k, rate in rates.items() if rate and k != own}
 
 
 def in_frame(leader: Members, name: str, mode: int) -> Members:

@@ -32,7 +32,7 @@ NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
 FIRST_SUPPORT, MOST_SUPPORT, SUPPORT_GAIN = 3.0, 12.0, 0.5
 SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
 EARLY_M = 5.0  # of travel, within which the support is still that of a pose that was given
-ELSEWHERE_M, LEAST_REACH_M = 1.0, 4.0
+ELSEWHERE_M, REWIRED_M, LEAST_REACH_M = 1.0, 0.25, 4.0
 
 
 Mixture = tuple[Floats, Floats, Floats]  # weights, offsets from the leader, and covariances
@@ -55,7 +55,7 @@ class Monitor:
     def __init__(self, models: Models, records: AnchorRecords) -> None:
         self._models, self._records, self.support, self.unexplained = models, records, 0.0, 1.0
         self.reach_m = 0.0  # how far away the anchors are that are heard
-        self.proof = 0.0  # the most support that the leader's wiring has had
+        self.proof = 0.0  # the support that was gained with the leader's wiring
         self._inflation = 1.0
         self.way_m = self.other_place_m = self.ambiguous_s = 0.0
 
@@ -66,7 +66,7 @@ class Monitor:
         """Count a keyframe's evidence. The leader's row was `old`, and is `new`."""
         wiring, models, position = members.wiring[new], self._models, members.position
         frame, self.way_m = observed.frame, self.way_m + observed.way_m
-        self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M)
+        self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M / 2)
         if len(frame.uwb):
             reach = float(length(observed.seen.point[0] - position[new]).mean())
             self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)
@@ -80,9 +80,11 @@ class Monitor:
             spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
             gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
             self.support = min(max(self.support + gain, 0.0), MOST_SUPPORT)
-        if members.wiring[old] != wiring or math.dist(*position[[old, new], :2]) > ELSEWHERE_M:
+            self.proof += max(gain, 0.0)
+        is_rewired = members.wiring[old] != wiring
+        if math.dist(*position[[old, new], :2]) > (REWIRED_M if is_rewired else ELSEWHERE_M):
             self.support *= 0.5 * (members.origin[old] != GIVEN or self.way_m > EARLY_M)
-        self.proof = max(self.proof * (members.wiring[old] == wiring), self.support)
+        self.proof *= not is_rewired
 
     def integrity(
         self, members: Members, weighed: Weighed, leader: int, faults: Alternatives

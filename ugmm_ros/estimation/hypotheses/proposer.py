@@ -39,7 +39,12 @@ class Proposer:
         self._models, self._heights, self._records, self._radio = models, heights, records, radio
         self.search, self._frames = Search(models, heights), itertools.cycle(FRAMES)
         self._last = dict.fromkeys(("modes", "search", "rewire", "move", "frame"), -math.inf)
-        self._failing_s = 0.0
+        self._failing_s = 0.0  # for how long the motion's sensor has lately been failing
+
+    @property
+    def doubt(self) -> float:
+        """In that sensor, from 0 to 1."""
+        return self._failing_s / (self._failing_s + modes.RELAPSE_S)
 
     def first(self, frame: Keyframe, hint: Hint | None, wiring: Wiring) -> Members | None:
         """The members to begin with, once there is a pose or UWB fixes a position."""
@@ -71,7 +76,7 @@ class Proposer:
         settings, leader = self._models.settings, members[[row]]
         seconds, self._last["modes"] = min(max(frame.t - self._last["modes"], 0.1), 5.0), frame.t
         possible = bank.possible_modes(frame, settings.motion.planar)
-        rates = bank.switching(leader, possible, self._failing_s)
+        rates = bank.switching(leader, possible, self.doubt)
         found = [bank.in_modes(leader, {k: x * seconds for k, x in rates.items()}, frame.tags_turn)]
         held = self._radio.biases.layout.bias_map.held
         site = Site(leader.wiring[0].points(self._models.anchors, held), self._models.free)
@@ -80,8 +85,7 @@ class Proposer:
             for each in (members, *found):
                 sides = np.sign(site.heights(each.position))
                 each.cut(np.outer(sides, site.normal), sides * (site.normal @ site.centre))
-        if sensed := [k for k in possible if not MODES[k].is_fault]:
-            members.weight[:] -= modes.RECOVERY_HZ * seconds * ~members.is_sound
+        sensed = [k for k in possible if not MODES[k].is_fault]
         if not settings.solver.watchdog:
             return found
         is_failing = bool(sensed) and not leader.is_sound[0]

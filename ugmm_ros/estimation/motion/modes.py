@@ -66,7 +66,7 @@ MODES = (
 AGILE, CALM, SOUND, CREEPING, LOOSE, FLAT, INERTIAL, THRUST, BIASED = range(9)
 STEERED, CARRIED, FILLED = range(9, len(MODES))  # with an IMU beside the odometry
 MANOEUVRE_HZ = 0.1  # at which the two modes without a sensor take turns
-RELAPSE_S = 3.0  # a sensor that has been failing for so long is given up as readily
+RELAPSE_S = 3.0  # a sensor that has been failing for so long is half in doubt
 RECOVERY_HZ = 0.4  # at which a sensor that is at fault becomes sound again
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import apply, exp_rotations, identity, vee, yaw_of
 from ugmm_ros.estimation.graph.state import OWN, ROTATION, TRANSLATION, VELOCITY, YAW, States
-from ugmm_ros.estimation.motion.modes import IS_FAULT, USES, Source
+from ugmm_ros.estimation.motion.modes import IS_FAULT, RECOVERY_HZ, USES, Source
 from ugmm_ros.measurements import Bools, Floats, Ints, Rows
 
 # The state goes on from a keyframe's own nine variables, which here have the world's axes.
@@ -74,8 +74,10 @@ class Members(Rows):
         by_imu = frame.imu is not None and frame.imu.delta is not None and frame.imu.is_usable
         return (USES[Source.IMU] * by_imu | USES[Source.ODOMETRY] * frame.is_linked)[self.mode]
 
-    def count_time(self, frame: Keyframe, is_supported: bool) -> None:
+    def count_time(self, frame: Keyframe, is_supported: bool, doubt: float) -> None:
+        """While a sensor speaks. The fault modes lose what has recovered meanwhile."""
         if frame.is_linked or frame.imu is not None:
+            self.weight[:] -= RECOVERY_HZ * frame.dt * (1 - doubt) * IS_FAULT[self.mode]
             state = IS_FAULT[self.mode] * (1 + (self.sensor_s[:, 0] > PROVEN_S) * is_supported)
             self.sensor_s[np.arange(len(state)), state] += frame.dt
 

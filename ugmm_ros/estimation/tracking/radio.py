@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,8 @@ class Radio:
     def observe(self, members: Members, leader: int, frame: Keyframe, rests: bool) -> Observation:
         """Update the members. They gain the terms of any anchor that is new."""
         step = step_of(members, leader, frame, self._models.inertial)
-        free = np.where(members.coasts, members.weight, -np.inf).argmax()
-        way = travelled = travel(frame, math.hypot(*members.mean[free, VELOCITY]))
+        speed = length(members.mean[members.coasts, VELOCITY]).max(initial=0.0)
+        way = travelled = travel(frame, float(speed))
         if not frame.is_linked:
             way = (RESTING_M_S + float(length(step.state.velocity[0]))) * frame.dt
         way, travelled = (RESTING_M_S * frame.dt,) * 2 if rests else (way, travelled)

@@ -126,7 +126,7 @@ class Tracker:
         self.aiding.update(members, row, frame)
         observation = self._radio.observe(members, row, frame, self.aiding.height.rests)
         self.heights.constrain(members)
-        members.count_time(frame, self.monitor.support > SUPPORTED)
+        members.count_time(frame, self.monitor.support > SUPPORTED, self._proposer.doubt)
         return observation
 
     def _record(self, members: Members, frame: Keyframe, observation: Observation) -> Record:
