@@ -38,7 +38,7 @@ def test_a_bag_is_refused_by_its_index(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Bag, "batches", never)
     inputs = [str(tmp_path / "flight.mcap"), "--anchors", str(tmp_path / "anchors.yaml")]
     assert main(["batch", *inputs, "--out", str(tmp_path / "out")]) == 1
-    assert "flight.mcap: batch would take about 0.1 GB" in capsys.readouterr().err
+    assert "flight.mcap: batch would take about 0.2 GB" in capsys.readouterr().err
 
 
 def test_a_pile_gives_its_parts_back_in_order():

@@ -15,7 +15,7 @@ from ugmm_ros.limits import MAX_MEMORY_BYTES
 Mode: TypeAlias = Literal["read", "replay", "batch"]
 
 # In bytes, from the peaks of simulated flights; the part `scaling` of the benchmarks measures them.
-BASE = 130e6
+BASE = 160e6
 PER_MESSAGE = {"odometry": 220, "imu": 70, "flow": 40, "height": 30, "barometer": 30}
 PER_UWB_VALUE = {"read": 80, "replay": 130, "batch": 270}
 PER_KEYFRAME = {"read": 0, "replay": 6e3, "batch": 37e3}
