@@ -1,4 +1,4 @@
-"""The aids: real Flow-deck flights, and each aid in simulation when it is sound and when it fails."""
+"""The aids: real Flow-deck flights, and each aid in simulation, sound and at fault."""
 
 from dataclasses import replace
 from pathlib import Path

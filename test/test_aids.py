@@ -81,7 +81,7 @@ def test_a_floor_that_is_not_at_zero_is_found():
 @pytest.mark.parametrize("how", ["freezes", "lies", "stops"])
 @pytest.mark.parametrize("aid", AIDS)
 def test_an_aid_that_fails_is_named_and_does_little_harm(aid, how):
-    simulated = with_fault(drone(), f"{aid}_{how}", start_s=7)
+    simulated = with_fault(drone(), f"{aid}_{how}")
     solution, without = solved(simulated), solved(drone(), off=[aid])
     assert faults(solution) == {f"{aid}_fault"}
     assert rmse(solution, simulated, 5) < 1.2 * rmse(without, simulated, 5)

@@ -49,6 +49,7 @@ class Aid:
     name, label, cure, learned = "", "", "", ""  # the last names its term in the calibration
     term, sigma, walk = GROUND, 1.0, 0.0  # its column of the state, as it sets in and in 1 s
     novelty = 1.0  # by which its readings weigh the members, since their errors last
+    least_score = -math.inf  # a keyframe that all fit worse speaks for having it off
     pause_s = 2.0  # for which it is set aside when it first fails
     is_on_trial = False  # whether it has just come back from a pause
     chances: tuple[float, ...] = (1.0,)  # of its own modes, as it sets in
@@ -76,10 +77,13 @@ class Aid:
 
     def hear(self, samples: Floats, frame: Keyframe, position: Floats) -> bool:
         """Whether these samples are to be used. Noise never repeats."""
+        if not len(samples):
+            return False
         is_on = getattr(self._settings.aids, self.name)
         self.hindrance = self.hindered(frame) if is_on else f"aids.{self.name} is off"
         if is_fresh := bool((samples[:, 1:] != self._value).any()):
             self._changed, self._place = frame.t, position.tolist()
+        self.is_on_trial = frame.t - self.paused_until < RELAPSE_S
         self.heard, self._value = frame.t, samples[-1, 1:]
         self._moved_m = math.dist(position, self._place)
         return is_fresh and not self.hindrance and frame.t > self.paused_until
@@ -87,7 +91,6 @@ class Aid:
     def enter(self, misfit: float, frame: Keyframe) -> None:
         """Note the chance that this keyframe's reading was wrong."""
         self._misfit += (misfit - self._misfit) * min(frame.dt / MISFIT_S, 0.1)
-        self.is_on_trial = frame.t - self.paused_until < RELAPSE_S
         if self._misfit > MOST_MISFIT:
             self.pause_s = 2 * self.pause_s if self.is_on_trial else type(self).pause_s
             self.paused_until, self._misfit = frame.t + self.pause_s, 0.0

@@ -16,12 +16,12 @@ from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.graph.state import OWN, VELOCITY, YAW
 from ugmm_ros.estimation.hypotheses.bank import with_yaws
 from ugmm_ros.estimation.tracking.members import ANY_YAW, GIVEN, GROUND, Members
-from ugmm_ros.measurements import Anchors, Bools, Floats
+from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.results import Finding, Verdict
 from ugmm_ros.settings import Settings
 
 OUTLIERS = 0.005  # the density of a reading that is one, per m or per rad/s
-FAILURE_HZ, RELAPSE_HZ, RECOVERY_HZ = 0.003, 0.1, 0.3
+FAILURE_HZ, RECOVERY_HZ, STILL_FAULTY = 0.003, 0.3, 0.5  # the last are odds, after a pause
 SWEEP_S, TELLING_M, OPEN_YAW_RAD = 10.0, 0.8, 0.45  # until it goes so far so soon, yaw is open
 _SIDEWAYS = slice(VELOCITY.start, VELOCITY.stop - 1)
 Use = tuple[list[Readings], Floats]  # with the variances that each member gave them; and `settle`
@@ -38,15 +38,16 @@ class Aiding:
     def update(self, members: Members, leader: int, frame: Keyframe) -> None:
         """The members may gain more, at their end."""
         self.t, self.uses, self.height.rests = frame.t, {}, False
-        for aid in (aid for aid in self.aids if aid.name in frame.aids):
+        present = {aid: frame.aids[aid.name] for aid in self.aids if aid.name in frame.aids}
+        position = members.position[leader]
+        heard = [aid for aid, samples in present.items() if aid.hear(samples, frame, position)]
+        for aid in heard:
+            _set_in(members, aid)
+        for aid, samples in present.items():
             members.mean[members.aids[:, self.height.column] < ON, GROUND] = self.height.floor
             members.variances[:, aid.term] += aid.walk**2 * frame.dt
-            samples = frame.aids[aid.name]
-            if len(samples) and aid.hear(samples, frame, members.position[leader]):
-                is_new = _set_in(members, aid)
-                if readings := aid.read(samples, members, frame):
-                    begun = aid.settle(members, readings[0], is_new)
-                    self.uses[aid] = _weigh(members, aid, (readings, begun), is_new, frame)
+            if aid in heard and (readings := aid.read(samples, members, frame)):
+                self.uses[aid] = _weigh(members, aid, readings, frame)
             if frame.t < aid.paused_until:
                 members.aids[:, aid.column] = IDLE
 
@@ -57,7 +58,7 @@ class Aiding:
         for aid in (aid for aid in self.aids if members.aids[leader, aid.column] >= ON):
             found.append(member := members[[leader]])
             member.aids[0, aid.column] = OFF
-            member.weight[:] += math.log((RELAPSE_HZ if aid.is_on_trial else FAILURE_HZ) * seconds)
+            member.weight[:] += math.log(FAILURE_HZ * seconds)
         velocity = members.mean[leader, _SIDEWAYS]
         self._swept = self._swept * math.exp(-seconds / SWEEP_S) + velocity * seconds
         self._knows_yaw |= math.hypot(*self._swept) > TELLING_M or members.origin[leader] == GIVEN
@@ -75,21 +76,21 @@ class Aiding:
             yield Finding("unused_stream", text, Verdict.GOOD)
 
 
-def _set_in(members: Members, aid: Aid) -> Bools:
-    """Put each idle member into all of the aid's own modes. Returns which have no term yet."""
+def _set_in(members: Members, aid: Aid) -> None:
+    """Put each idle member into all of the aid's own modes. Its term has no prior yet."""
     idle, count = np.flatnonzero(members.aids[:, aid.column] == IDLE), len(members)
-    if len(modes := np.repeat(np.arange(len(aid.chances)), len(idle))) > len(idle):
-        vars(members).update(vars(members[np.r_[:count, np.tile(idle, len(aid.chances) - 1)]]))
+    chances = dict(enumerate(aid.chances, ON)) | ({OFF: STILL_FAULTY} if aid.is_on_trial else {})
+    if len(modes := np.repeat([*chances], len(idle))) > len(idle):
+        vars(members).update(vars(members[np.r_[:count, np.tile(idle, len(chances) - 1)]]))
     rows = np.r_[idle, count : len(members)]
-    members.aids[rows, aid.column], members.prior[rows, aid.term] = ON + modes, 0.0
-    members.weight[rows] += np.log(aid.chances)[modes]
-    return members.prior[:, aid.term] == 0
+    members.aids[rows, aid.column], members.prior[rows, aid.term] = modes, 0.0
+    members.weight[rows] += np.log([chances[mode] / sum(chances.values()) for mode in modes])
 
 
-def _weigh(members: Members, aid: Aid, use: Use, is_new: Bools, frame: Keyframe) -> Use:
+def _weigh(members: Members, aid: Aid, readings: list[Readings], frame: Keyframe) -> Use:
     """A robust update with each reading in turn."""
-    (readings, begun), is_on, term = use, members.aids[:, aid.column] >= ON, aid.term
-    begun[~is_on] = 0.0
+    is_on, is_new = members.aids[:, aid.column] >= ON, members.prior[:, (term := aid.term)] == 0
+    begun = np.where(is_on[:, None], aid.settle(members, readings[0], is_new), 0.0)
     rows, (means, sigmas, scores) = begun[:, 1] > 0, begun.T.copy()
     members.covariance[rows, term] = members.covariance[rows, :, term] = 0.0
     members.variances[rows, term] = members.prior[rows, term] = sigmas[rows] ** 2
@@ -107,6 +108,7 @@ def _weigh(members: Members, aid: Aid, use: Use, is_new: Bools, frame: Keyframe)
         aid.is_used |= bool(trust.any())
     if is_on.any():
         before, after = (np.logaddexp.reduce((members.weight + x)[is_on]) for x in (0, scores))
-        members.weight[:] += np.where(is_on, scores + before - after, -RECOVERY_HZ * frame.dt)
+        usual = max(after - before, aid.least_score)
+        members.weight[:] += np.where(is_on, scores - usual, -RECOVERY_HZ * frame.dt)
     aid.enter(np.exp(members.weight - np.logaddexp.reduce(members.weight)) @ misfit, frame)
-    return use
+    return readings, begun

@@ -18,7 +18,7 @@ NEAREST_M = 0.25  # any nearer, the camera is out of focus and the distance too 
 class FlowAid(Aid):
     name, label, learned = "flow", "optical flow", "flow_scale_error_ratio"
     cure = "check its axes, the light, and the floor's texture"
-    term, sigma, novelty, pause_s = FLOW_SCALE, 0.15, 0.5, 8.0
+    term, sigma, novelty, least_score, pause_s = FLOW_SCALE, 0.15, 0.5, 0.0, 8.0
 
     def hindered(self, frame: Keyframe) -> str:
         return "it needs an IMU, and no odometry" * (frame.imu is None)

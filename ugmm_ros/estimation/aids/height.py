@@ -16,7 +16,7 @@ NEWEST_S = 0.12  # the samples of so long count: older ones were taken at anothe
 FLOOR_SIGMA_M = 0.04  # of the floor, the survey and the sensor's mount together
 LANDED_M, LANDED_M_S = 0.1, 0.05  # a body so near the ground does not slide along it
 STEP, TO_FLOOR, SUNKEN = 0.02, 0.5, 0.05  # chances: in a keyframe; and where a step leads
-AS_GIVEN, AT_ZERO = 0.97, 0.9  # that the floor is: with `heights`; with all anchors above z = 0
+KNOWN = 0.98  # that the floor is as `heights` has it, or at z = 0 if all anchors are above that
 
 
 class HeightAid(Aid):
@@ -30,8 +30,7 @@ class HeightAid(Aid):
         # The sensor sits somewhere between the body's origin and its feet.
         self.floor = (settings.heights or [0.0])[0] + settings.start.rest_height / 2
         is_likely = settings.start.on_floor and anchors.positions[:, 2].min() > self.floor
-        if known := AS_GIVEN if settings.heights else AT_ZERO * is_likely:
-            self.chances = 1 - known, known
+        self.chances = (1 - KNOWN, KNOWN) if settings.heights or is_likely else (1.0,)
 
     def read(self, samples: Floats, members: Members, frame: Keyframe) -> list[Readings]:
         since, distance = np.median(samples[samples[:, 0] > samples[-1, 0] - NEWEST_S], axis=0)
