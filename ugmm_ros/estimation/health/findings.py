@@ -21,8 +21,7 @@ from ugmm_ros.results import Finding, Verdict
 
 SIGMAS = 3.0  # by which a learned term must differ from zero
 # What is worth a user's trouble.
-SCALE_ERROR, CLOCK_S, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.12, 0.2, 0.03, 2.5
-TILT_RAD = 0.12
+SCALE_ERROR, CLOCK_S, TILT_RAD, RANGE_SCALE_ERROR, RANGE_OFFSET_LEVELS = 0.08, 0.15, 0.08, 0.03, 2.5
 BLOCKED_SHARE, BLOCKED_LOOKS = 0.12, 20.0
 POOR_FIT = 0.055  # of the site's diameter, for the noise level
 IN_LINE = 0.02  # of the anchors' length, for their breadth
@@ -67,8 +66,7 @@ def of_signatures(mean: Floats, variances: Floats) -> Iterator[Finding]:
     """Of a member's terms."""
 
     def exceeds(terms: int | slice, size: float) -> bool:
-        value, variance = np.sum(mean[terms] ** 2), np.max(variances[terms])
-        return bool(value > max(size**2, SIGMAS**2 * variance))
+        return bool(np.linalg.norm(mean[terms]) > size + 2 * np.sqrt(np.max(variances[terms])))
 
     if exceeds(state.SCALE, SCALE_ERROR):
         error = 1 / (1 + mean[state.SCALE]) - 1

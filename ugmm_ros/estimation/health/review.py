@@ -18,7 +18,7 @@ from ugmm_ros.estimation.tracking.tracker import Tracker
 from ugmm_ros.measurements import Uwb
 from ugmm_ros.results import AnchorHealth, Finding, Status, Verdict
 
-UNPROVEN_S, FAILING_S = 20.0, (0.5, 8.0)  # at fault for so long: from the start; or else, by sensor
+UNPROVEN_S, FAILING_S = 20.0, (1.2, 8.0)  # at fault for so long: from the start; or else, by sensor
 AMBIGUOUS_S, HEARD_S = 20.0, 2.0
 MOST_MOVED = 3  # with more put right, the site may have turned onto itself
 NAMING = 5.0  # nats of proof, from which an anchor is accused

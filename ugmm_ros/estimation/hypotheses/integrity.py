@@ -117,7 +117,7 @@ class Monitor:
         """What a delay that only odometry or flow would show adds to each position's covariance."""
         is_shown = USES[Source.ODOMETRY][members.mode] | (members.aids[:, 1] >= ON)
         lag = members.mean[:, VELOCITY] * ~is_shown[:, None]
-        lag *= LAG_S + SMOOTHED_LAG_S * self._models.level.smoothness
+        lag *= LAG_S + SMOOTHED_LAG_S * self._models.level.smoothness()
         return lag[:, None] * lag[..., None]
 
     def combined(self, mixture: Mixture, leader: int, doubt: tuple[float, float]) -> Integrity:

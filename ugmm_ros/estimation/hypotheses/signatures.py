@@ -90,7 +90,7 @@ class Signatures:
             self._lay_out(members.mean.shape[1])
         prior, mean = members.prior[:, self._terms], members.mean[:, self._terms]
         is_open = (prior > 0) & (prior < self._wide / 2)
-        self._is_smoothed = self._level.smoothness > 0.5
+        self._is_smoothed = self._level.smoothness(sigmas=2.0) > 0.5
         lags = (self._terms == state.CLOCK) * self._is_smoothed
         has_yaw = members.variances[:, YAW, None] < KNOWN_YAW**2
         is_open &= has_yaw | lags | (self._terms >= state.RADIO)

@@ -10,7 +10,7 @@ from ugmm_ros.estimation.geometry import core_spread
 from ugmm_ros.measurements import Floats, Ints
 
 KEPT, FIRST_GUESSES = 1000, 6
-WHITE_RUNS, SMOOTH_RUNS = 0.38, 0.46
+WHITE_RUNS, SMOOTH_RUNS = 0.38, 0.46  # shares of the changes that go on in the same direction
 
 
 class NoiseLevel:
@@ -21,10 +21,10 @@ class NoiseLevel:
         self._changes, self._slots, self._last = np.empty(0), np.empty(0, np.int64), np.empty(0)
         self._runs = self._turns = 0.0
 
-    @property
-    def smoothness(self) -> float:
-        """From 0 for white noise, two thirds of whose changes turn back, to 1 for an average."""
-        runs = (self._runs + FIRST_GUESSES / 3) / (self._runs + self._turns + FIRST_GUESSES)
+    def smoothness(self, sigmas: float = 0.0) -> float:
+        """From 0 for white noise to 1 for a running mean, less so many standard errors."""
+        count = self._runs + self._turns + FIRST_GUESSES
+        runs = (self._runs + FIRST_GUESSES / 3) / count - sigmas / 2 / math.sqrt(count)
         return min(max((runs - WHITE_RUNS) / (SMOOTH_RUNS - WHITE_RUNS), 0.0), 1.0)
 
     def add(self, slots: Ints, innovation: Floats) -> None:
