@@ -16,7 +16,7 @@ MEMORY_S = np.array([[60.0], [10.0]])  # of the biases; this and the next for ra
 TELLING = np.array([0.05, 0.2])  # a smaller motion says nothing of the IMU's axes
 STILL_RAD_S, STILL_M_S, MOST_BIAS_M_S2 = 0.02, 0.2, 3.0
 AGREEMENT_S, JOLT_SIGMAS = 8.0, 5.0
-AT_ODDS = "the IMU disagrees with the odometry; give it in the axes of the odometry's body"
+AT_ODDS = "the IMU disagrees with the odometry; give it that body's axes, and damp its mount"
 
 
 class SpareImu:

@@ -61,7 +61,7 @@ MODES = (
     Mode("biased", Source.IMU, 0.005, 0.0, drift_step=0.03, force_step=0.6, force_walk=0.1),
     Mode("steered", Source.ODOMETRY, 0.1, 0, by_gyro=True),
     Mode("carried", Source.ODOMETRY, 0.01, 0, True, creep_step=0.05, creep_walk=0.04, by_gyro=True),
-    Mode("filled", Source.ODOMETRY, 0.0, 0, yaw_walk=0.01, creep_step=0.05, creep_walk=0.08),
+    Mode("filled", Source.ODOMETRY, 0.0, 0, yaw_walk=0.01, creep_step=0.05, creep_walk=0.15),
 )
 AGILE, CALM, SOUND, CREEPING, LOOSE, FLAT, INERTIAL, THRUST, BIASED = range(9)
 STEERED, CARRIED, FILLED = range(9, len(MODES))  # with an IMU beside the odometry
