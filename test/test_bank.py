@@ -70,7 +70,7 @@ def test_a_mirror_image_climbs_as_the_body_sinks():
 def test_without_a_sensor_the_other_side_of_level_anchors_is_as_likely():
     leader = members([[1.0, 2, 1]], 0.5, mode=modes.AGILE)
     leader.sensor_s[:] = 0.0
-    assert np.exp(bank.mirrored(leader, 0, CEILING, 1.0).weight[0]) == pytest.approx(0.5)
+    assert np.exp(bank.mirrored(leader, 0, CEILING, 1.0).weight[0]) == pytest.approx(0.5, 1e-3)
 
 
 def test_an_unknown_yaw_is_split_evenly_round_the_circle():

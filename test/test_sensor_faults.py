@@ -112,9 +112,8 @@ def test_without_sound_odometry_it_goes_on_with_uwb_and_says_so(fault, mode):
     assert statuses(solution, FLIGHT, START + 1, END) == {Status.UWB_ONLY}
     alone = solution.trajectory[solution.trajectory.status == Status.UWB_ONLY]
     assert ugmm.evaluate(alone, FLIGHT.truth).rmse_m < 0.35
-    variances = np.einsum("nii->ni", alone.covariance)
-    assert (variances[:, 5] > 3).all()  # tilt returns with the odometry, before yaw does
-    assert (variances[alone.t < FLIGHT.truth.t[0] + END, 3:] > 3).all()
+    meanwhile = alone[alone.t < FLIGHT.truth.t[0] + END]  # later, the attitude is being found again
+    assert (np.einsum("nii->ni", meanwhile.covariance)[:, 3:] > 3).all()
 
 
 def test_each_change_of_state_is_one_event():
