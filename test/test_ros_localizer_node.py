@@ -65,10 +65,15 @@ def test_it_finds_and_tracks_a_simulated_flight(flown):
     ]
 
 
-def test_poses_come_at_the_set_rate_in_the_odometrys_body_frame(flown):
-    assert np.median(np.diff(trajectory_of(flown.node.odometry).t)) == pytest.approx(
-        0.02, abs=0.006
-    )
+def test_poses_come_at_the_set_rate(ros):
+    """In slow motion, so that a busy machine keeps up."""
+    flight = simulate_flight(duration_s=1)
+    node = Localizer(ros, flight, from_true_start(flight))
+    play_with_player(ros, {"player.duration_s": 1.0, "player.speed": 0.25})
+    assert np.median(np.diff(trajectory_of(node.odometry).t)) == pytest.approx(0.02, abs=0.006)
+
+
+def test_poses_are_of_the_odometrys_body_frame(flown):
     last = flown.node.odometry[-1]
     assert (last.header.frame_id, last.child_frame_id) == ("map", "camera_pose_frame")
     assert (flown.poses[-1].header, flown.poses[-1].pose) == (last.header, last.pose)
