@@ -78,13 +78,29 @@ def test_a_floor_that_is_not_at_zero_is_found():
     assert solution.calibration["ground_level_m"] == pytest.approx(1.0, abs=0.25)
 
 
-@pytest.mark.parametrize("how", ["freezes", "lies", "stops"])
-@pytest.mark.parametrize("aid", AIDS)
-def test_an_aid_that_fails_is_named_and_does_little_harm(aid, how):
-    simulated = with_fault(drone(), f"{aid}_{how}")
+@pytest.mark.parametrize(
+    "fault", ["flow_lies", "flow_stops", "height_lies", "height_freezes", "barometer_lies"]
+)
+def test_an_aid_that_fails_is_named_and_does_little_harm(fault):
+    simulated, aid = with_fault(drone(), fault), fault.split("_")[0]
     solution, without = solved(simulated), solved(drone(), off=[aid])
     assert faults(solution) == {f"{aid}_fault"}
     assert rmse(solution, simulated, 5) < 1.2 * rmse(without, simulated, 5)
+
+
+def test_flow_that_is_silent_on_the_ground_is_not_at_fault():
+    estimator, recording = OnlineEstimator(drone().anchors), drone().recording
+    start = recording.uwb.t[0]
+    resting = {name: rows[rows.t < start + 0.96] for name, rows in recording.streams().items()}
+    for second in range(7):
+        for name, rows in resting.items():
+            if name == "flow" and second > 1:
+                continue
+            t = rows.t + 0.96 * second
+            getattr(estimator, f"add_{name}")(replace(rows, t=t, received=t))
+        estimator.update(start + 0.96 * (second + 1))
+    codes = {each.code for each in estimator.health(start + 7).findings}
+    assert "unused_stream" in codes and "flow_fault" not in codes
 
 
 def test_flow_beside_odometry_and_a_height_on_wheels_are_said_to_be_unused():

@@ -51,6 +51,7 @@ class Aid:
     novelty = 1.0  # by which its readings weigh the members, since their errors last
     least_score = -math.inf  # a keyframe that all fit worse speaks for having it off
     pause_s = 2.0  # for which it is set aside when it first fails
+    heard = _changed = math.inf  # when it last sent anything, and anything new
     is_on_trial = False  # whether it has just come back from a pause
     chances: tuple[float, ...] = (1.0,)  # of its own modes, as it sets in
 
@@ -58,7 +59,6 @@ class Aid:
         self._settings, self.column = settings, self.term - GROUND
         self.is_used, self.hindrance, self.failures = False, "", list[float]()
         self.paused_until, self._misfit, self._moved_m = -math.inf, 0.0, 0.0
-        self.heard = self._changed = math.inf
         self._value, self._place = np.full(1, np.nan), [0.0] * 3
 
     def hindered(self, frame: Keyframe) -> str:

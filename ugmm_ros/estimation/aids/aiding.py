@@ -1,10 +1,7 @@
 """The aids' way into the filter. Like odometry, an aid is an input: it weighs the members that use
 it against each other, and whether they are better than one that has it off is left to UWB."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -50,6 +47,7 @@ class Aiding:
                 self.uses[aid] = _weigh(members, aid, readings, frame)
             if frame.t < aid.paused_until:
                 members.aids[:, aid.column] = IDLE
+        self._flow.heard += frame.dt * self.height.rests  # a camera on the ground may say nothing
 
     def switched(self, members: Members, leader: int) -> list[Members]:
         """The leader with each of its aids off, by the chance that this one has failed. And at any
@@ -70,10 +68,10 @@ class Aiding:
             found.append(with_yaws(member, False))
         return found
 
-    def unused(self) -> Iterator[Finding]:
-        for aid in (aid for aid in self.aids if aid.heard <= self.t and not aid.is_used):
-            text = f"the {aid.label} is not used: {aid.hindrance or 'no reading was of use yet'}"
-            yield Finding("unused_stream", text, Verdict.GOOD)
+    def unused(self) -> list[Finding]:
+        idle = [aid for aid in self.aids if aid.heard < math.inf and not aid.is_used]
+        texts = (f"the {a.label} is not used: {a.hindrance or 'no reading served'}" for a in idle)
+        return [Finding("unused_stream", text, Verdict.GOOD) for text in texts]
 
 
 def _set_in(members: Members, aid: Aid) -> None:

@@ -41,14 +41,13 @@ class FlowAid(Aid):
         earlier = acceleration * since - imu.path.places[0, :3] / dt
         rate = vee(imu.delta.turn) / dt - mean[:, GYRO_BIAS]
         unsure = members.variances[:, HEIGHT] + members.variances[:, GROUND]
-        unsure = (unsure - 2 * members.covariance[:, HEIGHT, GROUND]) / distance**2
+        unsure = (unsure - 2 * members.covariance[:, HEIGHT, GROUND]) / distance**2 + NOISE_SHARE**2
         found, none = [], np.zeros((len(members), 2))
         for axis, turning in enumerate((-rate[:, 1], rate[:, 0])):
             values, along = samples[:, 1 + axis], halfway[axis] / distance[:, None]
             known = (along * earlier).sum(axis=1) + turning
             flow = (along * velocity).sum(axis=1) + known
-            variance = NOISE_RAD_S**2 + roughness(values) / len(values)
-            variances = variance + (NOISE_SHARE**2 + unsure) * flow**2
+            variances = NOISE_RAD_S**2 + roughness(values) / len(values) + unsure * flow**2
             value = values.mean() - (1 + scale) * known + flow * scale
             slopes = np.column_stack([none, (1 + scale[:, None]) * along, flow])
             found.append(Readings(value, np.where(is_clear, variances, np.inf), slopes))

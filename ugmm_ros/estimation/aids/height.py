@@ -1,7 +1,5 @@
 """A sensor of the distance to the ground, whose level steps at a table or a box."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ugmm_ros.estimation.aids.aid import ON, Aid, Readings, roughness
@@ -11,7 +9,7 @@ from ugmm_ros.estimation.tracking.members import GROUND, Members
 from ugmm_ros.measurements import Anchors, Bools, Floats
 from ugmm_ros.settings import Settings
 
-NOISE_M, NOISE_SHARE, UNKNOWN_TILT_SHARE = 0.01, 0.01, 0.04
+NOISE_M, NOISE_SHARE, UNKNOWN_TILT_SHARE, ROUGHEST_M = 0.01, 0.01, 0.04, 0.1
 NEWEST_S = 0.12  # the samples of so long count: older ones were taken at another tilt
 FLOOR_SIGMA_M = 0.04  # of the floor, the survey and the sensor's mount together
 LANDED_M, LANDED_M_S = 0.1, 0.05  # a body so near the ground does not slide along it
@@ -37,7 +35,8 @@ class HeightAid(Aid):
         beam = np.eye(3)[2] if frame.odometry is None else frame.odometry.odom_R_body[:, 2]
         share = NOISE_SHARE if frame.odometry or frame.imu else UNKNOWN_TILT_SHARE
         unseen = self._settings.motion.acceleration * since * frame.dt / 2
-        variance = NOISE_M**2 + (share * distance) ** 2 + unseen**2 + roughness(samples[:, 1])
+        rough = min(roughness(samples[:, 1]), ROUGHEST_M**2)
+        variance = NOISE_M**2 + (share * distance) ** 2 + unseen**2 + rough
         tall = distance * members.odometry_axes[:, 2] @ beam
         self.rests = frame.odometry is None and samples[:, 1].max() < LANDED_M
         still = np.eye(6)[2:4].tolist() if self.rests else []

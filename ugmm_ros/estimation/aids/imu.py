@@ -1,6 +1,5 @@
 """An IMU beside odometry. It tells what the odometry has missed, and fills its short outages."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +20,7 @@ AT_ODDS = "the IMU disagrees with the odometry; give it that body's axes, and da
 
 class SpareImu:
     def __init__(self, track: OdometryTrack, imu: ImuTrack, is_on: bool) -> None:
-        self._track, self._imu, self.is_on, self._t = track, imu, is_on, -math.inf
+        self._track, self._imu, self.is_on, self._t = track, imu, is_on, -np.inf
         self._last: Stretch | None = None
         self._bias, self._weights = np.zeros((2, 3)), np.zeros((2, 1))
         self._velocity: Floats | None = None  # at the last keyframe
@@ -30,8 +29,7 @@ class SpareImu:
     @property
     def agrees(self) -> bool:
         """Whether the odometry has lately shown at least half of what the IMU has felt."""
-        felt, shared = self._products
-        is_level = length(self._bias[1]) < MOST_BIAS_M_S2
+        (felt, shared), is_level = self._products, length(self._bias[1]) < MOST_BIAS_M_S2
         return bool(is_level and ((felt < TELLING**2) | (shared > felt / 2)).all())
 
     def compare(self, t: float, stretch: Stretch | None) -> Stretch | None:
@@ -39,7 +37,7 @@ class SpareImu:
         imu, last, before, start = self._imu, self._last, self._velocity, self._t
         self._last, self._velocity, self._t = stretch, None, t
         imu.advance(t - 1e-3)
-        inertia = imu.cut() if imu.newest > -math.inf and imu.reached > imu.start else None
+        inertia = imu.cut() if imu.newest > -np.inf and imu.reached > imu.start else None
         if not (inertia and inertia.delta and last and stretch and stretch.increment):
             return stretch
         delta, dt, axes = inertia.delta, t - start, last.odom_R_body
@@ -75,14 +73,13 @@ class SpareImu:
                 track.fill(delta.t, position, quaternion_of(attitude), twist)
 
     def findings(self, is_odometry_sound: bool) -> list[Finding]:
-        if self._track.epoch and self._imu.newest > -math.inf and not self.is_on:
+        if self._track.epoch and self._imu.newest > -np.inf and not self.is_on:
             return [Finding("unused_stream", "the IMU is not used: aids.imu is off", Verdict.GOOD)]
         return [Finding("imu_fault", AT_ODDS)] * (is_odometry_sound and not self.agrees)
 
     def _motion(self, delta: Delta, axes: Floats) -> tuple[Floats, Floats, Floats]:
         """The attitude after it, and what it adds to the position and the velocity."""
-        seconds = delta.t - delta.start
-        unfelt = GRAVITY - axes @ self._bias[1]
+        seconds, unfelt = delta.t - delta.start, GRAVITY - axes @ self._bias[1]
         attitude = axes @ delta.turn @ exp_rotations(-seconds * self._bias[:1])[0]
         moved = axes @ delta.step + unfelt * seconds**2 / 2
         return attitude, moved, axes @ delta.push + unfelt * seconds

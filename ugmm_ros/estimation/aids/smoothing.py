@@ -46,8 +46,8 @@ class AidFactors:
             is_in = self._rows // length == segment
             terms, self._slots[is_in] = np.unique(self._terms[is_in], return_inverse=True)
             met.append(terms)
-        self._width = max(map(len, met))
-        return np.array([np.pad(terms, (0, self._width - len(terms))) for terms in met])
+        self._slots -= (width := max(map(len, met)))  # they are the border's last columns
+        return np.array([np.pad(terms, (0, width - len(terms))) for terms in met])
 
     def add_to(self, system: ChainSystem, states: States) -> float:
         """Returns the cost."""
@@ -62,7 +62,7 @@ class AidFactors:
         information = self._root.T @ self._root + np.diag(told)
         values = np.linalg.solve(information, pull + self._mean @ self._root)
         innovation -= by_term * values[terms]
-        weighted, slots = slope * weight[:, None], self._slots - self._width
+        weighted, slots = slope * weight[:, None], self._slots
         np.add.at(system.diagonal, rows, weighted[..., None] * slope[:, None])
         np.add.at(system.gradient, rows, -weighted * innovation[:, None])
         np.add.at(system.border.swapaxes(1, 2), (rows, slots), weighted * by_term[:, None])
