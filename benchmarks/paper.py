@@ -50,7 +50,7 @@ def _given_the_mixtures(run, models, problem):
         found = solving.graph.solve(found, 6, widening_m**2)
     poses, states = track(run, solving, found)
     idle = Residuals.empty(), noise.model(None)
-    return run.solution("batch", models.settings, poses, states, *idle).trajectory
+    return run.solution("batch", models.settings, (poses, states), idle).trajectory
 
 
 def _problem(dimensions, seed, *cell):

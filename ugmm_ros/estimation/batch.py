@@ -13,10 +13,10 @@ from ugmm_ros.estimation.aids.smoothing import AidFactors
 from ugmm_ros.estimation.graph.residuals import learning_samples, reported
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, TRANSLATION, PosePrior
 from ugmm_ros.estimation.health import findings
-from ugmm_ros.estimation.health.status import Inputs, State
+from ugmm_ros.estimation.health.status import Inputs
 from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.hypothesis import Step
-from ugmm_ros.estimation.replay import Progress, Replay
+from ugmm_ros.estimation.replay import Progress, Replay, Track
 from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
@@ -26,7 +26,7 @@ from ugmm_ros.measurements import Anchors, Pile, Recording
 from ugmm_ros.noise.learner import NoiseLearner
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.noise.variational import Samples
-from ugmm_ros.results import Residuals, Solution, Trajectory
+from ugmm_ros.results import Residuals, Solution
 from ugmm_ros.settings import Settings
 
 INNER_ITERATIONS = 4
@@ -74,7 +74,7 @@ def smoothed(
 ) -> Solution:
     """The batch solution that follows an online pass. It goes on learning `models`, which are
     that pass's own unless others are given."""
-    models, name = models or run.tracker.models, run.recording.name or "the recording"
+    models, name = models or run.tracker.models, run.name
     settings, losses = models.settings, list[float]()
     if len(run.records) < 2 or not any(len(record.frame.uwb) for record in run.records):
         raise EstimationError(f"{name}: it is too short; record more")
@@ -101,13 +101,13 @@ def smoothed(
     residuals = Pile(Residuals.empty())
     for part, fitted in zip(solving.graph.segments, posterior.fitted, strict=True):
         residuals.add(reported(models.anchors, part.seen, posterior.states[part.rows], fitted))
-    found = *track(run, solving, posterior), residuals.take(), noise_model
+    found = track(run, solving, posterior), (residuals.take(), noise_model)
     solution = run.solution("batch", settings, *found)
     return replace(solution, rounds=tuple(losses), best_round=losses.index(best))
 
 
-def track(run: Replay, solving: Solving, posterior: Posterior) -> tuple[Trajectory, Counter[State]]:
-    """At the times of the online pass, and how many poses are in each state."""
+def track(run: Replay, solving: Solving, posterior: Posterior) -> Track:
+    """At the times of the online pass."""
     ticks = [tick for tick in run.ticks if tick.t >= run.records[0].frame.t]
     monitor, settings = run.tracker.monitor, solving.models.settings
     inputs = Inputs(True, True, run.health(0.0).findings, steers=False)

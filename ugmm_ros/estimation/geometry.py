@@ -38,18 +38,11 @@ def length(vectors: Floats) -> Floats:
     return np.sqrt((vectors * vectors) @ _ONES[: vectors.shape[-1]] + 1e-12)
 
 
-def spread(residual: Floats) -> Floats:
-    """A sigma from the median size along the last axis; numpy's median is several times slower."""
-    sizes = np.abs(residual)
-    sizes.sort()
-    return 1.48 * sizes[..., sizes.shape[-1] // 2]
-
-
-def core_spread(residual: Floats) -> Floats:
-    """The same from the smallest third, which holds even if half are gross errors."""
-    sizes = np.abs(residual)
-    sizes.sort()
-    return 2.32 * sizes[..., sizes.shape[-1] // 3]
+def spread(residual: Floats, core: bool = False) -> Floats:
+    """A sigma from the median size along the last axis; numpy's median is several times slower.
+    With `core` from the smallest third, which holds even if half are gross errors."""
+    sizes = np.sort(np.abs(residual))
+    return (2.32 if core else 1.48) * sizes[..., sizes.shape[-1] // (2 + core)]
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:

@@ -56,8 +56,7 @@ class OnlineEstimator:
         self._start = Hint.exact(settings.initial_pose, settings) if settings.initial_pose else None
         self._tracker.reset(self._start)
         self._first_stamp: float | None = None
-        self._odometry_meter, self._uwb_meter, self._imu_meter = (InputMeter() for _ in range(3))
-        self._aid_meters: dict[str, InputMeter] = defaultdict(InputMeter)
+        self._meters: dict[str, InputMeter] = defaultdict(InputMeter)
         self._state = self._idle = WAITING
         self._events: deque[Event] = deque(maxlen=10_000)
         self._findings: tuple[Finding, ...] = ()
@@ -68,27 +67,24 @@ class OnlineEstimator:
         self._notices: list[str] = []
         self._quaternion = np.array([0.0, 0.0, 0.0, 1.0])
 
+    @np.errstate(all="ignore")
     def add_odometry(self, odometry: Odometry) -> None:
         if len(odometry):
-            with np.errstate(all="ignore"):
-                self._add_rows(as_rows(odometry))
+            self._add_rows(as_rows(odometry))
 
     def add_uwb(self, uwb: Uwb) -> None:
         if len(uwb):
-            self._follow_clock(float(uwb.received[-1]))
-            self._uwb_meter.add(uwb.received)
+            self._meter("uwb", uwb.received)
             self._front.add_uwb(uwb)
 
+    @np.errstate(all="ignore")
     def add_imu(self, imu: Imu) -> None:
-        if not len(imu):
-            return
-        self._follow_clock(float(imu.received[-1]))
-        self._imu_meter.add(imu.received)
-        was_empty = self._front.newest == -math.inf and not self._front.track.epoch
-        with np.errstate(all="ignore"):
+        if len(imu):
+            self._meter("imu", imu.received)
+            was_empty = self._front.newest == -math.inf
             self._front.add_imu(imu)
-        if not self._front.track.epoch:
-            self._take_up(True, was_empty and self._front.newest > -math.inf, float(imu.t[0]))
+            if not self._front.track.epoch:
+                self._take_up(True, was_empty and self._front.newest > -math.inf, float(imu.t[0]))
 
     def add_flow(self, flow: Flow) -> None:
         self._add_aid("flow", flow)
@@ -99,48 +95,46 @@ class OnlineEstimator:
     def add_barometer(self, barometer: Barometer) -> None:
         self._add_aid("barometer", barometer)
 
+    @np.errstate(all="ignore")
     def update(self, now: float) -> Estimate | None:
         """Do the work that is due at `now`, on the clock of `received`.
 
         Returns the newest pose, or None if there is none that has not been returned before.
         """
-        with np.errstate(all="ignore"):
-            return self._update(now)
+        self._follow_clock(now)
+        t = self._front.timeline.now(now)
+        if math.isnan(t):
+            return None
+        # Other work waits for an update with no keyframe, unless every update has one.
+        was_busy, self._busy = self._busy, self._add_keyframes(t)
+        if was_busy or not self._busy:
+            self._tracker.work()
+        self._review(t)
+        return self._tick(t)
 
+    @np.errstate(all="ignore")
     def quick_pose(self, now: float) -> Estimate | None:
         """The newest pose with no solving first, if all is steady. Call `update` straight after.
 
         A pose that is returned here is not returned there, so it need not wait for the solver.
         """
-        if not self._front.track.epoch:  # an IMU is integrated only in `update`
-            return None
         self._follow_clock(now)
         t, front = self._front.timeline.now(now), self._front
         is_tracking = self._state.status is Status.TRACKING and self._tracker.step is not None
         is_fast = max(front.period, t - front.newest) <= FAST_ODOMETRY_S
-        if not (is_tracking and is_fast and front.is_steady):
-            return None
-        with np.errstate(all="ignore"):
-            return self._tick(t)
+        is_steady = front.track.epoch and front.is_steady  # an IMU is integrated only in `update`
+        return self._tick(t) if is_tracking and is_fast and is_steady else None
 
     def health(self, now: float) -> Health:
+        state, found, t = self._state, self._findings, self._front.timeline.now(now)
+        aids = {name: meter.health(now) for name, meter in self._meters.items()}
+        idle = InputMeter().health(now)
+        odometry, uwb, imu = (aids.pop(name, idle) for name in ("odometry", "uwb", "imu"))
+        warnings = tuple(finding.text for finding in found if finding.verdict > Verdict.GOOD)
+        told = self._dropped.copy(), warnings, review.learned(self._tracker), found
         bounds = (self._newest.bound_xy, self._newest.bound_z) if self._newest else (math.inf,) * 2
-        return Health(
-            self._state.status,
-            self._state.reason,
-            self._odometry_meter.health(now),
-            self._uwb_meter.health(now),
-            self._dropped.copy(),
-            tuple(finding.text for finding in self._findings if finding.verdict > Verdict.GOOD),
-            review.learned(self._tracker),
-            self._findings,
-            self._imu_meter.health(now),
-            *bounds,
-            tuple(
-                review.of_each_anchor(self._tracker, self._front.timeline.now(now), self._findings)
-            ),
-            {name: meter.health(now) for name, meter in self._aid_meters.items()},
-        )
+        anchors = tuple(review.of_each_anchor(self._tracker, t, found))
+        return Health(state.status, state.reason, odometry, uwb, *told, imu, *bounds, anchors, aids)
 
     def take_events(self) -> list[Event]:
         """The changes of status and the faults since the last call."""
@@ -215,26 +209,17 @@ class OnlineEstimator:
         self._notices += [WAITING.reason] * (self._state.status is not Status.STARTING)
         self._start, self._idle, self._state = None, WAITING, WAITING
 
-    def _update(self, now: float) -> Estimate | None:
-        self._follow_clock(now)
-        t = self._front.timeline.now(now)
-        if math.isnan(t):
-            return None
-        # Other work waits for an update with no keyframe, unless every update has one.
-        was_busy, self._busy = self._busy, self._add_keyframes(t)
-        if was_busy or not self._busy:
-            self._tracker.work()
-        self._review(t)
-        return self._tick(t)
+    def _meter(self, name: str, received: Floats) -> None:
+        self._follow_clock(received.item(-1))
+        self._meters[name].add(received)
 
     def _add_aid(self, name: str, rows: Flow | Height | Barometer) -> None:
         if len(rows):
-            self._aid_meters[name].add(rows.received)
+            self._meters[name].add(rows.received)
             self._front.aids.add(name, rows, self._front.timeline.leader, self._dropped)
 
     def _add_rows(self, rows: Floats) -> None:
-        self._follow_clock(rows.item(-1, RECEIVED))
-        self._odometry_meter.add(rows[:, RECEIVED])
+        self._meter("odometry", rows[:, RECEIVED])
         was_empty, stamp = self._front.track.epoch == 0, rows.item(0, T)
         self._front.add_odometry(rows)
         self._take_up(False, was_empty and self._front.track.epoch > 0, stamp)

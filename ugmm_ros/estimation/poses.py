@@ -14,14 +14,7 @@ from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity
 from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
-from ugmm_ros.estimation.motion.links import (
-    DRAG,
-    FORCE_BIAS,
-    FORCE_NOISE,
-    GYRO_BIAS,
-    GYRO_NOISE,
-    TILT_SIGMA_RAD,
-)
+from ugmm_ros.estimation.motion import links
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Status, Trajectory, gaussian_bounds
 from ugmm_ros.settings import Settings
@@ -65,9 +58,9 @@ def offset(step: Step, tick: Tick, settings: Settings) -> Offset:
         return Offset(drive, np.zeros(3), since, np.eye(3))
     if drive.holds_body and delta is not None and delta.start == frame.t and delta.t == tick.t:
         delta, fall = held.read(delta), held.wiring.up * GRAVITY * since
-        attitude = delta.turn @ exp_rotations(-since * terms[None, GYRO_BIAS])[0]
-        drag = DRAG * held.mode.by_thrust * (state.velocity[0] @ state.rotation[0]) * [1, 1, 0]
-        moved = (delta.step - (terms[FORCE_BIAS] + drag) * since**2 / 2) * (drive is Drive.IMU)
+        attitude = delta.turn @ exp_rotations(-since * terms[None, links.GYRO_BIAS])[0]
+        drag = links.DRAG * held.mode.by_thrust * (state.velocity[0] @ state.rotation[0]) * [1, 1, 0]
+        moved = (delta.step - (terms[links.FORCE_BIAS] + drag) * since**2 / 2) * (drive is Drive.IMU)
         return Offset(drive, moved, since, attitude, fall * (drive is Drive.IMU), delta.push)
     if drive is Drive.COAST or row is None or frame.odometry is None:
         return Offset(Drive.COAST, np.zeros(3), since, None)
@@ -85,9 +78,9 @@ def twist_at(
     *_, state, terms = step
     velocity, rate, rate_variance = state.velocity[0], np.zeros(3), 1e2
     if way.drive.holds_body and tick.imu is not None:
-        rate, rate_variance = tick.imu.rate - terms[GYRO_BIAS], GYRO_NOISE**2 / STEP_S
+        rate, rate_variance = tick.imu.rate - terms[links.GYRO_BIAS], links.GYRO_NOISE**2 / STEP_S
         if way.drive is Drive.IMU:
-            push = way.push - terms[FORCE_BIAS] * way.coast_s
+            push = way.push - terms[links.FORCE_BIAS] * way.coast_s
             velocity = velocity + state.rotation[0] @ push + way.fall
     return np.concatenate([velocity @ world_R_body, rate]), np.repeat([variance, rate_variance], 3)
 
@@ -115,11 +108,11 @@ def _carried(dues: list[Due], drive: Drive, settings: Settings) -> Trajectory:
     turned, jacobian = apply(states.rotation, step), np.zeros((len(t), 6, OWN_SIZE))
     acceleration, added = settings.motion.acceleration, np.zeros((len(t), 6))
     if drive is Drive.IMU:
-        acceleration = 3 * FORCE_NOISE
+        acceleration = 3 * links.FORCE_NOISE
     elif drive is Drive.ODOMETRY:
         added[:, :3] = settings.odometry.walk**2 * np.abs(step).sum(axis=1, keepdims=True)
     added[:, :3] += acceleration**2 * np.abs(coast_s) ** 3 / 3 + 1e-8
-    added[:, 3:] = UNKNOWN_ANGLE_VARIANCE if drive is Drive.COAST else TILT_SIGMA_RAD**2
+    added[:, 3:] = UNKNOWN_ANGLE_VARIANCE if drive is Drive.COAST else links.TILT_SIGMA_RAD**2
     jacobian[:, :3, ROTATION] = skew(-turned)
     jacobian[:, :3, TRANSLATION] = jacobian[:, 3:, ROTATION] = identity(3)
     jacobian[:, :3, VELOCITY] = coast_s[..., None] * identity(3)
@@ -130,6 +123,5 @@ def _carried(dues: list[Due], drive: Drive, settings: Settings) -> Trajectory:
     carried = (carried + carried.swapaxes(1, 2)) / 2 + added[..., None] * identity(6)
     position = states.position + shift + turned + coast_s * (states.velocity + fall / 2)
     bounds = np.sqrt(gaussian_bounds(carried) ** 2 + beyond).T
-    return Trajectory(
-        np.array(t), position, np.array(quaternion), carried, np.array(status), *bounds
-    )
+    pose = np.array(t), position, np.array(quaternion)
+    return Trajectory(*pose, carried, np.array(status), *bounds)

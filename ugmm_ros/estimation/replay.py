@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -22,7 +21,7 @@ from ugmm_ros.estimation.online import OnlineEstimator
 from ugmm_ros.estimation.poses import Due, Tick, trajectory_of
 from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.limits import MAX_DURATION_S
-from ugmm_ros.measurements import Anchors, Floats, Pile, Recording
+from ugmm_ros.measurements import Anchors, Floats, Odometry, Pile, Recording
 from ugmm_ros.memory import Mode, check_size
 from ugmm_ros.noise.model import NoiseModel
 from ugmm_ros.results import Event, Finding, Residuals, Solution, Status, Trajectory, Verdict
@@ -31,6 +30,8 @@ from ugmm_ros.settings import Settings
 TICK_S = 0.08
 TICKS_AT_ONCE = 128
 Progress = Callable[[float], None]
+Track = tuple[Trajectory, Counter[State]]  # with the number of poses in each state
+Noise = tuple[Residuals, NoiseModel]
 
 
 class Replay(OnlineEstimator):
@@ -66,10 +67,14 @@ class Replay(OnlineEstimator):
             self.tracker.journal = self._keep
         if only != "batch":
             self.tracker.refitter.report = residuals.add
-        self._check_size(recording)
-        with np.errstate(all="ignore"):
-            self._play(recording, progress)
-            self._carry()
+        self.name = recording.name or "the recording"
+        try:
+            with np.errstate(all="ignore"):
+                self._check_size(recording)
+                self._play(recording, progress)
+                self._carry()
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
         self.learned = review.learned(self.tracker)
         self._passing(self._reviewed)
         self.tracker.finish()
@@ -81,20 +86,13 @@ class Replay(OnlineEstimator):
             causes = causes or ["check the anchor ids and positions"]
             dropped = "".join(f", {n} {cause}" for cause, n in self._dropped.most_common(2))
             raise EstimationError(
-                f"{recording.name or 'the recording'}: too few anchors were heard together to "
+                f"{self.name}: too few anchors were heard together to "
                 f"find a position ({len(recording.uwb)} UWB messages{dropped}); {'; '.join(causes)}"
             )
 
-    def solution(
-        self,
-        mode: Mode,
-        settings: Settings,
-        trajectory: Trajectory,
-        states: Counter[State],
-        residuals: Residuals,
-        noise_model: NoiseModel,
-    ) -> Solution:
+    def solution(self, mode: Mode, settings: Settings, track: Track, noise: Noise) -> Solution:
         """Around a trajectory and residuals at times of the timeline, which become stamps."""
+        (trajectory, states), (residuals, noise_model) = track, noise
         times, shifts = np.array([tick[:2] for tick in self.ticks]).T
         ticks = [self.ticks[row] for row in times.searchsorted(trajectory.t).tolist()]
         if (np.diff(times - shifts) <= 0).any():  # a clock went back: the longest-lived stamps all
@@ -148,51 +146,36 @@ class Replay(OnlineEstimator):
             self.poses.append(poses[np.isfinite(poses.position.sum(axis=1) + poses.bound_xy)])
 
     def _play(self, recording: Recording, progress: Progress | None) -> None:
-        name = "odometry" if len(recording.odometry) else "imu"
-        sensor, uwb = (
-            x.with_columns(received=_steady(x.received))
-            for x in (getattr(recording, name), recording.uwb)
-        )
-        times = self._tick_times(np.sort(np.concatenate([sensor.received, uwb.received])))
-        add: Any = self._add_rows if name == "odometry" else self.add_imu
-        motions = _arrivals(sensor, times, as_rows if name == "odometry" else lambda rows: rows)
-        beats = zip(times.tolist(), motions, _arrivals(uwb, times, lambda rows: rows), strict=True)
-        aids = {
-            aid: _arrivals(rows.with_columns(received=_steady(rows.received)), times, lambda x: x)
-            for aid in ("imu", "flow", "height", "barometer")
-            if aid != name and len(rows := getattr(recording, aid))
-        }
-        for index, (now, moved, heard) in enumerate(beats):
-            if moved is not None:
-                add(moved)
-            if heard is not None:
-                self.add_uwb(heard)
-            for aid, arrivals in aids.items():  # an IMU that led at first would split the batch
-                if (rows := next(arrivals)) and (aid != "imu" or self._front.track.epoch):
-                    getattr(self, f"add_{aid}")(rows)
-            self._update(now)
+        sensor = "odometry" if len(recording.odometry) else "imu"
+        names = dict.fromkeys([sensor, "uwb", *recording.streams()])
+        streams = {name: _steady(getattr(recording, name)) for name in names}
+        times = self._tick_times(np.sort(np.r_[streams[sensor].received, streams["uwb"].received]))
+        arrivals = {name: _arrivals(rows, times) for name, rows in streams.items() if len(rows)}
+        for index, now in enumerate(times.tolist()):
+            for name, each in arrivals.items():
+                # An IMU that led until the odometry came would split the batch.
+                waits = name == "imu" != sensor and not self._front.track.epoch
+                if len(rows := next(each)) and not waits:
+                    getattr(self, "_add_rows" if name == "odometry" else f"add_{name}")(rows)
+            self.update(now)
             if self._events:
                 self.events += self.take_events()
             if progress is not None and index % 50 == 0:
                 progress(index / len(times))
-        end = times.max(initial=-np.inf)
-        self._dropped["uwb after the last keyframe"] += int((uwb.received > end).sum())
-        self._dropped[f"{name} after the last pose"] += int((sensor.received > end).sum())
+        for name, cause in (("uwb", "keyframe"), (sensor, "pose")):
+            is_after = streams[name].received > times.max(initial=-np.inf)
+            self._dropped[f"{name} after the last {cause}"] += int(is_after.sum())
 
     def _check_size(self, recording: Recording) -> None:
         uwb, period, mode = recording.uwb, self.settings.solver.keyframe_period_s, self._only
         period = period if len(recording.odometry) else min(period, COAST_PERIOD_S)
-        with np.errstate(invalid="ignore"):
-            gaps = np.diff((recording.odometry or uwb).received)
+        gaps = np.diff((recording.odometry or uwb).received)
         longest = period if len(recording.odometry) else MAX_SILENCE_S  # that makes keyframes
         keyframes, shared = float(np.nansum(gaps.clip(0.0, longest))) / period, 0
         if mode == "batch":
             heard = np.isin(self.tracker.models.anchors.ids, uwb.id_b).sum()
             shared = int(heard) * len(self.tracker.belief.layout.bias_map.amplitudes)
-        try:
-            check_size(mode or "replay", self._messages, keyframes, shared)
-        except InputError as error:
-            raise InputError(f"{recording.name or 'the recording'}: {error}") from None
+        check_size(mode or "replay", self._messages, keyframes, shared)
 
     def _tick_times(self, arrivals: Floats) -> Floats:
         """A steady beat, but for long silences. It ends before the last message, so that cutting
@@ -200,14 +183,10 @@ class Replay(OnlineEstimator):
         starts = np.flatnonzero(np.diff(arrivals, prepend=-np.inf) > MAX_SILENCE_S + 1)
         ends = np.r_[arrivals[starts[1:] - 1] + MAX_SILENCE_S + 1, arrivals[-1:]]
         if (ends - arrivals[starts]).sum() > MAX_DURATION_S:
-            raise InputError(
-                f"{self.recording.name or 'the recording'}: it lasts over "
-                f"{MAX_DURATION_S // 3600} hours; check its stamps, or split it"
-            )
-        beats = [
-            start + TICK_S * np.arange(math.ceil((end - start) / TICK_S - 1e-4))
-            for start, end in zip(arrivals[starts], ends, strict=True)
-        ]
+            hours = MAX_DURATION_S // 3600
+            raise InputError(f"it lasts over {hours} hours; check its stamps, or split it")
+        counts = np.ceil((ends - arrivals[starts]) / TICK_S - 1e-4)
+        beats = [t + TICK_S * np.arange(n) for t, n in zip(arrivals[starts], counts, strict=True)]
         return np.concatenate([np.empty(0), *beats]) + 1e-6
 
 
@@ -227,27 +206,29 @@ def replay(
 def as_published(run: Replay) -> Solution:
     """The solution of an online pass."""
     poses, model = Trajectory.concatenate(run.poses), run.tracker.noise_model()
-    return run.solution("replay", run.settings, poses, run.states, run.residuals, model)
+    return run.solution("replay", run.settings, (poses, run.states), (run.residuals, model))
 
 
-def _arrivals(stream: Any, times: Floats, prepared: Callable[[Any], Any]) -> Iterator[Any]:
-    """For each time, the messages since the one before or else None; `prepared` many at once."""
+def _arrivals(stream: Any, times: Floats) -> Iterator[Any]:
+    """For each time, the messages since the one before. Odometry comes `as_rows`."""
     ends = [0, *np.searchsorted(stream.received, times, side="right").tolist()]
     for tick in range(0, len(times), TICKS_AT_ONCE):
         some = ends[tick : tick + TICKS_AT_ONCE + 1]
-        block, first = prepared(stream[some[0] : some[-1]]), some[0]
-        yield from (block[a - first : b - first] if b > a else None for a, b in pairwise(some))
+        block, first = stream[some[0] : some[-1]], some[0]
+        block = as_rows(block) if isinstance(block, Odometry) else block
+        yield from (block[a - first : b - first] if b > a else () for a, b in pairwise(some))
 
 
-def _steady(received: Floats) -> Floats:
-    """Arrival times that never go back: a lone absurd one is replaced, a step back closed up."""
-    if len(received) < 3:
-        return np.sort(np.nan_to_num(received, posinf=0.0, neginf=0.0))
+def _steady(stream: Any) -> Any:
+    """With arrivals that never go back: a lone absurd one is replaced, a step back closed up."""
+    if len(received := stream.received) < 3:
+        return stream.with_columns(received=np.sort(np.nan_to_num(received, posinf=0, neginf=0)))
     padded = np.nan_to_num(np.r_[received[2], received, received[-3]], nan=np.inf)
     middle = np.sort([padded[:-2], padded[1:-1], padded[2:]], axis=0)[1]
     received = np.where(np.abs(padded[1:-1] - middle) > MAX_SILENCE_S, middle, padded[1:-1])
     steps = np.diff(received, prepend=received[0])
-    return np.maximum.accumulate(received - np.cumsum(np.where(steps < -1.0, steps, 0.0)))
+    received -= np.cumsum(np.where(steps < -1.0, steps, 0.0))
+    return stream.with_columns(received=np.maximum.accumulate(received))
 
 
 def _dead_reckoning(trajectory: Trajectory, ticks: list[Tick]) -> Trajectory | None:

@@ -148,11 +148,8 @@ class Timeline:
         found, leader = [], self.leader
         for clock in (self._motion, self.uwb):
             if clock.zero_stamps > 1:  # a clock may also start at zero
-                text = (
-                    f"{clock.name} messages have zero stamps, so their arrival times are used; "
-                    "stamp them at the source"
-                )
-                found.append(Finding("clock_fault", text))
+                text = f"{clock.name} messages have zero stamps, so their arrival times are used"
+                found.append(Finding("clock_fault", f"{text}; stamp them at the source"))
             if clock.jumps:
                 text = f"the {clock.name} clock jumped by {clock.last_jump_s:+.2f} s"
                 found.append(Finding("clock_fault", f"{text}; keep it steady"))

@@ -76,7 +76,7 @@ class FrontEnd:
         clock = self.timeline.odometry
         jumps, rows[:, T] = clock.jumps, self.timeline.place(clock, rows[:, T], rows[:, RECEIVED])
         if clock.jumps != jumps:
-            self.track.end_epoch()
+            self.track.rows = self.track.rows[:0]  # which ends its epoch
         self.track.add(rows)
 
     def add_imu(self, imu: Imu) -> None:

@@ -172,9 +172,6 @@ class OdometryTrack:
         row = self.rows[np.abs(self.rows[:, T] - t).argmin()]
         return row[POSITION].copy(), matrix_of(row[QUATERNION])
 
-    def end_epoch(self) -> None:
-        self.rows = self.rows[:0]
-
     def forget_before(self, t: float) -> None:
         first = self.rows[:, T].searchsorted(t - KEPT_S)
         self.rows = self.rows[max(min(first, len(self.rows) - 4), 0) :]

@@ -90,10 +90,8 @@ class UwbScreen:
         """`position` is the estimate's, if there is one."""
         ids, found = self._anchors.ids, []
         for anchor in ids[self._strays[:-1]].tolist():
-            text = (
-                f"anchor {anchor} lies far from all the others, so it is not used: "
-                "it was moved or mistyped; check its position"
-            )
+            text = f"anchor {anchor} lies far from all the others, so it is not used"
+            text += ": it was moved or mistyped; check its position"
             found.append(Finding("anchor_position", text, anchors=(anchor,)))
         for anchor in ids[self._silent(position)].tolist():
             text = f"anchor {anchor} has been silent while others are heard; check its power and id"

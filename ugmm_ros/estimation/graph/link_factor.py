@@ -7,14 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ugmm_ros.estimation.geometry import GRAVITY, apply, identity, skew, vee
-from ugmm_ros.estimation.graph.state import (
-    OWN,
-    OWN_SIZE,
-    ROTATION,
-    TRANSLATION,
-    VELOCITY,
-    States,
-)
+from ugmm_ros.estimation.graph.state import OWN, OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.measurements import Floats, Rows
 
 # The factor's rows are a keyframe's own variables, then these.
@@ -73,9 +66,8 @@ def linearize(links: Links, before: States, after: States, terms: Floats) -> tup
 
     # The step and the push are each a mix of p0, v0, p1 and v1.
     one, follow = np.ones(n), links.follow
-    mix = np.array(
-        [[-one, -links.from_start, one, -links.from_end], [follow, -links.keep, -follow, one]]
-    ).transpose(2, 0, 1)
+    step = -one, -links.from_start, one, -links.from_end
+    mix = np.array([step, (follow, -links.keep, -follow, one)]).transpose(2, 0, 1)
     mixed = np.concatenate([before.position, before.velocity, after.position, after.velocity], 1)
     mixed = mix @ mixed.reshape(n, 4, 3)
     mixed[:, 1, 2] -= links.fall_s * GRAVITY[2]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import apply, exp_rotations, inverse, vee
+from ugmm_ros.estimation.geometry import apply, exp_rotations, vee
 from ugmm_ros.measurements import Floats, Rows
 
 # The tangent space of one keyframe. Rotation and translation are in its own axes, as in GTSAM.
@@ -39,11 +39,9 @@ class States(Rows):
 
     def retracted(self, step: Floats) -> States:
         """Moved by `step` (n, OWN_SIZE)."""
-        return States(
-            self.rotation @ exp_rotations(step[:, ROTATION]),
-            self.position + apply(self.rotation, step[:, TRANSLATION]),
-            self.velocity + step[:, VELOCITY],
-        )
+        rotation = self.rotation @ exp_rotations(step[:, ROTATION])
+        position = self.position + apply(self.rotation, step[:, TRANSLATION])
+        return States(rotation, position, self.velocity + step[:, VELOCITY])
 
     def minus(self, other: States) -> Floats:
         """The step that leads from `other` to these, to first order in the rotation."""
@@ -59,16 +57,10 @@ class PosePrior:
     state: States
     covariance: Floats
 
-    @property
-    def information(self) -> Floats:
-        return inverse(self.covariance)
-
     @classmethod
-    def around(
-        cls, state: States, position: float, yaw: float, tilt: float, speed: float = 1.0
-    ) -> PosePrior:
-        """With these sigmas. Yaw is about the world's vertical."""
-        covariance = np.diag(np.repeat([tilt, position, speed], 3) ** 2)
+    def around(cls, state: States, position: float, yaw: float, tilt: float) -> PosePrior:
+        """With these sigmas, and 1 m/s. Yaw is about the world's vertical."""
+        covariance = np.diag(np.repeat([tilt, position, 1.0], 3) ** 2)
         up = state.rotation[0, 2]
         covariance[ROTATION, ROTATION] += (yaw**2 - tilt**2) * np.outer(up, up)
         return cls(state, covariance)

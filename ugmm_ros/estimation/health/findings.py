@@ -30,16 +30,11 @@ _AXES = {
     "upside down": "disagree on which way is up",
     "z down": "disagree on which way is up, and one of them is left-handed",
 }
-CONTRADICTED = (  # the odometry, and an IMU
-    Finding(
-        "odometry_fault",
-        "UWB contradicts the odometry, so it is dropped until it agrees again; "
-        "look for slip, vibration, a covered camera, or a robot that was carried",
-    ),
-    Finding(
-        "imu_fault",
-        "UWB contradicts the IMU, so it is dropped for a while; check its axes, units and stamps",
-    ),
+_DROPPED = "UWB contradicts the {}, so it is dropped until it agrees again; look for {}"
+_SLIPS = "slip, vibration, a covered camera, or a robot that was carried"
+SENSOR_FAULTS = (
+    Finding("odometry_fault", _DROPPED.format("odometry", _SLIPS)),
+    Finding("imu_fault", _DROPPED.format("IMU", "wrong axes, units or stamps")),
 )
 
 
@@ -102,11 +97,10 @@ def of_wiring(wiring: Wiring, inertial: bool) -> Iterator[Finding]:
     if fault := wiring.frame:
         sensor = "IMU" if inertial else "odometry"
         text = f"the anchors' frame and the {sensor}'s {_AXES[fault]}; make both x, y, z-up"
-        if inertial and fault == "upside down":  # gravity says whose fault it is: the poses hold
+        holds = inertial and fault == "upside down"  # gravity says whose fault it is
+        if holds:
             text = "the anchors' z axis points down, and so does the poses'; make it point up"
-            yield Finding("axes_mismatch", text)
-        else:
-            yield Finding("axes_mismatch", text, Verdict.BAD)
+        yield Finding("axes_mismatch", text, Verdict.CARE if holds else Verdict.BAD)
 
 
 def of_moves(moved: dict[int, Floats], anchors: Anchors) -> Iterator[Finding]:

@@ -77,7 +77,7 @@ def standing(tracker: Tracker, ever: bool = False) -> Iterator[Finding]:
         _, unproven_s, failing_s = members.sensor_s[row]
         is_due = unproven_s > UNPROVEN_S or failing_s > FAILING_S[models.inertial]
         if is_due and not causes and (ever or not members.is_sound[row]):
-            yield findings.CONTRADICTED[models.inertial]
+            yield findings.SENSOR_FAULTS[models.inertial]
 
 
 def is_confirmed(tracker: Tracker) -> bool:

@@ -82,8 +82,7 @@ class InputMeter:
             self._recent.popleft()
 
     def health(self, now: float) -> InputHealth:
-        if not self._recent:
-            return InputHealth(0, 0.0, None)
         recent = [entry for entry in self._recent if now - RATE_WINDOW_S <= entry[0] < now]
         rate = (self._count - recent[0][1]) / (now - recent[0][0]) if recent else 0.0
-        return InputHealth(self._count, rate, max(now - self._recent[-1][0], 0.0))
+        age = max(now - self._recent[-1][0], 0.0) if self._recent else None
+        return InputHealth(self._count, rate, age)

@@ -146,14 +146,14 @@ class BatchGraph:
         places = start.states  # where the bias map is read; it is smooth
         point = self.linearize(places, start.mean, places, widening, start.fitted, realign=True)
         del start
-        solved = point.system.consumed()
+        solved = ChainFactorization(point.system, consume=True)
         for _ in range(iterations):
             trial = self._descended(point, solved, places, widening)
             if trial is None:
                 break
             moved = np.sqrt(((trial.states.position - point.states.position) ** 2).mean())
             del solved, point  # before the next take as much memory
-            point, solved = trial, trial.system.consumed()
+            point, solved = trial, ChainFactorization(trial.system, consume=True)
             if moved < CONVERGED_M:
                 break
         return self.laplace(point, solved)
@@ -189,7 +189,7 @@ class BatchGraph:
             fitted.append(one.compact())
         cost += self._add_links(system, states, mean) + self._aids.add_to(system, states)
         for row, prior in self.priors:
-            error, information = states[[row]].minus(prior.state)[0], prior.information
+            error, information = states[[row]].minus(prior.state)[0], inverse(prior.covariance)
             system.diagonal[row] += information
             system.gradient[row] += information @ error
             cost += error @ information @ error / 2

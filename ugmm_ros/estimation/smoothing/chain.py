@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import inverse
+from ugmm_ros.estimation.geometry import apply, inverse
 from ugmm_ros.measurements import Floats, Ints
 
 
@@ -30,23 +30,15 @@ class ChainSystem:
         self.gradient = np.zeros((count, size))
         self.shared_gradient = np.zeros(shared)
 
-    def consumed(self) -> ChainFactorization:
-        """The factorization, for which the bulk of the system makes room."""
-        solved = ChainFactorization(self)
-        del self.diagonal, self.below, self.border, self.corner
-        return solved
-
 
 class ChainFactorization:
     """`step` and `shared_step` are the Newton step. Raises LinAlgError unless it is well posed."""
 
-    def __init__(self, system: ChainSystem) -> None:
+    def __init__(self, system: ChainSystem, consume: bool = False) -> None:
         (segments, local), size = system.columns.shape, system.gradient.shape[1]
         self._keyframes, self._shared, self._local = system.keyframes, len(system.corner), local
-        pivots, below, border, gradient = (
-            x.reshape(segments, -1, *x.shape[1:])
-            for x in (system.diagonal.copy(), system.below, system.border, system.gradient)
-        )
+        parts = system.diagonal.copy(), system.below, system.border, system.gradient
+        pivots, below, border, gradient = (x.reshape(segments, -1, *x.shape[1:]) for x in parts)
         # A segment's own border goes on with its first keyframe, the next one's, and the gradient.
         first, following = slice(local, local + size), slice(local + size, -1)
         right = np.zeros((segments, pivots.shape[1] + 1, size, local + 2 * size + 1))
@@ -70,20 +62,18 @@ class ChainFactorization:
         np.subtract.at(pull, index, absorbed[:, :-1, -1])
         self._schur, step = schur, -np.linalg.solve(schur, pull)
         self.shared_step = step[: self._shared]
-        self.step = self._flat(
-            -right[..., -1] - (self._influence @ step[index][:, None, :, None])[..., 0]
-        )
+        self.step = -self._flat(right[..., -1] + apply(self._influence, step[index][:, None]))
         roots = (np.einsum("...ii->...i", np.linalg.cholesky(x)) for x in (pivots[:, 1:], schur))
         self.log_determinant = float(sum(2 * np.log(root).sum() for root in roots))
+        if consume:  # to make room
+            del system.diagonal, system.below, system.border, system.corner
 
     def marginals(self, excess: float = 0.0) -> tuple[Floats, Floats, Floats, Floats]:
         """Covariances of each keyframe with itself, of the next with it, and of it with its
         segment's shared variables; and that of all those, first widened by 1 + `excess`."""
         joint, shared = inverse(self._schur), slice(self._shared)
         if excess:
-            joint += (
-                excess * joint[:, shared] @ np.linalg.solve(joint[shared, shared], joint[shared])
-            )
+            joint += excess * joint[:, shared] @ inverse(joint[shared, shared]) @ joint[shared]
         own, with_next = self._inverses.copy(), np.zeros_like(self._inverses)
         for k in range(own.shape[1] - 3, 0, -1):
             with_next[:, k] = -own[:, k + 1] @ self._gains[:, k]

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ugmm_ros.estimation.geometry import core_spread
+from ugmm_ros.estimation.geometry import spread
 from ugmm_ros.measurements import Floats, Ints
 
 KEPT, FIRST_GUESSES = 1000, 6
@@ -40,5 +40,5 @@ class NoiseLevel:
         self._runs = kept * self._runs + np.count_nonzero(signs > 0)
         self._turns = kept * self._turns + np.count_nonzero(signs < 0)
         if count := len(self._changes):
-            seen = max(float(core_spread(self._changes)) / math.sqrt(2), 0.005)
+            seen = max(float(spread(self._changes, core=True)) / math.sqrt(2), 0.005)
             self.sigma = seen * (self._first / seen) ** (FIRST_GUESSES / (FIRST_GUESSES + count))
