@@ -1,7 +1,5 @@
 """The paper's bi-level optimization over a whole recording (its section IV-D)."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Stacks of rotations. Conversions are GTSAM's; the rest is what it cannot do for many at once."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

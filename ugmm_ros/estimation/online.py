@@ -1,7 +1,5 @@
 """The online estimator, behind both the live node and `ugmm replay`."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections import Counter, defaultdict, deque

@@ -1,7 +1,5 @@
 """The poses that are published: keyframes, carried to ticks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -13,8 +11,8 @@ from ugmm_ros.estimation.frontend.odometry import POSITION, QUATERNION, UNKNOWN_
 from ugmm_ros.estimation.geometry import GRAVITY, apply, exp_rotations, identity, matrix_of, skew
 from ugmm_ros.estimation.graph.state import OWN_SIZE, ROTATION, TRANSLATION, VELOCITY, States
 from ugmm_ros.estimation.hypotheses.integrity import KNOWN_YAW_RAD, Integrity
-from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion import links
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.measurements import Floats
 from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Status, Trajectory, gaussian_bounds
 from ugmm_ros.settings import Settings
@@ -59,8 +57,9 @@ def offset(step: Step, tick: Tick, settings: Settings) -> Offset:
     if drive.holds_body and delta is not None and delta.start == frame.t and delta.t == tick.t:
         delta, fall = held.read(delta), held.wiring.up * GRAVITY * since
         attitude = delta.turn @ exp_rotations(-since * terms[None, links.GYRO_BIAS])[0]
-        drag = links.DRAG * held.mode.by_thrust * (state.velocity[0] @ state.rotation[0]) * [1, 1, 0]
-        moved = (delta.step - (terms[links.FORCE_BIAS] + drag) * since**2 / 2) * (drive is Drive.IMU)
+        drag = links.DRAG * held.mode.by_thrust * (state.velocity[0] @ state.rotation[0])
+        bias = terms[links.FORCE_BIAS] + drag * [1, 1, 0]
+        moved = (delta.step - bias * since**2 / 2) * (drive is Drive.IMU)
         return Offset(drive, moved, since, attitude, fall * (drive is Drive.IMU), delta.push)
     if drive is Drive.COAST or row is None or frame.odometry is None:
         return Offset(Drive.COAST, np.zeros(3), since, None)

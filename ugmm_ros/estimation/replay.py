@@ -1,7 +1,5 @@
 """Runs the online estimator over a recording, causally."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace

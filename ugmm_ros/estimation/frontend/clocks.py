@@ -1,7 +1,5 @@
 """One continuous timeline from sensor stamps that may be zero, disagree or jump."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 

@@ -1,7 +1,5 @@
 """Screens an IMU, puts it in SI units, and preintegrates it from keyframe to keyframe."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass

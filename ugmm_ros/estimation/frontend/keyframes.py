@@ -1,7 +1,5 @@
 """The front end: cuts the screened streams into keyframes."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Screens odometry, and keeps its last seconds as a track without jumps."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections import Counter

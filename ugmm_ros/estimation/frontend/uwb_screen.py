@@ -1,7 +1,5 @@
 """Drops the UWB measurements that cannot be true, and counts why."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 

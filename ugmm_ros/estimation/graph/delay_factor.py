@@ -6,8 +6,6 @@ is the distance, plus the bias, plus a delay that follows the anchor's own mixtu
 belong to this factor alone, so it solves for them and eliminates them itself.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply, identity, length

@@ -1,7 +1,5 @@
 """The factor between two keyframes: the paper's motion model, in a form that any source fills."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Residuals and their uncertainties: what the inner loop hands to the outer loop."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply, exp_applied, identity, inverse, length

@@ -1,7 +1,5 @@
 """What the records, the corrections and the calibration amount to, for people."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """All that the tracker has learned, and all that it finds wrong."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Iterator
 

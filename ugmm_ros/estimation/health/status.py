@@ -1,7 +1,5 @@
 """The estimator's state and that of its inputs, for people."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple

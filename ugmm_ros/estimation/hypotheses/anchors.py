@@ -1,7 +1,5 @@
 """Each anchor's record along the leading track, and where it would have to be to explain that."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict, deque
 from typing import NamedTuple
@@ -12,11 +10,12 @@ from ugmm_ros.estimation.geometry import identity, length
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.measurements import Anchors, Floats
 
+# A look is the evidence of one correlation length of travel.
 KEPT_ENTRIES, KEPT_LOOKS, LEAST_LOOKS, LATELY_S = 240, 50.0, 10.0, 3.0
-SIGMA_M, MOVE_SIGMA_M, TELLING_M = 0.15, 1.5, 0.2
+SIGMA_M, MOVE_SIGMA_M, TELLING_M = 0.15, 1.5, 0.2  # of a delay, a move, and a delay that tells
 OFF_RATE, OFF_M, OFF_LEVELS = 0.7, 0.35, 2.0  # an anchor that reads further off is unsound
-BLOCKED_M, MEMORY_LOOKS = 0.3, 400.0
-SHORT_SHARE, UNBLOCKED_NATS = 0.3, 5.0
+BLOCKED_M, MEMORY_LOOKS = 0.3, 400.0  # for the share of the way that an anchor is blocked
+SHORT_SHARE, UNBLOCKED_NATS = 0.3, 5.0  # either tells a move from an obstacle
 
 
 class Delays(NamedTuple):

@@ -1,7 +1,5 @@
 """The hypotheses that are alive: how new ones arise, and how they are merged and pruned."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -18,9 +16,9 @@ from ugmm_ros.estimation.tracking import members as state
 from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.measurements import Bools, Floats
 
-MOST_MEMBERS, PRUNED_NATS = 20, 18.0
-YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9
-SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 0.35, 2.0, 4.0
+MOST_MEMBERS, PRUNED_NATS = 20, 18.0  # a member so far behind the best is dropped
+YAWS, YAW_SIGMA, WIDEST_YAW = 4, 0.55, 0.9  # a wider yaw is split into so many narrow ones
+SAME_YAW_RAD, SAME_WIDTH, NEGLIGIBLE_NATS = 0.35, 2.0, 4.0  # the limits of what may be merged
 MISLED_M = 0.5  # how far a sensor that is upside down has led the height astray
 SIDE_M = 0.05  # by which a distance must differ between the sides to tell them apart
 CROSSING_HZ = 1e-5  # at which a body passes through a plane of anchors unseen

@@ -1,8 +1,6 @@
 """What is known of the body's height beside UWB, which measures it worst: the floor and the
 ceiling, and a take-off."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,10 +16,11 @@ from ugmm_ros.measurements import Anchors, Floats
 from ugmm_ros.settings import Settings
 
 WALL_M = 0.05  # how exact heights are that are given
-FALL, WIDEST, WIDEST_M, OPEN_M = 3.0, 0.4, 1.2, 2.5
-LOW_CEILING_M, ABOVE_M, BELOW_M = 2.3, 0.6, 0.8
-FLOOR_AT_ZERO = 0.9
-REST_SIGMA_M, REST_S, CLIMB_M = 0.04, 0.5, 0.8
+FALL = 3.0  # the prior beyond the floor or the ceiling falls with twice this power
+WIDEST, WIDEST_M = 0.4, 1.2  # the largest sigma of a height: of the room's, or else in m
+LOW_CEILING_M, ABOVE_M, OPEN_M, BELOW_M = 2.3, 0.6, 2.5, 0.8  # a guessed room, and its soft edges
+FLOOR_AT_ZERO = 0.9  # the chance of that, where no heights are given
+REST_SIGMA_M, REST_S, CLIMB_M = 0.04, 0.5, 0.8  # what counts as rest, and as a take-off
 ALOFT_NATS = 12.0  # against a ground that a height sensor finds far above the floor
 FROM_FLOOR, OTHER_HEIGHTS_M = 0.92, 3.0  # a take-off is from there, or else from anything so high
 _NODES = np.linspace(-3.5, 3.5, 21)

@@ -1,8 +1,6 @@
 """How wrong the pose may be: the one covariance and the protection levels. Nothing else adds to
 either, and the status follows from them."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -28,11 +26,12 @@ YAW_INFLATION = 2.0  # of a member's variance, for what its model leaves out
 UNCHECKED, CHECKED = 2.0, 0.45
 LAG_S, SMOOTHED_LAG_S = 0.05, 0.25  # by which UWB may trail the body, if nothing shows its clock
 NEAR = 9.0  # hypotheses within this squared distance, in sigmas, are averaged
-# The support, in nats, and what adds to it in each correlation length, in anchors to spare.
+# The support, in nats: at the start, at most, and what each correlation length adds for each anchor
+# to spare. Smooth motion and odometry count as part of one; unsound and moved anchors against.
 FIRST_SUPPORT, MOST_SUPPORT, SUPPORT_GAIN = 3.0, 12.0, 0.5
 SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
 EARLY_M = 5.0  # of travel, within which the support is still that of a pose that was given
-ELSEWHERE_M, REWIRED_M, LEAST_REACH_M = 1.0, 0.25, 4.0
+ELSEWHERE_M, REWIRED_M, LEAST_REACH_M = 1.0, 0.25, 4.0  # a leader that moves so far is new
 
 
 Mixture = tuple[Floats, Floats, Floats]  # weights, offsets from the leader, and covariances

@@ -1,8 +1,6 @@
 """Which new hypotheses are put to the bank, and when. Each enters with its prior probability, and
 from then on has the same data and the same score as all others."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator
@@ -24,12 +22,12 @@ from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.radio import Radio
 from ugmm_ros.measurements import Ints
 
-SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0
-ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0
-WORTH_NATS = 8.0
-MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0
+SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0  # the periods of its jobs
+ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0  # against a new place; more beside a pose that was given
+WORTH_NATS = 8.0  # by which another place must explain an anchor's record better
+MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0  # the credit is the weight of the support
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
-FAILING_S, FRAME_S = 2.0, 0.7
+FAILING_S, FRAME_S = 2.0, 0.7  # after which other frames are tried, one in each period
 
 
 class Proposer:

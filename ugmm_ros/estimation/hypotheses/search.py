@@ -1,8 +1,6 @@
 """Looks for the body all over the site, in the newest UWB. It only proposes: the filter scores
 what it finds."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import deque
@@ -21,7 +19,7 @@ from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.measurements import Floats, Ints, Uwb
 from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 
-RECENT_S, OLDEST_S, RECENT_ROWS = 0.5, 8.0, 32
+RECENT_S, OLDEST_S, RECENT_ROWS = 0.5, 8.0, 32  # the UWB that a search takes
 FLAT = 0.12  # the anchors' thickness over their length, below which a mirror image fits too
 ITERATIONS, PLACES, SWAPPED_ANCHORS = 7, 4, 16
 SHORT = 3.0  # how much less likely an anchor reads short than as much too long, in the exponent
@@ -30,7 +28,7 @@ SIGMA_M = 0.2  # of a length, with its bias
 # can follow. And TDOA's reflections lead upwards, so every other start is held near the room.
 OFFSETS_M, HELD = (0.0, 0.5, 1.0), 16.0
 
-MISWIRED_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0
+MISWIRED_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0  # what is worth proposing, and distinct
 
 
 class Place(NamedTuple):

@@ -1,8 +1,6 @@
 """New members: at a place that the search has found, at the user's pose, or with an anchor
 elsewhere."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -24,7 +22,7 @@ from ugmm_ros.measurements import Floats
 from ugmm_ros.noise.bias_map import RANGE_OFFSET
 
 LOOSER, LEAST_SIGMA_M = 2.0, 0.3  # than the search's fit, whose data the filter meets again
-SPEED_M_S, OFFSET_SHARE = 1.0, 0.5
+SPEED_M_S, OFFSET_SHARE = 1.0, 0.5  # the latter of the variance of the ranges' offset
 MOVED_SIGMA_M, MOVING_NATS = 0.2, 1.0  # of an anchor's new place; and the price of each change
 FORCE_SCALE = 0.2  # the spread of the accelerometer's scale across the vertical
 

@@ -4,8 +4,6 @@ Each is a term whose prior is narrow. How far the data have moved the term withi
 how a wide one would have fared (the Savage-Dickey ratio), and where the body would be then.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +29,8 @@ SIGNATURES = {
     "tilt": Signature(state.TILT, 0.15, -4.0),
     "clock": Signature(state.CLOCK, 0.25, -3.0),
 }
-TOGETHER_NATS, KNOWN_YAW = 3.0, 0.3
+TOGETHER_NATS = 3.0  # by which an anchor's bias is likelier if all anchors are unsound
+KNOWN_YAW = 0.3  # with a wider sigma, an error of yaw would pass for a fault
 SMOOTHED_NATS, SMOOTHED_S = 6.0, 0.2  # values that a driver has averaged lag, by about so much
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
 BLUR = 0.02  # a smaller share of a prior than this may have gone by merging, not by data

@@ -1,7 +1,5 @@
 """One way of reading the sensors: what is corrected, and what carries the pose."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from enum import Enum

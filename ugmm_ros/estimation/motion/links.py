@@ -1,7 +1,5 @@
 """The link that each drive gives between two keyframes."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The table of the motion sensors' modes: how each carries the pose, and how often it sets in."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import Enum
 

@@ -1,7 +1,5 @@
 """Places a keyframe's UWB on the body's path, and counts how new its errors are."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The inner loop: the MAP trajectory for given mixtures, and its Laplace covariances."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

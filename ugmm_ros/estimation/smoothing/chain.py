@@ -6,8 +6,6 @@ earshot. All segments are eliminated at once, which leaves a small dense system 
 keyframes and the shared variables.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ugmm_ros.estimation.geometry import apply, inverse
@@ -60,7 +58,7 @@ class ChainFactorization:
         pull[: self._shared] = system.shared_gradient
         np.subtract.at(schur, (index[:, :, None], index[:, None]), absorbed[:, :-1, :-1])
         np.subtract.at(pull, index, absorbed[:, :-1, -1])
-        self._schur, step = schur, -np.linalg.solve(schur, pull)
+        self._schur, step = schur, -np.linalg.solve(schur, pull).astype(float)
         self.shared_step = step[: self._shared]
         self.step = -self._flat(right[..., -1] + apply(self._influence, step[index][:, None]))
         roots = (np.einsum("...ii->...i", np.linalg.cholesky(x)) for x in (pivots[:, 1:], schur))

@@ -1,7 +1,5 @@
 """Turns the online pass into the batch problem, knowing which hypothesis won in the end."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
@@ -21,7 +19,7 @@ from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
-LEAST_TRUST, JUMP_NATS = 0.01, 4.0
+LEAST_TRUST, JUMP_NATS = 0.01, 4.0  # in a path; and the price of a jump in the track
 
 
 @dataclass(frozen=True, eq=False)

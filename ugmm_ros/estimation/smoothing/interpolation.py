@@ -1,7 +1,5 @@
 """The batch trajectory between its keyframes, with its integrity."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

@@ -1,8 +1,6 @@
 """The members' share of the bias map: which anchors they hold, and how its prior and its evidence
 change."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -21,7 +19,8 @@ KEPT_KEYFRAMES = 8  # an anchor that none of these has heard may make room for a
 FADING_STEP = 0.1  # the share by which the evidence grows between one fading and the next
 ROOM_PLACES, MOST_ROOMS = 150, 20  # `bias.memory` holds for so many places, and grows with more
 LOCAL, LOCAL_LOOKS = 1.0, 1.5  # in `bias.map_sigma`, and in correlation lengths
-POWER, LEAST, SPREAD_STEP, SPREADS_S, LEVEL_FACTOR = 1.5, 0.5, 1.15, 2.0, 1.3
+LEVEL_FACTOR, POWER, LEAST = 1.3, 1.5, 0.5  # how the expected spread follows the noise level
+SPREAD_STEP, SPREADS_S = 1.15, 2.0  # a smaller change is not made; and the period
 _FIRST = RADIO - SENSOR_TERMS  # from a column of a `Belief` to the members'
 _SHARED = slice(SENSOR_TERMS, None)  # what a `Belief` has in common with the members
 

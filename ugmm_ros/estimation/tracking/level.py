@@ -1,7 +1,5 @@
 """The radios' own noise, which no hypothesis has a say in."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from ugmm_ros.estimation.geometry import spread
 from ugmm_ros.measurements import Floats, Ints
 
-KEPT, FIRST_GUESSES = 1000, 6
+KEPT, FIRST_GUESSES = 1000, 6  # changes; and how many the setting is worth
 WHITE_RUNS, SMOOTH_RUNS = 0.38, 0.46  # shares of the changes that go on in the same direction
 
 

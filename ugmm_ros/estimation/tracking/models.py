@@ -24,7 +24,7 @@ from ugmm_ros.settings import Settings
 
 ARM_ERROR = 0.3  # of its length across the body: how far off an antenna may seem to be
 LEARNED = 4  # components of a path's mixture: the three of U-GMM, and the outliers'
-SIGMA_FACTOR, RESTART_RATIO = 1.2, 2.0
+SIGMA_FACTOR, RESTART_RATIO = 1.2, 2.0  # from the level to a prior; and its slack
 INDEPENDENT = {"noise.anchor_delays": False, "noise.correlation_length": 0.0, "bias.memory": 0.0}
 
 

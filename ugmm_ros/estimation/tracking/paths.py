@@ -1,7 +1,5 @@
 """A keyframe's UWB as one length for each path, and what each member expects those to be."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The filter's prediction: every member through the link that its mode gives."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """UWB's way into the filter: from a keyframe's measurements to every member's update."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,8 +1,6 @@
 """The online outer loop: smooths the leader's track, and learns from a bounded history of its
 residuals, a little at a time."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable, Iterator
 

@@ -1,7 +1,5 @@
 """What became of each keyframe: for every member, and for one of them as the graph has it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Follows all hypotheses, keyframe by keyframe."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -29,7 +27,7 @@ from ugmm_ros.estimation.tracking.step import Record
 from ugmm_ros.noise.model import NoiseModel
 
 SOLVER_ERRORS = (np.linalg.LinAlgError, FloatingPointError)
-SUPPORTED = 3.0
+SUPPORTED = 3.0  # nats of support, below which a sensor is not blamed
 BRANCH_S = 0.6  # between two rounds of new hypotheses; none arises while no UWB could test it
 JUMP_M = 0.5  # a change of leader that moves the pose further is a reset
 

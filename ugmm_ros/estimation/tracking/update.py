@@ -5,8 +5,6 @@ that is blocked or faulty. Which component holds is a Markov chain. Expectation 
 a Gaussian in for each path's mixture, from what the member and the other paths say of that path.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +24,9 @@ UNSOUND = np.array(
         [0.0005, 0.0, 1.5, 30.0, 0.01],  # faulty
     ]
 )
-LEARNED_LASTS = np.array([1.0, 1.0, 1.0, 0.1])
+LEARNED_LASTS = np.array([1.0, 1.0, 1.0, 0.1])  # in correlation lengths; an outlier is brief
 TOGETHER = 20.0  # how much likelier an anchor is to be blocked, if all others are
-ITERATIONS, MOST_UNSURE, FIRST_SIGMA = 2, 4.0, 0.2
+ITERATIONS, MOST_UNSURE, FIRST_SIGMA = 2, 4.0, 0.2  # of expectation propagation
 BENT = 2.0  # weight of what a range's curvature adds across a wide Gaussian
 LEVEL_M = 0.15  # with noisier radios, the unsound components grow in proportion
 _sum = np.add.reduce

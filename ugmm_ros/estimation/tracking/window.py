@@ -1,7 +1,5 @@
 """The sliding factor graph, in GTSAM's iSAM2. It smooths the leader, and decides nothing."""
 
-from __future__ import annotations
-
 import gtsam
 import numpy as np
 
