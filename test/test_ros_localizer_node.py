@@ -67,9 +67,9 @@ def test_it_finds_and_tracks_a_simulated_flight(flown):
 
 def test_poses_come_at_the_set_rate(ros):
     """In slow motion, so that a busy machine keeps up."""
-    flight = simulate_flight(duration_s=1)
+    flight = simulate_flight(duration_s=2)
     node = Localizer(ros, flight, from_true_start(flight))
-    play_with_player(ros, {"player.duration_s": 1.0, "player.speed": 0.25})
+    play_with_player(ros, {"player.duration_s": 2.0, "player.speed": 0.3})
     assert np.median(np.diff(trajectory_of(node.odometry).t)) == pytest.approx(0.02, abs=0.006)
 
 
