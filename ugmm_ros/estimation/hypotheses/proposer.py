@@ -117,8 +117,8 @@ class Proposer:
         self._radio.score(fresh)
         gain = fresh.weight - fresh.weight[0] - [0, *(each.cost for each in places)]
         fresh.weight[:] = leader.weight + np.minimum(gain, MOST_GAIN)
-        # Another wiring has been tested on more than this keyframe, and pays a prior of its own.
-        credit = np.where([bool(each.cost) for each in places], REWIRED_CREDIT, CREDIT)
+        # A swap has been tested on more than this keyframe, and pays a prior of its own.
+        credit = np.where([x.wiring.is_swap and x.cost < 0 for x in places], REWIRED_CREDIT, CREDIT)
         fresh.weight[1:] -= ELSEWHERE_NATS + credit * support
         fresh.parent[:] = leader.parent
         fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s

@@ -79,7 +79,8 @@ class Signatures:
             across = one.covariance[0, terms]
             one.move(pulls[row, chosen] @ across)
             one.covariance[0] += across.T * gain @ across
-            one.mean[0, state.CLOCK] += SMOOTHED_S * (state.CLOCK in terms and self._is_smoothed)
+            if state.CLOCK in terms and self._level.is_averaged:
+                one.mean[0, state.CLOCK] += SMOOTHED_S
             one.weight[:] += odds[row, fault]
             one.prior[0, terms] = np.maximum(self._wide[chosen], one.variances[0, terms])
 
@@ -89,8 +90,7 @@ class Signatures:
             self._lay_out(members.mean.shape[1])
         prior, mean = members.prior[:, self._terms], members.mean[:, self._terms]
         is_open = (prior > 0) & (prior < self._wide / 2)
-        self._is_smoothed = self._level.smoothness(sigmas=2.0) > 0.5
-        lags = (self._terms == state.CLOCK) * self._is_smoothed
+        lags = (self._terms == state.CLOCK) * self._level.is_averaged
         has_yaw = members.variances[:, YAW, None] < KNOWN_YAW**2
         is_open &= has_yaw | lags | (self._terms >= state.RADIO)
         prior = np.where(is_open, prior, self._wide)

@@ -8,6 +8,7 @@ from ugmm_ros.estimation.geometry import spread
 from ugmm_ros.measurements import Floats, Ints
 
 KEPT, FIRST_GUESSES = 1000, 6  # changes; and how many the setting is worth
+RAW_SIGMA_M = 0.025  # no radio's single values are more precise
 WHITE_RUNS, SMOOTH_RUNS = 0.38, 0.46  # shares of the changes that go on in the same direction
 
 
@@ -24,6 +25,11 @@ class NoiseLevel:
         count = self._runs + self._turns + FIRST_GUESSES
         runs = (self._runs + FIRST_GUESSES / 3) / count - sigmas / 2 / math.sqrt(count)
         return min(max((runs - WHITE_RUNS) / (SMOOTH_RUNS - WHITE_RUNS), 0.0), 1.0)
+
+    @property
+    def is_averaged(self) -> bool:
+        """Slow errors run on too, but leave the noise as large as it is."""
+        return self.sigma < RAW_SIGMA_M and self.smoothness(sigmas=2.0) > 0.5
 
     def add(self, slots: Ints, innovation: Floats) -> None:
         old, slots = len(self._slots), np.concatenate([self._slots, slots])
