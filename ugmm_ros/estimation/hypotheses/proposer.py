@@ -13,6 +13,7 @@ from ugmm_ros.estimation.hypotheses import bank, seeds
 from ugmm_ros.estimation.hypotheses.anchors import AnchorRecords
 from ugmm_ros.estimation.hypotheses.heights import Heights
 from ugmm_ros.estimation.hypotheses.hint import Hint
+from ugmm_ros.estimation.hypotheses.integrity import Monitor
 from ugmm_ros.estimation.hypotheses.search import Place, Search, Site
 from ugmm_ros.estimation.motion import modes
 from ugmm_ros.estimation.motion.hypothesis import FRAMES, Wiring
@@ -24,6 +25,7 @@ from ugmm_ros.measurements import Ints
 
 SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0  # the periods of its jobs
 ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0  # against a new place; more beside a pose that was given
+PROVEN_NATS = 30.0  # anchors that have agreed for so long were not swapped
 WORTH_NATS = 8.0  # by which another place must explain an anchor's record better
 MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0  # the credit is the weight of the support
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
@@ -69,7 +71,9 @@ class Proposer:
         chances = {k: MODES[k].first / total for k in possible if MODES[k].first}
         return bank.in_modes(seed, chances, frame.tags_turn)
 
-    def others(self, members: Members, row: int, frame: Keyframe, support: float) -> list[Members]:
+    def others(
+        self, members: Members, row: int, frame: Keyframe, monitor: Monitor
+    ) -> list[Members]:
         """Beside the members, of which the one in `row` leads."""
         settings, leader = self._models.settings, members[[row]]
         seconds, self._last["modes"] = min(max(frame.t - self._last["modes"], 0.1), 5.0), frame.t
@@ -95,20 +99,20 @@ class Proposer:
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):
                 found.append(bank.in_frame(leader, name, sensed[0]))
         is_troubled = is_failing or self._records.unsound[held].sum() > UNSOUND_ANCHORS
-        is_troubled |= support < YOUNG_NATS
+        is_troubled |= monitor.support < YOUNG_NATS
         period_s = SEARCH_S if is_troubled else QUIET_SEARCH_S
         if self._is_due("search", frame, period_s):
             places = [each._replace(cost=0.0) for each in self.search.places(leader.wiring[0])]
             if is_troubled and self._is_due("rewire", frame, REWIRE_S):
                 places += self.search.rewired(leader.wiring[0])
             if places := [each for each in places if not _is_taken(each, members)]:
-                found += self._elsewhere(leader, places, frame, support)
+                found += self._elsewhere(leader, places, frame, monitor)
         alive = [dict(each.moved).keys() for each in members.wiring if each != leader.wiring[0]]
         moves = self._with_moves(leader, held, frame)
         return found + [each for each in moves if dict(each.wiring[0].moved).keys() not in alive]
 
     def _elsewhere(
-        self, leader: Members, places: list[Place], frame: Keyframe, support: float
+        self, leader: Members, places: list[Place], frame: Keyframe, monitor: Monitor
     ) -> list[Members]:
         """Each enters by how it explains this keyframe, against the leader and its support."""
         found = [seeds.at_place(each, frame, self._radio.biases, self._models) for each in places]
@@ -118,8 +122,9 @@ class Proposer:
         gain = fresh.weight - fresh.weight[0] - [0, *(each.cost for each in places)]
         fresh.weight[:] = leader.weight + np.minimum(gain, MOST_GAIN)
         # A swap has been tested on more than this keyframe, and pays a prior of its own.
-        credit = np.where([x.wiring.is_swap and x.cost < 0 for x in places], REWIRED_CREDIT, CREDIT)
-        fresh.weight[1:] -= ELSEWHERE_NATS + credit * support
+        is_swap = np.array([each.wiring.is_swap and each.cost < 0 for each in places])
+        credit = np.where(is_swap & (monitor.proof < PROVEN_NATS), REWIRED_CREDIT, CREDIT)
+        fresh.weight[1:] -= ELSEWHERE_NATS + credit * monitor.support
         fresh.parent[:] = leader.parent
         fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s
         return [self._begun(fresh[[k]], frame) for k in range(1, len(fresh))]

@@ -10,6 +10,7 @@ from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import OWN_SIZE, PosePrior, States
+from ugmm_ros.estimation.hypotheses.heights import Heights
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion.links import TILT_SIGMA_RAD, make_link
 from ugmm_ros.estimation.motion.sighter import Trail
@@ -19,6 +20,7 @@ from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
+OUTSIDE_NATS = 4.0  # of the prior on heights, from which a place counts as outside the room
 LEAST_TRUST, JUMP_NATS = 0.01, 4.0  # in a path; and the price of a jump in the track
 
 
@@ -36,7 +38,7 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
     settings, won = models.settings, [*zip(records, lineage(records, -1), strict=True)]
     steps = [record.step(row) for record, row in won]
     jumped = [bool(record.members.jumped[row]) for record, row in won]
-    trust = [np.maximum(record.trust[[row]], LEAST_TRUST) for record, row in won]
+    trust = [record.trust[[row]] for record, row in won]
     last = steps[-1].hypothesis
     for k, (_, _, held, *_) in enumerate(steps):  # the sensors' constants never changed
         turn = last.turn if held.wiring.frame == last.wiring.frame else held.turn
@@ -51,6 +53,9 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
             for j in _lead_back(steps, k, jumped, looks, models):
                 jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, 1.0
     states = States.concatenate([step.state for step in steps])
+    # Reflections lead far above the room. What is heard there must not teach the biases.
+    room = Heights(models.anchors, settings).log_prior(*[states.position[:, 2]] * 2)
+    inside = np.exp(np.minimum(OUTSIDE_NATS + room, 0.0))
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
     links.whitening[jumped[1:], :OWN_SIZE] = 0.0
     reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
@@ -60,9 +65,9 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
     if start is not None and _is_near(states[:1], start.state):
         priors.append((0, start))
     seen, trail = [], Trail()
-    for step, record, trusted in zip(steps, records, trust, strict=True):
+    for step, record, trusted, share in zip(steps, records, trust, inside, strict=True):
         one, trail = models.sighter.sight(*step[:3], trail, record.travel)
-        seen.append(one.trusted(trusted, settings.noise))
+        seen.append(one.trusted(np.maximum(share * trusted, LEAST_TRUST), settings.noise))
     return Problem(steps, seen, links, states, priors)
 
 

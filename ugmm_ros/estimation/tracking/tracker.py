@@ -155,7 +155,7 @@ class Tracker:
             self._signatures.adopt(members)
         self._radio.biases.learn_spreads(members, self.leader, frame.t, self.models.level.sigma)
         twins = self.heights.from_the_floor(members, frame)
-        others = self._proposer.others(members, self.leader, frame, self.monitor.support)
+        others = self._proposer.others(members, self.leader, frame, self.monitor)
         others += self.aiding.switched(members, self.leader)
         first_new = len(members) + sum(map(len, twins))
         self.heights.note(members := Members.concatenate([members, *twins, *others]))
