@@ -132,8 +132,9 @@ KITS = {  # each with its driver
 def against_replay(kit, folder, duration_s):
     """How many live poses there were, and their distances from replay's on the recording.
 
-    These are taken at replay's stamps, but not across a stall of the live loop. A few stay large:
-    there one of the two has already taken in a keyframe, and the other does so a tick later.
+    These are taken at replay's stamps, but not across a stall of the live loop. The pose steps at
+    each keyframe, which one of the two may take in a tick sooner. So the live track is carried to
+    the stamp from the poses before it and from those after, and the nearer counts.
     """
     with ExitStack() as stack:
         known = KITS[kit][0](folder, stack, duration_s)
@@ -144,8 +145,13 @@ def against_replay(kit, folder, duration_s):
     t, position = (np.array([pose[name] for pose in poses]) for name in ("t", "position"))
     gaps = np.diff(t, prepend=-np.inf, append=np.inf)[t.searchsorted(replayed.t)]
     replayed = replayed[gaps < TICK_S]
-    live = np.column_stack([np.interp(replayed.t, t, axis) for axis in position.T])
-    return len(t), np.linalg.norm(live - replayed.position, axis=1)
+    distances = []
+    for offset in (-2, 1):
+        k = (t.searchsorted(replayed.t) + offset).clip(0, len(t) - 2)
+        share = ((replayed.t - t[k]) / (t[k + 1] - t[k]))[:, None]
+        live = position[k] + share * (position[k + 1] - position[k])
+        distances.append(np.linalg.norm(live - replayed.position, axis=1))
+    return len(t), np.min(distances, axis=0)
 
 
 def agreement(duration_s=15.0):

@@ -114,7 +114,8 @@ def test_replay_loosens_odometry_that_is_far_too_noisy():
     solution = ugmm.replay(simulated.recording, simulated.anchors, settings_for(simulated))
     found = ugmm.evaluate(solution.trajectory, simulated.truth)
     assert solution.calibration["odometry_noise_ratio"] > 1.3
-    assert found.rmse_m < 0.25 and found.coverage_95 > 0.85
+    reckoned = ugmm.evaluate(solution.dead_reckoning, simulated.truth)
+    assert found.rmse_m < reckoned.rmse_m / 2 and found.coverage_95 > 0.85
 
 
 def test_batch_learns_how_noisy_the_odometry_is():

@@ -100,7 +100,7 @@ class Autopilot:
         self._link.append((t + LINK_DELAY_S, position, resets))
 
     def command(self, t: float, body: Airframe) -> tuple[float, Floats]:
-        """Thrust and turning. Of `body` it reads only what an IMU and a compass would give."""
+        """Thrust and turning. Of `body` it reads only what the autopilot's own sensors give."""
         rotation = self._believed_R_world @ body.rotation
         self._filter(t, rotation @ (body.force + self._bias) + GRAVITY)
         is_silent = t - self._heard_at > FAILSAFE_S
@@ -115,7 +115,8 @@ class Autopilot:
             self.failsafe_at = min(self.failsafe_at, t)
         position, velocity, _ = self._state
         goal, speed, push = self.mission.setpoint(t - self.armed_at)
-        if t >= self.failsafe_at:
+        if t >= self.failsafe_at:  # it sinks by its barometer
+            velocity = np.append(velocity[:2], body.velocity[2])
             goal, speed, push = position, np.array([0.0, 0.0, -SINK_M_S]), np.zeros(3)
         push = push + POSITION_RAD_S * (
             POSITION_RAD_S * (goal - position) + 1.6 * (speed - velocity)

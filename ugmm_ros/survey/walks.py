@@ -100,7 +100,7 @@ class _Cutter(Replay):
         with np.errstate(all="ignore"):
             self._play(recording, None)
 
-    def _update(self, now: float) -> None:
+    def update(self, now: float) -> None:
         t = self._front.timeline.now(now)
         while not math.isnan(t) and (frame := self._front.next_keyframe(t)):
             self.frames.append(replace(frame, tags_turn=False))

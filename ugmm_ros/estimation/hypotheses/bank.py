@@ -67,12 +67,13 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
 
 def switching(leader: Members, possible: list[int], doubt: float) -> dict[int, float]:
     """The rate at which each other mode sets in. With `doubt`, a sensor is likelier to fail again
-    and slower to be trusted, and may be merely noisy."""
+    and slower to be trusted."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
     rates = {k: MODES[k].rate_hz * (1 - doubt * (not MODES[k].is_fault)) for k in possible}
     rates[modes.AGILE] += modes.MANOEUVRE_HZ * (1.0 if coasts else doubt)
     rates[modes.CALM] = modes.MANOEUVRE_HZ * coasts
-    rates[modes.LOOSE] = rates.get(modes.LOOSE, 0.0) * (doubt > 0)
+    if own == modes.LOOSE:  # noise shows slowly, so it must not be forgotten fast
+        rates[modes.SOUND] = MODES[own].rate_hz
     return {k: rate for k, rate in rates.items() if rate and k != own}
 
 

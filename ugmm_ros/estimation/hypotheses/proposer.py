@@ -18,7 +18,7 @@ from ugmm_ros.estimation.hypotheses.search import Place, Search, Site
 from ugmm_ros.estimation.motion import modes
 from ugmm_ros.estimation.motion.hypothesis import FRAMES, Wiring
 from ugmm_ros.estimation.motion.modes import MODES
-from ugmm_ros.estimation.tracking.members import Members
+from ugmm_ros.estimation.tracking.members import GIVEN, Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.radio import Radio
 from ugmm_ros.measurements import Ints
@@ -100,6 +100,10 @@ class Proposer:
                 found.append(bank.in_frame(leader, name, sensed[0]))
         is_troubled = is_failing or self._records.unsound[held].sum() > UNSOUND_ANCHORS
         is_troubled |= monitor.support < YOUNG_NATS
+        # In a symmetric room, the wrong sign fits as well elsewhere. A pose that was given tells.
+        is_new = leader.origin[0] == GIVEN and monitor.proof < YOUNG_NATS
+        if is_troubled and is_new and leader.wiring[0].sign > 0 and not self._models.has_ranges:
+            found.append(seeds.with_sign_flipped(leader))
         period_s = SEARCH_S if is_troubled else QUIET_SEARCH_S
         if self._is_due("search", frame, period_s):
             places = [each._replace(cost=0.0) for each in self.search.places(leader.wiring[0])]

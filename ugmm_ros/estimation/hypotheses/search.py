@@ -28,7 +28,6 @@ SIGMA_M = 0.2  # of a length, with its bias
 # can follow. And TDOA's reflections lead upwards, so every other start is held near the room.
 OFFSETS_M, HELD = (0.0, 0.5, 1.0), 16.0
 
-FITTING_NATS = 3.0  # the cost of a place that explains the lengths
 MISWIRED_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0  # what is worth proposing, and distinct
 
 
@@ -100,9 +99,7 @@ class Search:
         bar = fit.best([wiring], fit.starts)[0].cost
         found = fit.best([each for each in others if each != wiring], fit.starts[[0, 1, 4, 7]])
         found = [each._replace(cost=each.cost - bar) for each in found]
-        # In a symmetric room, the other sign fits just as well elsewhere, until the body climbs.
-        even = {-wiring.sign: MISWIRED_NATS} if bar < FITTING_NATS else {}
-        return [x for x in found if x.cost < even.get(x.wiring.sign, -MISWIRED_NATS)]
+        return [each for each in found if each.cost < -MISWIRED_NATS]
 
     def _newest(self) -> Lengths | None:
         """From each pair's median. One anchor must be to spare, if the survey has one."""

@@ -78,6 +78,13 @@ def with_anchor_at(leader: Members, row: int, point: Floats | None, biases: Bias
     return member
 
 
+def with_sign_flipped(leader: Members) -> Members:
+    member = leader[[0]]
+    member.wiring[0] = replace(leader.wiring[0], sign=-1.0)
+    member.regimes[:], member.mean[:, state.RADIO :] = first_regimes(), 0.0
+    return member
+
+
 def _blank(wiring: Wiring, biases: Biases, models: Models) -> Members:
     (mean, of_radio, prior), sigmas = biases.blank(), np.zeros(state.RADIO)
     known = models.first_belief().layout.sigmas

@@ -52,7 +52,7 @@ MODES = (
         creep_walk=0.03,
         drift_step=0.02,
     ),
-    Mode("loose", Source.ODOMETRY, 0.05, 0.0, noise=3.0, yaw_walk=0.01),
+    Mode("loose", Source.ODOMETRY, 0.01, 0.0, noise=3.0, yaw_walk=0.01),
     Mode("flat", Source.ODOMETRY, 0.05, 0.0, True, position_walk=(0.0, 0.35)),
     Mode("inertial", Source.IMU, 0.05, 0.5, force_walk=0.003),
     Mode("thrust", Source.IMU, 0.05, 0.5, force_walk=0.003, by_thrust=True),
