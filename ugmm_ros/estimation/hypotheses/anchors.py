@@ -15,8 +15,7 @@ KEPT_ENTRIES, KEPT_LOOKS, LEAST_LOOKS, LATELY_S = 240, 50.0, 10.0, 3.0
 SIGMA_M, MOVE_SIGMA_M, TELLING_M = 0.15, 1.5, 0.2  # of a delay, a move, and a delay that tells
 OFF_RATE, OFF_M, OFF_LEVELS = 0.7, 0.35, 2.0  # an anchor that reads further off is unsound
 BLOCKED_M, MEMORY_LOOKS = 0.3, 400.0  # for the share of the way that an anchor is blocked
-TELLING_LOOKS = 25.0  # over a shorter way, an obstacle's delay may change as a move's would
-SHORT_SHARE, UNBLOCKED_NATS = 0.3, 5.0  # either tells a move from an obstacle
+SHORT_SHARE, UNBLOCKED_NATS = 0.3, 30.0  # either tells a move from an obstacle
 
 
 class Delays(NamedTuple):
@@ -89,5 +88,4 @@ class AnchorRecords:
         # An obstacle adds the same length all the way, and never shortens a path.
         blocked = cost(errors - max(usual, 0.0)) + math.log(1 + looks.sum() / sigma**2) / 2
         is_short = looks @ (errors < -2 * sigma) > SHORT_SHARE * looks.sum()
-        is_unlike = blocked - moved > UNBLOCKED_NATS and looks.sum() > TELLING_LOOKS
-        return Move(point, cost(errors) - moved, is_short or is_unlike)
+        return Move(point, cost(errors) - moved, is_short or blocked - moved > UNBLOCKED_NATS)
