@@ -73,7 +73,7 @@ class OdometrySettings(Group):
     )
     walk: float = setting(0.035, "Position noise after 1 m of travel, in m.", 1e-4, 10.0)
     yaw_walk: float = setting(0.004, "Yaw noise after 1 m of travel, in rad.", 1e-5, 1.0)
-    learn_noise: bool = setting(True, "Batch: learn a factor on the odometry's or IMU's noise.")
+    learn_noise: bool = setting(True, "Fit a factor on the odometry's noise; batch, an IMU's too.")
     scale_sigma: float = setting(0.03, "Spread of the scale error. 0: not learned.", 0.0, 0.5)
     yaw_drift_sigma: float = setting(
         0.002, "Spread of the yaw drift, in rad/s. 0: not learned.", 0.0, 0.5

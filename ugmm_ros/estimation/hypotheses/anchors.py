@@ -15,7 +15,8 @@ KEPT_ENTRIES, KEPT_LOOKS, LEAST_LOOKS, LATELY_S = 240, 50.0, 10.0, 3.0
 SIGMA_M, MOVE_SIGMA_M, TELLING_M = 0.15, 1.5, 0.2  # of a delay, a move, and a delay that tells
 OFF_RATE, OFF_M, OFF_LEVELS = 0.7, 0.35, 2.0  # an anchor that reads further off is unsound
 BLOCKED_M, MEMORY_LOOKS = 0.3, 400.0  # for the share of the way that an anchor is blocked
-SHORT_SHARE, UNBLOCKED_NATS = 0.3, 30.0  # either tells a move from an obstacle
+SHORT_SHARE = 0.3  # of the way; an anchor that reads short so often has moved
+UNBLOCKED_NATS = 25.0  # and so has one whose move beats an obstacle by this
 
 
 class Delays(NamedTuple):

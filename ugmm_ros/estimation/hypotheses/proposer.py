@@ -125,9 +125,11 @@ class Proposer:
         self._radio.score(fresh)
         gain = fresh.weight - fresh.weight[0] - [0, *(each.cost for each in places)]
         fresh.weight[:] = leader.weight + np.minimum(gain, MOST_GAIN)
-        # A swap has been tested on more than this keyframe, and pays a prior of its own.
-        is_swap = np.array([each.wiring.is_swap and each.cost < 0 for each in places])
-        credit = np.where(is_swap & (monitor.proof < PROVEN_NATS), REWIRED_CREDIT, CREDIT)
+        # A swap has been tested on more than this keyframe, and pays a prior of its own. The
+        # support says nothing against a twin of the other sign, which fits just as well.
+        swaps = np.array([each.wiring.is_swap and each.cost < 0 for each in places])
+        twins = fresh.of_wiring("sign")[1:] < leader.wiring[0].sign
+        credit = np.where(swaps & (monitor.proof < PROVEN_NATS), REWIRED_CREDIT, CREDIT * ~twins)
         fresh.weight[1:] -= ELSEWHERE_NATS + credit * monitor.support
         fresh.parent[:] = leader.parent
         fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s

@@ -28,7 +28,8 @@ SIGMA_M = 0.2  # of a length, with its bias
 # can follow. And TDOA's reflections lead upwards, so every other start is held near the room.
 OFFSETS_M, HELD = (0.0, 0.5, 1.0), 16.0
 
-MISWIRED_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0  # what is worth proposing, and distinct
+FITTING_NATS = 3.0  # the cost of a place that explains the lengths
+BETTER_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0  # what is worth proposing, and distinct
 
 
 class Place(NamedTuple):
@@ -98,8 +99,9 @@ class Search:
         fit = _Fit(self._models, self._heights, lengths)
         bar = fit.best([wiring], fit.starts)[0].cost
         found = fit.best([each for each in others if each != wiring], fit.starts[[0, 1, 4, 7]])
-        found = [each._replace(cost=each.cost - bar) for each in found]
-        return [each for each in found if each.cost < -MISWIRED_NATS]
+        # In a symmetric room, the other sign fits as well elsewhere, until the body climbs.
+        most = {wiring.sign: bar - BETTER_NATS, -wiring.sign: min(bar + BETTER_NATS, FITTING_NATS)}
+        return [x._replace(cost=x.cost - bar) for x in found if x.cost < most[x.wiring.sign]]
 
     def _newest(self) -> Lengths | None:
         """From each pair's median. One anchor must be to spare, if the survey has one."""

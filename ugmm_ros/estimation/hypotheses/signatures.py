@@ -27,7 +27,7 @@ SIGNATURES = {
     "scale": Signature(state.SCALE, 0.25, -3.0),
     "yaw drift": Signature(state.YAW_DRIFT, 0.03, -4.0),
     "tilt": Signature(state.TILT, 0.15, -4.0),
-    "clock": Signature(state.CLOCK, 0.25, -3.0),
+    "clock": Signature(state.CLOCK, 0.3, -3.0),
 }
 TOGETHER_NATS = 3.0  # by which an anchor's bias is likelier if all anchors are unsound
 KNOWN_YAW = 0.3  # with a wider sigma, an error of yaw would pass for a fault

@@ -14,7 +14,7 @@ from ugmm_ros.estimation.graph.state import States
 from ugmm_ros.estimation.motion.modes import MODES, SOUND, Mode, Source
 from ugmm_ros.measurements import Anchors, Floats, Ints
 
-SIGN_NATS, FRAME_NATS, SWAP_NATS, MOVED_NATS = 8.0, 6.0, 8.0, 6.0
+SIGN_NATS, FRAME_NATS, SWAP_NATS, MOVED_NATS = 6.0, 6.0, 8.0, 6.0
 FRAMES = {  # how the anchors' axes may differ from the motion sensor's, but for a yaw
     "": np.eye(3),
     "mirror": np.diag([1.0, -1.0, 1.0]),

@@ -119,7 +119,8 @@ class _Step:
         drift = exp_rotations(mean[:, state.YAW_DRIFT, None] * (dt * _EYE[2]))
         members.rotation[rows] = drift @ members.rotation[rows]
         axes = axes @ increment.axes
-        variances = increment.variances * _NOISES[members.mode[rows], None, None] ** 2 + 1e-6
+        factors = _NOISES[members.mode[rows]] ** self._models.settings.odometry.learn_noise
+        variances = increment.variances * factors[:, None, None] ** 2 + 1e-6
         self.noise[rows, TRANSLATION, TRANSLATION] += axes * variances @ axes.swapaxes(1, 2)
         self.variances[rows, VELOCITY] += (0.4 * self._acceleration) ** 2 * dt
         self.variances[rows, YAW] += increment.yaw_sigma**2
