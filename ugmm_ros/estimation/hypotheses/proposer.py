@@ -26,6 +26,7 @@ from ugmm_ros.measurements import Ints
 SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0  # the periods of its jobs
 ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0  # against a new place; more beside a pose that was given
 PROVEN_NATS = 30.0  # anchors that have agreed for so long were not swapped
+TWIN_NATS = 5.0  # for the other sign, if the sensor was contradicted before it was ever proven
 WORTH_NATS = 8.0  # by which another place must explain an anchor's record better
 MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0  # the credit is the weight of the support
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
@@ -131,6 +132,7 @@ class Proposer:
         twins = fresh.of_wiring("sign")[1:] < leader.wiring[0].sign
         credit = np.where(swaps & (monitor.proof < PROVEN_NATS), REWIRED_CREDIT, CREDIT * ~twins)
         fresh.weight[1:] -= ELSEWHERE_NATS + credit * monitor.support
+        fresh.weight[1:] += TWIN_NATS * twins * (leader.sensor_s[0, 1] > 1.0)
         fresh.parent[:] = leader.parent
         fresh.sensor_s[fresh.wiring == leader.wiring] = leader.sensor_s
         return [self._begun(fresh[[k]], frame) for k in range(1, len(fresh))]

@@ -39,7 +39,7 @@ class Mode:
 MODES = (
     Mode("agile", Source.NONE, 0.003, 0.01, True, acceleration=(1.2, 0.7), yaw_walk=1.0),
     Mode("calm", Source.NONE, 0.003, 0.0, True, acceleration=(0.4, 0.15), yaw_walk=1.0),
-    Mode("sound", Source.ODOMETRY, 0.2, 1.0, noise=0.7),
+    Mode("sound", Source.ODOMETRY, 0.2, 1.0, noise=0.85),
     Mode(
         "creeping",
         Source.ODOMETRY,
@@ -57,7 +57,7 @@ MODES = (
     Mode("inertial", Source.IMU, 0.05, 0.5, force_walk=0.003),
     Mode("thrust", Source.IMU, 0.05, 0.5, force_walk=0.003, by_thrust=True),
     Mode("biased", Source.IMU, 0.005, 0.0, drift_step=0.03, force_step=0.6, force_walk=0.1),
-    Mode("steered", Source.ODOMETRY, 0.1, 0, noise=0.7, by_gyro=True),
+    Mode("steered", Source.ODOMETRY, 0.1, 0, noise=0.85, by_gyro=True),
     Mode("carried", Source.ODOMETRY, 0.01, 0, True, creep_step=0.05, creep_walk=0.04, by_gyro=True),
     Mode("filled", Source.ODOMETRY, 0.0, 0, yaw_walk=0.01, creep_step=0.05, creep_walk=0.15),
 )
