@@ -89,13 +89,13 @@ def _table(title, header, labels, scores):
         gains = ("{:.0f} ± {:.0f}".format(*_gain(cell, *pair)) for pair in pairs)
         rows.append([*names, *(f"{x:.1f}" for x in rmse), f"{offset[UGMM]:.1f}", *gains])
     gains = "U-GMM over Gauss.", "over C-GMM", "default over the best literal"
-    title += f": RMSE in cm and gains in percent, mean of {SEEDS} seeds"
+    title += f": RMSE in cm and gains in percent, mean of {scores.shape[1]} seeds"
     print_table(title, [*header, *NAMES, "U-GMM's offset", *gains], rows)
 
 
-def _solved(cells):
-    jobs = [(dimensions, seed, *rest) for dimensions, *rest in cells for seed in range(SEEDS)]
-    return np.reshape(in_parallel(_problem, jobs), (len(cells), SEEDS, len(NAMES), 2))
+def _solved(cells, seeds=SEEDS):
+    jobs = [(dimensions, seed, *rest) for dimensions, *rest in cells for seed in range(seeds)]
+    return np.reshape(in_parallel(_problem, jobs), (len(cells), seeds, len(NAMES), 2))
 
 
 def problems():
@@ -103,10 +103,10 @@ def problems():
     _table("The paper's problems", ["problem"], labels, _solved([(1,), (2,), (3,)]))
 
 
-def whole_map():
+def whole_map(seeds=SEEDS):
     """The 2-D problem over the numbers that the paper leaves out. Draws docs/paper.png."""
     cells = list(itertools.product(LENGTHS, RATES, ODOMETRY_M))
-    scores = _solved([(2, sigma, steps, rate) for steps, rate, sigma in cells])
+    scores = _solved([(2, sigma, steps, rate) for steps, rate, sigma in cells], seeds)
     labels = [[str(steps), f"{rate:g}", f"{100 * sigma:g}"] for steps, rate, sigma in cells]
     _table("The map", ["steps", "rate", "odometry"], labels, scores)
     figure, x = new_figure(5.6), np.arange(len(ODOMETRY_M))

@@ -122,6 +122,7 @@ def _rounds(solving: Solving) -> Iterator[float]:
     # Errors that owe nothing to the last moment owe little to the place.
     spread = min(SIGMA_FACTOR * models.level.sigma / settings.noise.sigma, 1.0)
     expected = spread, spread if settings.noise.correlation_length else spread / 10
+    models.noise.settle()
     bounds = links.IMU_BOUNDS if models.inertial else links.ODOMETRY_BOUNDS
     for index in range(settings.solver.max_rounds):
         # Dead reckoning has used no measurement, so there is none to leave out.

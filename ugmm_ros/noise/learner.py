@@ -21,7 +21,8 @@ DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever ad
     np.array([0.65, 0.2, 0.15]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
 )
 PAIR_PRIOR_SAMPLES = 5.0
-DELAY_PRIOR_SAMPLES = 150.0
+DELAY_PRIOR_SAMPLES = 150.0  # online, where a track that is still wrong must not bend it
+SETTLED_DELAY_SAMPLES = 30.0  # along a whole track that has been solved
 POOLED_SAMPLES = 50.0  # what the pooled model is worth to a pair; less as that gets its own
 SAVED_SAMPLES = 60.0  # what a saved mixture is worth
 MAX_POOLED = 2000
@@ -43,6 +44,7 @@ class NoiseLearner:
         self._settings = noise = settings.noise
         # A mean and a graph's bias would trade against each other: the bias gets the job.
         self._pinned = settings.bias.offset_sigma > 0
+        self._delay_samples = DELAY_PRIOR_SAMPLES
         self.expect(noise.sigma)
         self._pooled = self._pair_prior[[0, 0]]  # of TDOA, and of ranges
         self._slots: dict[tuple[int, int], int] = {}
@@ -62,8 +64,14 @@ class NoiseLearner:
         self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES)
         # Precise radios vary less in sight. What an obstacle adds is the same for all.
         sigmas = DELAY_PRIOR.sigmas * [min(sigma / self._settings.sigma, 1.0) ** 0.5, 1.0, 1.0]
-        self._delay_prior = self._prior(replace(DELAY_PRIOR, sigmas=sigmas), DELAY_PRIOR_SAMPLES)
+        self._delay_prior = self._prior(replace(DELAY_PRIOR, sigmas=sigmas), self._delay_samples)
+        self._sigma = sigma
         self._outlier_sigma = OUTLIER_SIGMAS * max(sigma, self._settings.sigma)
+
+    def settle(self) -> None:
+        """From the next refit on, believe the delays that are met sooner."""
+        self._delay_samples = SETTLED_DELAY_SAMPLES
+        self.expect(self._sigma)
 
     def restart(self, sigma: float) -> None:
         """Forget the pairs' mixtures, which were learned along a wrong track."""
