@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+import ugmm_ros
 from scripts.walkthrough import follow
 from ugmm_ros import read_anchors
 
@@ -43,7 +44,7 @@ def test_every_link_leads_to_a_file_and_a_heading():
 
 
 def test_every_findings_code_is_explained():
-    source = "".join(path.read_text() for path in ROOT.glob("ugmm_ros/**/*.py"))
+    source = "".join(path.read_text() for path in Path(ugmm_ros.__file__).parent.rglob("*.py"))
     codes = set(re.findall(r'Finding\(\s*"(\w+)"', source))
     manual = PAGES[ROOT / "docs/troubleshooting.md"] + PAGES[ROOT / "docs/survey.md"]
     assert len(codes) > 20 and not {code for code in codes if f"`{code}`" not in manual}
