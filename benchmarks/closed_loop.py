@@ -60,7 +60,7 @@ def fly(flight, spoil=lambda position, flight: position):
     while now < flight.end:
         now += 1 / settings.output.rate_hz
         loop.step(now, flight.until(now))
-        if flight.body.is_flying and not loop.gate.is_open:
+        if flight.body.is_flying and (loop.gate.waits or not loop.gate.is_open):
             closed_at = min(closed_at, now)
         if flight.body.is_flying and now < closed_at:
             rows.append([now - pilot.armed_at, *flight.body.position])

@@ -33,6 +33,12 @@ def test_after_a_fault_it_keeps_to_its_path_or_the_gate_closes_first(fault, moti
         assert outcome.alert_s < 5 and not outcome.landed
 
 
+def test_when_its_odometry_dies_the_autopilot_is_cut_off_before_it_swings():
+    flight = closed_loop.flight_for(2, "odometry", fault="odometry_dies", fault_after_s=4.0)
+    outcome = closed_loop.fly(flight)
+    assert 1.5 < outcome.alert_s < 3 and outcome.farthest_m < closed_loop.FAULT_TUBE_M
+
+
 def test_on_a_real_imu_flight_the_gate_opens_once_and_passes_nothing_far_off(shared):
     openings, share, over_limit_s = gate.measure(shared / "flights/0426-traj1")
     assert len(openings) == 1 and share > 0.3 and over_limit_s < 1

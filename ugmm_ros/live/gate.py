@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ugmm_ros.results import Estimate, Status
+from ugmm_ros.results import UNKNOWN_ANGLE_VARIANCE, Estimate, Status
 from ugmm_ros.settings import Settings
 
 ALERT_LIMIT_M, PLANAR_ALERT_LIMIT_M = (1.0, 1.5), (3.0, 3.0)  # horizontal, vertical
@@ -19,6 +19,7 @@ SETTLE_S = 1.0  # of fit poses with no jump, before the gate opens
 DROPOUT_S = 0.35  # a shorter silence is no break: PX4 stops fusing after 0.4 s
 RESTART_S = 1.2  # PX4 takes up a yaw again only 1 s after it last fused one
 STALE_S = 2.0  # with no pose at all; the slowest output rate is 1 Hz
+COASTING_S = 1.5  # on UWB alone the pose lags, and a position loop that is tuned for more swings
 HEADING_FOUND_RAD, HEADING_LOST_RAD = 0.35, 0.5  # sigmas of yaw
 
 
@@ -31,17 +32,18 @@ class Receiver:
     bridges_odometry: bool = False  # it keeps the last heading while the odometry is unsound
     restart_s: float = 0.0  # the least that a break in the stream must last
     pauses: bool = False  # it has no reset counter, so a jump must be a break
+    flies: bool = False  # it must not go on by UWB alone, once it has had better
 
 
 # In FRD only our yaw ties the anchors' axes to the autopilot's, which forgets that tie in a break
 # or a reboot, and neither is seen from here. So every message must carry the yaw.
 AUTOPILOT = {
-    "frd": Receiver("autopilot", needs_heading=True, restart_s=RESTART_S),
-    "ned": Receiver("autopilot", restart_s=RESTART_S),
+    "frd": Receiver("autopilot", needs_heading=True, restart_s=RESTART_S, flies=True),
+    "ned": Receiver("autopilot", restart_s=RESTART_S, flies=True),
 }
 MAVROS = {frame: replace(each, name="MAVROS", pauses=True) for frame, each in AUTOPILOT.items()}
 TF = Receiver("tf", needs_heading=True, bridges_odometry=True)
-CRAZYFLIE = Receiver("Crazyflie")  # it has no reset either, but drifts by metres in a pause
+CRAZYFLIE = Receiver("Crazyflie", flies=True)  # it has no reset either, but drifts in a pause
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,16 @@ class Outlet:
     def __init__(self, receiver: Receiver, send: Callable[[Passed], None]) -> None:
         self.receiver, self.waits, self._send = receiver, "", send
         self._sent_at, self._jumps, self._breaks = -math.inf, 0, 0
+        self._carried_at = math.inf
 
     def offer(self, estimate: Estimate, now: float, has_heading: bool, is_bridged: bool) -> None:
         receiver, silent_s = self.receiver, abs(now - self._sent_at)
         is_break = silent_s > DROPOUT_S or (receiver.pauses and estimate.resets != self._jumps)
-        if receiver.needs_heading > (has_heading or (is_bridged and receiver.bridges_odometry)):
+        if estimate.covariance[3, 3] < UNKNOWN_ANGLE_VARIANCE:  # a motion sensor tells the roll
+            self._carried_at = now
+        if receiver.flies and now - self._carried_at > COASTING_S:
+            self.waits = f"{receiver.name} waits for the odometry or IMU to return"
+        elif receiver.needs_heading > (has_heading or (is_bridged and receiver.bridges_odometry)):
             self.waits = f"{receiver.name} waits for the heading"
         elif is_break and silent_s < receiver.restart_s:
             self.waits = f"{receiver.name} gets a pause, to start afresh"
