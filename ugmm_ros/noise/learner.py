@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +19,7 @@ PAIR_WEIGHTS = (0.7, 0.25, 0.05)
 DELAY_PRIOR = Mixture(  # in sight, grazed and blocked: an obstacle only ever adds delay
     np.array([0.65, 0.2, 0.15]), np.array([0.0, 0.18, 0.55]), np.array([0.04, 0.12, 0.3])
 )
+LEAST_CLUTTER = 0.3  # the share of its obstacles that the quietest site is still expected to have
 PAIR_PRIOR_SAMPLES = 5.0
 DELAY_PRIOR_SAMPLES = 150.0  # online, where a track that is still wrong must not bend it
 SETTLED_DELAY_SAMPLES = 30.0  # along a whole track that has been solved
@@ -62,9 +62,12 @@ class NoiseLearner:
         """From the next refit on, take this in place of `noise.sigma`."""
         first = Mixture(np.array(PAIR_WEIGHTS), np.zeros(3), sigma * np.array(PAIR_SIGMAS))
         self._pair_prior = self._prior(first, PAIR_PRIOR_SAMPLES)
-        # Precise radios vary less in sight. What an obstacle adds is the same for all.
-        sigmas = DELAY_PRIOR.sigmas * [min(sigma / self._settings.sigma, 1.0) ** 0.5, 1.0, 1.0]
-        self._delay_prior = self._prior(replace(DELAY_PRIOR, sigmas=sigmas), self._delay_samples)
+        # Quiet radios vary less in sight, and are in sight more often: clutter makes them noisy.
+        share = min(sigma / self._settings.sigma, 1.0)
+        weights = DELAY_PRIOR.weights * np.maximum([1.0, share, share], LEAST_CLUTTER)
+        sigmas = DELAY_PRIOR.sigmas * [share**0.5, 1.0, 1.0]
+        delays = Mixture(weights / weights.sum(), DELAY_PRIOR.means, sigmas)
+        self._delay_prior = self._prior(delays, self._delay_samples)
         self._sigma = sigma
         self._outlier_sigma = OUTLIER_SIGMAS * max(sigma, self._settings.sigma)
 

@@ -35,7 +35,7 @@ class NoiseSettings(Group):
     blur: float = setting(
         2.0, "Batch: widen the mixtures by this many times the track's own variance.", 0.0, 100.0
     )
-    refit_period_s: float = setting(3.0, "Online: time between refits.", 0.1, 3600.0)
+    refit_period_s: float = setting(5.0, "Online: time between refits.", 0.1, 3600.0)
     history: int = setting(5000, "Online: most residuals that a refit uses.", 100, 100_000)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,13 +11,21 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of, yaw_rotation
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Floats, Imu, Odometry, Uwb
+from ugmm_ros.measurements import NO_ANCHOR, Anchors, Barometer, Floats, Flow, Height, Imu, Odometry, Uwb
 from ugmm_ros.results import Status, Trajectory
+from ugmm_ros.simulation.aids import AIDS, IN_FOCUS_M, SITE_ALTITUDE_M, AidErrors
 from ugmm_ros.simulation.flight import START_STAMP_S, SimulatedFlight, check_choice, simulate_flight
 from ugmm_ros.simulation.quadrotor import STEP_S, Airframe, Autopilot, Mission
 from ugmm_ros.simulation.sensors import T265_HIGH_CONFIDENCE, ImuErrors, OdometryErrors
 
-MOTION_SENSORS = ("odometry", "imu", "none")
+MOTION_SENSORS = {  # the streams that each kind of robot has beside UWB
+    "odometry": ("odometry",),
+    "imu": ("imu",),
+    "imu+barometer": ("imu", "barometer"),
+    "imu+height": ("imu", "height"),
+    "flow_deck": ("imu", "flow", "height"),
+    "none": (),
+}
 FAULTS = ("", "odometry_jumps", "odometry_dies", "anchor_moves", "uwb_dark")
 JUMP_M, JUMP_RAD, MOVE_M = 1.0, 0.5, 1.0
 SENSOR_DELAY_S = 0.01  # from a measurement to its arrival
@@ -25,6 +33,7 @@ STRETCH_S, NEAREST = 0.5, 8  # of borrowed errors: how long each is played, and 
 HEIGHT_WEIGHT = 3.0  # on the floor, errors are unlike those a little above it
 DITHER_M = 0.001  # or a stretch that is played twice would look like a stuck radio
 HEIGHT_M, KEPT_POSES = 1.5, 3000
+STAND_RADIUS_M = 0.3  # a sensor that looks down sees the stand from so near
 WAIT_S, OVERTIME_S = 20.0, 6.0  # for the autopilot to arm, and to land
 
 
@@ -87,7 +96,7 @@ class ClosedLoopFlight:
         fault_after_s: float = 10.0,
         by_truth: bool = False,
     ) -> None:
-        check_choice("motion sensor", motion, MOTION_SENSORS)
+        check_choice("motion sensor", motion, tuple(MOTION_SENSORS))
         check_choice("fault", fault, FAULTS)
         donor = donor or simulate_flight(seed, odometry_hz=20.0)
         body_rng, pilot_rng, uwb_rng, self._rng = np.random.default_rng(seed).spawn(4)
@@ -99,7 +108,8 @@ class ClosedLoopFlight:
         self.autopilot = Autopilot(pilot_rng, Mission(pad, HEIGHT_M - stand_m, laps))
         self.initial_pose = (*pad.tolist(), *quaternion_of(self.body.rotation).tolist())
         self.start, self.t, self._steps = START_STAMP_S, START_STAMP_S, 0
-        self._motion, self._fault, self._fault_after_s = motion, fault, fault_after_s
+        self._streams, self._fault, self._fault_after_s = MOTION_SENSORS[motion], fault, fault_after_s
+        self._pad, self._stand_m, self._pressure_level = pad, stand_m, SITE_ALTITUDE_M
         self._has_fault, self._by_truth = False, by_truth
         self._errors, self._stretch = BorrowedErrors(uwb_rng, donor), Uwb.empty()
         self._odom_yaw, self._odom_p_body = self._rng.uniform(-np.pi, np.pi), np.zeros(3)
@@ -135,7 +145,7 @@ class ClosedLoopFlight:
 
     def until(self, t: float) -> dict[str, Any]:
         """Fly on, and give each stream's rows that have arrived by `t`."""
-        parts: dict[str, list[Any]] = {"uwb": [], "odometry": [], "imu": []}
+        parts: dict[str, list[Any]] = defaultdict(list)
         while self.t + STEP_S + SENSOR_DELAY_S <= t:
             before = self.body.position
             if self._by_truth:
@@ -150,11 +160,12 @@ class ClosedLoopFlight:
                 self._poses.append(
                     (self.t, *self.body.position, *quaternion_of(self.body.rotation))
                 )
-            if self._motion == "odometry":
-                parts["odometry"].append(self._odometry(self.body.position - before))
-            elif self._motion == "imu":
-                parts["imu"].append(self._imu())
-        joined = {name: rows[0].concatenate(rows) for name, rows in parts.items() if rows}
+            for name in self._streams:
+                if name == "odometry":
+                    parts[name].append(self._odometry(self.body.position - before))
+                elif name == "imu" or not self._steps % round(1 / (AIDS[name][0] * STEP_S)):
+                    parts[name].append(getattr(self, f"_{name}")())
+        joined = {name: rows[0].concatenate(rows) for name, rows in parts.items()}
         return {
             name: rows.with_columns(received=rows.t + SENSOR_DELAY_S)
             for name, rows in joined.items()
@@ -167,7 +178,7 @@ class ClosedLoopFlight:
             self._odom_p_body = self._odom_p_body + JUMP_M * way
             self._odom_yaw += JUMP_RAD
         elif self._fault == "odometry_dies":
-            self._motion = "none"
+            self._streams = ()
         elif self._fault == "anchor_moves":
             positions = self._site.positions.copy()
             positions[self._rng.integers(len(positions))] += MOVE_M * way
@@ -198,3 +209,24 @@ class ClosedLoopFlight:
         density = np.hypot(errors.noise, np.multiply(errors.vibration, body.is_flying)).repeat(3)
         error = self._imu_bias + density / STEP_S**0.5 * self._rng.normal(size=6)
         return Imu(t, t, (body.rate + error[:3])[None], (body.force + error[3:])[None])
+
+    def _to_ground(self) -> float:
+        is_over_stand = math.dist(self.body.position[:2], self._pad[:2]) < STAND_RADIUS_M
+        return float(self.body.position[2] - self._stand_m * is_over_stand) / self.body.rotation[2, 2]
+
+    def _flow(self) -> Flow:
+        body, errors, t, distance = self.body, AidErrors(), np.array([self.t]), self._to_ground()
+        rate = (body.velocity @ body.rotation)[:2] / distance + body.rate[1::-1] * (-1, 1)
+        rate = self._rng.normal((1 + errors.flow_scale_error) * rate, errors.flow_noise_rad_s)
+        return Flow(t, t, rate[None] * (distance > IN_FOCUS_M))
+
+    def _height(self) -> Height:
+        errors, t = AidErrors(), np.array([self.t])
+        error = self._rng.normal(errors.height_offset_m, errors.height_noise_m, 1)
+        return Height(t, t, np.abs(self._to_ground() + error))
+
+    def _barometer(self) -> Barometer:
+        errors, t = AidErrors(), np.array([self.t])
+        self._pressure_level += self._rng.normal(0.0, errors.barometer_walk_m / AIDS["barometer"][0] ** 0.5)
+        noise = self._rng.normal(0.0, errors.barometer_noise_m, 1)
+        return Barometer(t, t, self._pressure_level + self.body.position[2] + noise)

@@ -21,6 +21,7 @@ UNSOUND = np.array(
     [  # chance to set in, mean, sigma, correlation lengths that it lasts, chance at the start
         [0.010, 1.2, 0.6, 8.0, 0.08],  # blocked
         [0.004, 4.0, 2.0, 8.0, 0.08],  # heard only by reflection
+        [0.001, 12.0, 10.0, 2.0, 0.002],  # or by one from a far wall
         [0.0005, 0.0, 1.5, 30.0, 0.01],  # faulty
     ]
 )
