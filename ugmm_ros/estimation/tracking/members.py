@@ -125,11 +125,16 @@ class Members(Rows):
         self.shift_along(across, ratio / sigma, ratio * (ratio + inside) / sigma**2)
         return mass
 
-    def take_prior(self, terms: Ints, variances: Floats) -> None:
+    def take_prior(self, terms: Ints, variances: Floats | float, most: float = 0.4) -> None:
         """As if these terms had always had this prior, in the weight too."""
         before, value = self.prior[:, terms], self.mean[:, terms]
-        added = np.maximum(1 / variances - 1 / before, -0.4 / self.variances[:, terms])
-        variances, across = 1 / (1 / before + added), self.covariance[:, :, terms]
+        across = self.covariance[:, :, terms]
+        added = np.maximum(1 / variances - 1 / before, -most / self.variances[:, terms])
+        if most > 0.5:
+            root = np.sqrt(np.maximum(-added, 0.0))
+            largest = np.linalg.eigvalsh(root[..., None] * across[:, terms] * root[:, None])[:, -1:]
+            added *= most / np.maximum(largest, most)
+        variances = 1 / (1 / before + added)
         system = identity(len(terms)) + added[..., None] * across[:, terms]
         gain = np.linalg.inv(system) * added[:, None]
         pull = apply(gain, value)

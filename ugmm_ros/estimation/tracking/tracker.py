@@ -153,6 +153,7 @@ class Tracker:
         self._branched = frame.t
         if self.models.settings.solver.watchdog:
             self._signatures.adopt(members)
+            self._signatures.adopt_wall(members, self.leader)
         self._radio.biases.learn_spreads(members, self.leader, frame.t, self.models.level.sigma)
         twins = self.heights.from_the_floor(members, frame)
         others = self._proposer.others(members, self.leader, frame, self.monitor)
