@@ -41,6 +41,7 @@ PARTS = {
     "node": "node:main",
     "node-field": "node_field:main",
     "closed-loop": "closed_loop:sound",
+    "closed-loop-less": "closed_loop:with_less",
     "closed-loop-floor": "closed_loop:from_the_floor",
     "closed-loop-faults": "closed_loop:faulty",
     "gate": "gate:main",

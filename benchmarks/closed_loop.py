@@ -1,7 +1,7 @@
 """A simulated quadrotor that is steered only by what passes the gate.
 
 Its UWB errors are those of ../shared/flights where they are present, and else simulated ones.
-`python -m benchmarks.closed_loop N` flies N flights of each kind in place of 50.
+`python -m benchmarks.closed_loop N` flies N flights of each kind in place of the usual number.
 """
 
 import math
@@ -15,11 +15,12 @@ from benchmarks.common import FLIGHTS, LEVER_ARM, in_parallel, load, print_table
 from ugmm_ros.live.gate import AUTOPILOT
 from ugmm_ros.live.loop import Loop
 from ugmm_ros.settings import Settings
-from ugmm_ros.simulation.closed_loop import FAULTS, MOTION_SENSORS, ClosedLoopFlight
+from ugmm_ros.simulation.closed_loop import FAULTS, ClosedLoopFlight
 from ugmm_ros.simulation.flight import SimulatedFlight
 
 TUBE_M, FAULT_TUBE_M = 0.5, 1.0
 STAND_M = 0.7  # that docs/flying.md asks for: on the floor, most signals arrive by reflection
+ADVISED = ("odometry", "imu+barometer", "imu+height", "flow_deck")  # by that page too
 FAULTY = [(fault, "odometry") for fault in FAULTS[1:]] + [(fault, "imu") for fault in FAULTS[3:]]
 
 
@@ -81,8 +82,8 @@ def fly(flight, spoil=lambda position, flight: position):
     )
 
 
-def fly_sound(seed, stand_m=STAND_M):
-    motion = MOTION_SENSORS[(seed + seed // 15) % len(MOTION_SENSORS)]  # each meets each flight
+def fly_sound(seed, stand_m, motions):
+    motion = motions[seed % len(motions)]  # each meets each of the 15 flights in turn
     return motion, fly(flight_for(seed, motion, stand_m))
 
 
@@ -106,9 +107,11 @@ def _title(what):
     return f"{what}, with {'real' if FLIGHTS else 'simulated'} UWB errors"
 
 
-def sound(count=50, stand_m=STAND_M):
+def sound(count=60, stand_m=STAND_M, motions=ADVISED):
     rows = []
-    for motion, flown in _groups(partial(fly_sound, stand_m=stand_m), count).items():
+    for motion, flown in _groups(
+        partial(fly_sound, stand_m=stand_m, motions=motions), count
+    ).items():
         hovers = [each.hover_rms_m**2 for each in flown if each.hover_rms_m >= 0]
         counts = (
             len(flown),
@@ -121,6 +124,10 @@ def sound(count=50, stand_m=STAND_M):
     header = ["motion sensor", "flights", "took off", "flew to the end", "left the 50 cm tube"]
     title = _title(f"Closed loop from {'a stand' if stand_m else 'the floor'}")
     print_table(title, [*header, "farthest, cm", "hover RMS, cm"], rows)
+
+
+def with_less(count=30):
+    sound(count, motions=("imu", "none"))
 
 
 def from_the_floor():

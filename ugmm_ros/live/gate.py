@@ -61,16 +61,14 @@ class Outlet:
     def __init__(self, receiver: Receiver, send: Callable[[Passed], None]) -> None:
         self.receiver, self.waits, self._send = receiver, "", send
         self._sent_at, self._jumps, self._breaks = -math.inf, 0, 0
-        self._carried_at = math.inf
 
-    def offer(self, estimate: Estimate, now: float, has_heading: bool, is_bridged: bool) -> None:
-        receiver, silent_s = self.receiver, abs(now - self._sent_at)
+    def offer(self, estimate: Estimate, now: float, gate: Gate) -> None:
+        receiver, silent_s, has_heading = self.receiver, abs(now - self._sent_at), gate.has_heading
+        is_bridged = gate.had_heading and receiver.bridges_odometry
         is_break = silent_s > DROPOUT_S or (receiver.pauses and estimate.resets != self._jumps)
-        if estimate.covariance[3, 3] < UNKNOWN_ANGLE_VARIANCE:  # a motion sensor tells the roll
-            self._carried_at = now
-        if receiver.flies and now - self._carried_at > COASTING_S:
+        if receiver.flies and now - gate.carried_at > COASTING_S:
             self.waits = f"{receiver.name} waits for the odometry or IMU to return"
-        elif receiver.needs_heading > (has_heading or (is_bridged and receiver.bridges_odometry)):
+        elif receiver.needs_heading > (has_heading or is_bridged):
             self.waits = f"{receiver.name} waits for the heading"
         elif is_break and silent_s < receiver.restart_s:
             self.waits = f"{receiver.name} gets a pause, to start afresh"
@@ -89,7 +87,8 @@ class Gate:
         self.is_open = self.has_heading = False
         self.cause = "there is no pose yet"  # of its being closed
         self._outlets: list[Outlet] = []
-        self._had_heading = False  # whether the last that passed with sound odometry still holds
+        self.had_heading = False  # whether the last that passed with sound odometry still holds
+        self.carried_at = math.inf  # when a pose last passed that a motion sensor had carried
         self._offered_at = self._fit_at = -math.inf
         self._unfit_at, self._resets = math.inf, 0
 
@@ -122,16 +121,18 @@ class Gate:
             self.cause = "the pose is settling"
             return False
         self._fit_at = now
-        self._had_heading |= self.has_heading and estimate.world_T_odom is not None
+        self.had_heading |= self.has_heading and estimate.world_T_odom is not None
+        if estimate.covariance[3, 3] < UNKNOWN_ANGLE_VARIANCE:  # such a sensor tells the roll
+            self.carried_at = now
         for outlet in self._outlets:
-            outlet.offer(estimate, now, self.has_heading, self._had_heading)
+            outlet.offer(estimate, now, self)
         return True
 
     def watch(self, now: float) -> None:
         """Close if no pose has been offered for a while, or if the clock went back."""
         if abs(now - self._offered_at) > STALE_S:
             self.cause = "no pose comes" if self._offered_at > -math.inf else self.cause
-            self.is_open = self.has_heading = self._had_heading = False
+            self.is_open = self.has_heading = self.had_heading = False
             self._unfit_at = math.inf
 
     def _excess(self, estimate: Estimate) -> str:
@@ -152,4 +153,4 @@ class Gate:
         if estimate.status is Status.STARTING or (
             is_outdated and estimate.world_T_odom is not None
         ):
-            self._had_heading = False
+            self.had_heading = False

@@ -11,7 +11,17 @@ from typing import Any
 import numpy as np
 
 from ugmm_ros.estimation.geometry import matrix_of, quaternion_of, yaw_rotation
-from ugmm_ros.measurements import NO_ANCHOR, Anchors, Barometer, Floats, Flow, Height, Imu, Odometry, Uwb
+from ugmm_ros.measurements import (
+    NO_ANCHOR,
+    Anchors,
+    Barometer,
+    Floats,
+    Flow,
+    Height,
+    Imu,
+    Odometry,
+    Uwb,
+)
 from ugmm_ros.results import Status, Trajectory
 from ugmm_ros.simulation.aids import AIDS, IN_FOCUS_M, SITE_ALTITUDE_M, AidErrors
 from ugmm_ros.simulation.flight import START_STAMP_S, SimulatedFlight, check_choice, simulate_flight
@@ -108,7 +118,11 @@ class ClosedLoopFlight:
         self.autopilot = Autopilot(pilot_rng, Mission(pad, HEIGHT_M - stand_m, laps))
         self.initial_pose = (*pad.tolist(), *quaternion_of(self.body.rotation).tolist())
         self.start, self.t, self._steps = START_STAMP_S, START_STAMP_S, 0
-        self._streams, self._fault, self._fault_after_s = MOTION_SENSORS[motion], fault, fault_after_s
+        self._streams, self._fault, self._fault_after_s = (
+            MOTION_SENSORS[motion],
+            fault,
+            fault_after_s,
+        )
         self._pad, self._stand_m, self._pressure_level = pad, stand_m, SITE_ALTITUDE_M
         self._has_fault, self._by_truth = False, by_truth
         self._errors, self._stretch = BorrowedErrors(uwb_rng, donor), Uwb.empty()
@@ -212,7 +226,9 @@ class ClosedLoopFlight:
 
     def _to_ground(self) -> float:
         is_over_stand = math.dist(self.body.position[:2], self._pad[:2]) < STAND_RADIUS_M
-        return float(self.body.position[2] - self._stand_m * is_over_stand) / self.body.rotation[2, 2]
+        return (
+            float(self.body.position[2] - self._stand_m * is_over_stand) / self.body.rotation[2, 2]
+        )
 
     def _flow(self) -> Flow:
         body, errors, t, distance = self.body, AidErrors(), np.array([self.t]), self._to_ground()
@@ -227,6 +243,8 @@ class ClosedLoopFlight:
 
     def _barometer(self) -> Barometer:
         errors, t = AidErrors(), np.array([self.t])
-        self._pressure_level += self._rng.normal(0.0, errors.barometer_walk_m / AIDS["barometer"][0] ** 0.5)
+        self._pressure_level += self._rng.normal(
+            0.0, errors.barometer_walk_m / AIDS["barometer"][0] ** 0.5
+        )
         noise = self._rng.normal(0.0, errors.barometer_noise_m, 1)
         return Barometer(t, t, self._pressure_level + self.body.position[2] + noise)

@@ -69,7 +69,9 @@ def switching(leader: Members, possible: list[int], doubt: float) -> dict[int, f
     """The rate at which each other mode sets in. With `doubt`, a sensor is likelier to fail again
     and slower to be trusted."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
-    rates = {k: MODES[k].rate_hz * (1 - doubt * (not MODES[k].is_fault)) for k in possible}
+    proven = min(leader.sensor_s[0, 0] * (1 - doubt) / modes.PROVING_S, modes.MOST_PROVEN)
+    factors = 1 - doubt, 1 / (1 + proven)
+    rates = {k: MODES[k].rate_hz * factors[MODES[k].is_fault] for k in possible}
     rates[modes.AGILE] += modes.MANOEUVRE_HZ * (1.0 if coasts else doubt)
     rates[modes.CALM] = modes.MANOEUVRE_HZ * coasts
     if own == modes.LOOSE:  # noise shows slowly, so it must not be forgotten fast

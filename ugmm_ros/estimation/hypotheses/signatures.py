@@ -33,8 +33,9 @@ TOGETHER_NATS = 3.0  # by which an anchor's bias is likelier if all anchors are 
 KNOWN_YAW = 0.3  # with a wider sigma, an error of yaw would pass for a fault
 SMOOTHED_NATS, SMOOTHED_S = 6.0, 0.2  # values that a driver has averaged lag, by about so much
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
+# That several anchors read long; by how many sigmas each must; and how many must be left.
 WALL_ODDS, WALLED, LEAST_SOUND = -3.0, 0.4, 4
-BLUR = 0.02  # a smaller share of a prior than this may have gone by merging, not by data
+BLUR = 0.007  # a smaller share of a prior than this may have gone by merging, not by data
 ADOPTED = 1.0  # the odds, in nats, at which a member takes a fault for true
 
 
@@ -88,16 +89,16 @@ class Signatures:
     def adopt_wall(self, members: Members, row: int) -> None:
         """Anchors that read long together hide each other, so they are tested together too: the
         two that read longest, the three, and so on. All members go by the one in `row`."""
-        terms, one = self._biases.constants, members[row : row + 1]
-        terms = terms[(one.mean[0, terms] > WALLED * one.prior[0, terms] ** 0.5) & (one.prior[0, terms] < 2)]
-        terms, best, wide = terms[np.argsort(-one.mean[0, terms])], terms[:0], self._wide[-1]
-        most = ADOPTED - WALL_ODDS
-        for count in range(2, min(len(terms), len(self._biases.constants) - LEAST_SOUND) + 1):
-            (trial := one[[0]]).take_prior(terms[:count], wide, 1 - BLUR)
+        held, one, wide = self._biases.constants, members[row : row + 1], self._wide[-1]
+        mean, prior = one.mean[0, held], one.prior[0, held]
+        terms = held[(mean > WALLED * prior**0.5) & (prior < wide / 2)]
+        terms, best, most = terms[np.argsort(-one.mean[0, terms])], held[:0], ADOPTED - WALL_ODDS
+        for count in range(2, min(len(terms), len(held) - LEAST_SOUND) + 1):
+            (trial := one[[0]]).take_prior(terms[:count], wide, state.MOST_TAKEN)
             if (odds := (trial.weight - one.weight).item()) > most:
                 most, best = odds, terms[:count]
         if len(best):
-            members.take_prior(best, wide, 1 - BLUR)
+            members.take_prior(best, wide, state.MOST_TAKEN)
 
     def _test(self, members: Members) -> tuple[Floats, Floats, Floats]:
         """The odds of each row, and the gain of each of its terms."""

@@ -19,6 +19,7 @@ GYRO_BIAS, FORCE_BIAS, DRAG_ERROR, FORCE_SCALE = slice(17, 20), slice(20, 23), 2
 GROUND, FLOW_SCALE, PRESSURE_LEVEL = 25, 26, 27  # the aids'
 RADIO = 28  # from here on, the tags' terms and the bias map as in `Layout`
 ANY_YAW = 9.0  # a variance beyond which a yaw is no less known
+MOST_TAKEN = 0.98  # of the information in any direction, when a prior is widened
 STRADDLING = 0.5  # in sigmas
 PROVEN_S = 3.0  # a sensor that has been sound for so long can be said to fail
 _erfc = np.vectorize(math.erfc, otypes=[float])
@@ -126,14 +127,14 @@ class Members(Rows):
         return mass
 
     def take_prior(self, terms: Ints, variances: Floats | float, most: float = 0.4) -> None:
-        """As if these terms had always had this prior, in the weight too."""
+        """As if these terms had always had this prior, in the weight too. Each term loses at
+        `most` that share of its information."""
         before, value = self.prior[:, terms], self.mean[:, terms]
         across = self.covariance[:, :, terms]
         added = np.maximum(1 / variances - 1 / before, -most / self.variances[:, terms])
-        if most > 0.5:
-            root = np.sqrt(np.maximum(-added, 0.0))
-            largest = np.linalg.eigvalsh(root[..., None] * across[:, terms] * root[:, None])[:, -1:]
-            added *= most / np.maximum(largest, most)
+        root = np.sqrt(np.maximum(-added, 0.0))
+        taken = np.linalg.eigvalsh(root[..., None] * across[:, terms] * root[:, None])[:, -1:]
+        added *= MOST_TAKEN / np.maximum(taken, MOST_TAKEN)
         variances = 1 / (1 / before + added)
         system = identity(len(terms)) + added[..., None] * across[:, terms]
         gain = np.linalg.inv(system) * added[:, None]
