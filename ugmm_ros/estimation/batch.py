@@ -15,10 +15,11 @@ from ugmm_ros.estimation.health.status import Inputs
 from ugmm_ros.estimation.motion import links
 from ugmm_ros.estimation.motion.hypothesis import Step
 from ugmm_ros.estimation.replay import Progress, Replay, Track
-from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior, carried_part
+from ugmm_ros.estimation.smoothing.batch_graph import BatchGraph, Posterior
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization
 from ugmm_ros.estimation.smoothing.hindsight import with_hindsight
 from ugmm_ros.estimation.smoothing.interpolation import integrities, trajectory_at
+from ugmm_ros.estimation.smoothing.tether import Tether
 from ugmm_ros.estimation.tracking.models import SIGMA_FACTOR, Models
 from ugmm_ros.measurements import Anchors, Pile, Recording
 from ugmm_ros.noise.learner import NoiseLearner
@@ -88,6 +89,9 @@ def smoothed(
                 posterior, best, factors = solving.posterior, loss, solving.graph.noise_factors
                 noise_model = solving.models.noise.model(posterior.belief.bias_map)
                 report(len(losses) / settings.solver.max_rounds)
+            graph, solving.posterior = solving.graph, posterior
+            graph.tether = None  # it is no evidence
+            posterior = replace(posterior, covariances=graph.solve(posterior, 0).covariances)
     except np.linalg.LinAlgError as error:
         if not losses:
             text = f"{name}: the batch problem is singular ({error}); try `ugmm replay`"
@@ -162,17 +166,19 @@ def first_guess(run: Replay, models: Models) -> Solving:
         graph.noise_groups = links.IMU_GROUPS
         graph.noise_factors = links.IMU_FACTORS[links.IMU_GROUPS]
     if settings.solver.start_from == "odometry":
-        point = graph.linearize(states, graph.mean_of(prior), states, with_uwb=False)
+        point = graph.linearize(states, graph.laid_out(prior).mean, states, with_uwb=False)
         reckoned = graph.laplace(point, ChainFactorization(point.system))
         return Solving(models, graph, problem.steps, reckoned)
-    guess = [graph.linearize(states, graph.mean_of(run.tracker.belief), states)]
+    learned = graph.laid_out(run.tracker.belief)
+    if settings.noise.correlation_length:  # or else the filter's model is not the graph's
+        graph.tether = Tether(learned, states.position[:, 2], problem.height_variances)
+    guess = [graph.linearize(states, learned.mean, states)]
     posterior = graph.solve(guess.pop(), INNER_ITERATIONS, FIRST_WIDENING_M**2)  # which frees it
-    variances = carried_part(posterior.covariances)[:, HEIGHT, HEIGHT]
-    heights = run.tracker.heights.of_track(posterior.states.position[:, 2], variances)
-    for row, z, variance in heights:
-        state, is_height = posterior.states[[row]], np.arange(OWN_SIZE) == HEIGHT
-        state.position[0, 2] = z
-        graph.priors.append((row, PosePrior(state, np.diag(np.where(is_height, variance, 1e12)))))
+    if (heights := run.tracker.heights).took_off:
+        state, is_height = posterior.states[[0]], np.arange(OWN_SIZE) == HEIGHT
+        variance = posterior.covariances[0][0, HEIGHT, HEIGHT]
+        state.position[0, 2], variance = heights.of_take_off(state.position[0, 2], variance)
+        graph.priors.append((0, PosePrior(state, np.diag(np.where(is_height, variance, 1e12)))))
     if settings.noise.blur:
         graph.blur(posterior, settings.noise.blur)
     return Solving(models, graph, problem.steps, posterior)

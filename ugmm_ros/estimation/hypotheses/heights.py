@@ -2,7 +2,6 @@
 ceiling, and a take-off."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -69,33 +68,23 @@ class Heights:
 
     def weighed(self, members: Members) -> Weighed:
         """With the prior, which is counted once and so never enters the members themselves."""
-        mass, pull, narrowing = self._moments(members.mean[:, HEIGHT], members.variances[:, HEIGHT])
+        variance = members.variances[:, HEIGHT]
+        nodes = members.mean[:, HEIGHT, None] + np.sqrt(variance)[:, None] * _NODES
+        mass, mean, square = (np.exp(self.log_prior(nodes, nodes)) @ _MOMENTS).T
+        mean, square = mean / mass, square / mass
         ranks = members.weight + np.minimum(np.log(mass), self.log_prior(*members.heights.T))
         aloft = (members.mean[:, GROUND] - self._ground) * (members.aids[:, 0] == ON)
         ranks -= ALOFT_NATS * np.clip(aloft / OPEN_M, 0.0, 1.0) ** 2
-        return Weighed(ranks + members.of_wiring("log_prior"), pull, narrowing)
+        ranks += members.of_wiring("log_prior")
+        return Weighed(ranks, mean / np.sqrt(variance), (1 - square + mean**2) / variance)
 
-    def _moments(self, z: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
-        nodes = z[:, None] + np.sqrt(variance)[:, None] * _NODES
-        mass, mean, square = (np.exp(self.log_prior(nodes, nodes)) @ _MOMENTS).T
-        mean, square = mean / mass, square / mass
-        return mass, mean / np.sqrt(variance), (1 - square + mean**2) / variance
-
-    def of_track(self, z: Floats, variance: Floats) -> Iterator[tuple[int, float, float]]:
-        """The same priors for a whole track, as Gaussians: a keyframe, a height and a variance."""
-        rows = [int(z.argmin()), int(z.argmax())]
-        _, pulls, narrowings = self._moments(z[rows], variance[rows])
-        if self.took_off:
-            off, wide = self.rest_height - z[0], variance[0] + REST_SIGMA_M**2
-            fit = self.took_off * np.exp(-(off**2) / (2 * wide)) / np.sqrt(2 * np.pi * wide)
-            share = fit / (fit + (1 - self.took_off) / OTHER_HEIGHTS_M)
-            rows[0], pulls[0] = 0, share * off / wide
-            narrowings[0] = share / wide - share * (1 - share) * (off / wide) ** 2
-        for row, pull, narrowing in zip(rows, pulls, narrowings, strict=True):
-            narrowing = max(narrowing, 0.05 / variance[row]) if abs(pull) > 0 else narrowing
-            if narrowing > 0 and self._is_free:
-                own = 1 / narrowing - variance[row]
-                yield row, z[row] + pull / narrowing, max(own, REST_SIGMA_M**2)
+    def of_take_off(self, z: float, variance: float) -> tuple[float, float]:
+        """The prior on a whole track's first height, as a Gaussian near its estimate."""
+        off, wide = self.rest_height - z, variance + REST_SIGMA_M**2
+        fit = self.took_off * math.exp(-(off**2) / (2 * wide)) / math.sqrt(2 * math.pi * wide)
+        share = fit / (fit + (1 - self.took_off) / OTHER_HEIGHTS_M)
+        narrowing = max(share / wide - share * (1 - share) * (off / wide) ** 2, 0.05 / variance)
+        return z + share * off / wide / narrowing, max(1 / narrowing - variance, REST_SIGMA_M**2)
 
     def constrain(self, members: Members) -> None:
         """Keep the members where their linearisation holds: no wider than the site is high, and

@@ -55,7 +55,7 @@ class Monitor:
         self._models, self._records, self.support, self.unexplained = models, records, 0.0, 1.0
         self.reach_m = 0.0  # how far away the anchors are that are heard
         self.proof = 0.0  # the support that was gained with the leader's wiring
-        self._inflation = 1.0
+        self.inflation = 1.0
         self.way_m = self.other_place_m = self.ambiguous_s = 0.0
 
     def begin(self, is_given: bool) -> None:
@@ -74,7 +74,7 @@ class Monitor:
                 len(wiring.moved) * (not wiring.is_swap),
             )
             spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa
-            self._inflation = 1 + UNCHECKED * CHECKED ** max(spare - unsound.sum(), 0.0)
+            self.inflation = 1 + UNCHECKED * CHECKED ** max(spare - unsound.sum(), 0.0)
             spare += SMOOTH + LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
             spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
             gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
@@ -97,7 +97,7 @@ class Monitor:
         narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]
         covariances = members.covariance[:, OWN, OWN] - narrowed
         covariances[members.origin != GIVEN, YAW, YAW] *= YAW_INFLATION
-        covariances[:, TRANSLATION, TRANSLATION] *= self._inflation
+        covariances[:, TRANSLATION, TRANSLATION] *= self.inflation
         covariances[:, TRANSLATION, TRANSLATION] += self.lags(members)
 
         shares = np.exp(weighed.ranks - np.logaddexp.reduce(weighed.ranks))

@@ -15,6 +15,7 @@ from ugmm_ros.estimation.graph.sightings import Sightings, padded
 from ugmm_ros.estimation.graph.state import MOTION, OWN, OWN_SIZE, SHARED, PosePrior, States
 from ugmm_ros.estimation.graph.uwb_factor import Linearization, UwbFactor
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
+from ugmm_ros.estimation.smoothing.tether import Tether
 from ugmm_ros.measurements import Floats, Ints
 
 CONVERGED_M = 1e-3
@@ -88,6 +89,7 @@ class BatchGraph:
         self.priors, self.noise_factors = priors, np.ones(link_factor.ROWS)
         self.noise_groups = np.zeros(link_factor.ROWS, int)  # rows of one group share a factor
         self._factor, self._links = factor, links
+        self.tether: Tether | None = None
         self._information = inverse(belief.covariance)
         self._weights = np.arange(belief.layout.first_weight, len(belief.mean))
         # Lap after lap brings the same errors. Evidence beyond `memory` is matched by as much
@@ -95,9 +97,8 @@ class BatchGraph:
         looks = np.bincount(of_paths, np.concatenate([one.novelty[0] for one in seen]))
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
 
-    def mean_of(self, belief: Belief) -> Floats:
-        """The calibration of `belief`, laid out as here."""
-        return belief.holding(self._prior.layout.bias_map.held).mean
+    def laid_out(self, belief: Belief) -> Belief:
+        return belief.holding(self._prior.layout.bias_map.held)
 
     def learn_spreads(self, posterior: Posterior, expected: tuple[float, float]) -> None:
         """Give the biases the prior that `BiasMap.fitting_spreads` asks for."""
@@ -174,6 +175,7 @@ class BatchGraph:
         system.shared_gradient[own] += information @ off
         cost = off @ information @ off / 2
         cost -= np.log(self._information.diagonal()[self._weights]).sum() / 2
+        cost += self.tether.add_to(system, states, mean) if self.tether else 0.0
         fitted = []
         for index, segment in enumerate(self.segments):
             rows, seen = segment.rows, segment.seen

@@ -9,8 +9,7 @@ from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import OWN_SIZE, PosePrior, States
-from ugmm_ros.estimation.hypotheses.heights import Heights
+from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion.links import TILT_SIGMA_RAD, make_link
 from ugmm_ros.estimation.motion.sighter import Trail
@@ -20,7 +19,6 @@ from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
-OUTSIDE_NATS = 4.0  # of the prior on heights, from which a place counts as outside the room
 LEAST_TRUST, JUMP_NATS = 0.01, 4.0  # in a path; and the price of a jump in the track
 
 
@@ -31,6 +29,7 @@ class Problem:
     links: Links
     states: States
     priors: list[tuple[int, PosePrior]]
+    height_variances: Floats  # the filter's
 
 
 def with_hindsight(records: list[Record], models: Models, start: PosePrior | None) -> Problem:
@@ -53,9 +52,6 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
             for j in _lead_back(steps, k, jumped, looks, models):
                 jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, 1.0
     states = States.concatenate([step.state for step in steps])
-    # Reflections lead far above the room. What is heard there must not teach the biases.
-    room = Heights(models.anchors, settings).log_prior(*[states.position[:, 2]] * 2)
-    inside = np.exp(np.minimum(OUTSIDE_NATS + room, 0.0))
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
     links.whitening[jumped[1:], :OWN_SIZE] = 0.0
     reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
@@ -65,10 +61,11 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
     if start is not None and _is_near(states[:1], start.state):
         priors.append((0, start))
     seen, trail = [], Trail()
-    for step, record, trusted, share in zip(steps, records, trust, inside, strict=True):
+    for step, record, trusted in zip(steps, records, trust, strict=True):
         one, trail = models.sighter.sight(*step[:3], trail, record.travel)
-        seen.append(one.trusted(np.maximum(share * trusted, LEAST_TRUST), settings.noise))
-    return Problem(steps, seen, links, states, priors)
+        seen.append(one.trusted(np.maximum(trusted, LEAST_TRUST), settings.noise))
+    variances = np.array([record.members.covariance[row, HEIGHT] for record, row in won])
+    return Problem(steps, seen, links, states, priors, variances)
 
 
 def _is_near(one: States, other: States) -> bool:

@@ -37,7 +37,7 @@ def integrities(
             shares, unexplained = np.exp(members.weight), 1.0
         shares = np.append(shares, np.zeros(len(members) - len(shares)))
         unexplained = min(unexplained, record.unexplained)
-        of_filter = kept * np.diag(members.covariance[row, TRANSLATION])
+        of_filter = kept * record.inflation * np.diag(members.covariance[row, TRANSLATION])
         of_filter *= members.aids[row, 1] < ON  # flow parts the track from the errors that last
         covariance[TRANSLATION, TRANSLATION] += of_filter + monitor.lags(members)[row]
         mixture = shares, members.offsets(row), np.tile(covariance, (len(members), 1, 1))

@@ -29,6 +29,7 @@ class Record(NamedTuple):
     trust: Floats  # (members, paths) the chance that a path's anchor is sound
     unexplained: float  # the chance that no member is right
     reach_m: float  # how far away the anchors are that are heard
+    inflation: float  # of the position's variance, where few anchors are to spare
     aided: dict[Aid, Use]
 
     def step(self, row: int) -> Step:

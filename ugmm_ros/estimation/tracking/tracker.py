@@ -139,7 +139,7 @@ class Tracker:
         self.integrity: Integrity = self.monitor.integrity(members, weighed, row, faults)
         total = np.logaddexp.reduce(weighed.ranks)
         kept, told = members.summary(weighed.ranks - total), (observation.travel, observation.trust)
-        doubt = self.monitor.unexplained, self.monitor.reach_m
+        doubt = self.monitor.unexplained, self.monitor.reach_m, self.monitor.inflation
         record = Record(frame, kept, row, self.models.inertial, *told, *doubt, self.aiding.uses)
         self.step, self.wiring = record.step(row), members.wiring[row]
         self.refitter.add(record, observation)
