@@ -99,7 +99,7 @@ def smoothed(
     held = solving.steps[-1].hypothesis
     run.learned |= findings.learned(posterior.belief, held, run.tracker.models.has_ranges)
     if settings.odometry.learn_noise:
-        run.learned[models.noise_ratio] = float(factors[TRANSLATION.start])
+        run.learned[findings.NOISE_RATIOS[models.inertial]] = float(factors[TRANSLATION.start])
     residuals = Pile(Residuals.empty())
     for part, fitted in zip(solving.graph.segments, posterior.fitted, strict=True):
         residuals.add(reported(models.anchors, part.seen, posterior.states[part.rows], fitted))
@@ -166,10 +166,10 @@ def first_guess(run: Replay, models: Models) -> Solving:
         graph.noise_groups = links.IMU_GROUPS
         graph.noise_factors = links.IMU_FACTORS[links.IMU_GROUPS]
     if settings.solver.start_from == "odometry":
-        point = graph.linearize(states, graph.laid_out(prior).mean, states, with_uwb=False)
+        point = graph.linearize(states, prior.holding(graph.heard).mean, states, with_uwb=False)
         reckoned = graph.laplace(point, ChainFactorization(point.system))
         return Solving(models, graph, problem.steps, reckoned)
-    learned = graph.laid_out(run.tracker.belief)
+    learned = run.tracker.belief.holding(graph.heard)
     if settings.noise.correlation_length:  # or else the filter's model is not the graph's
         graph.tether = Tether(learned, states.position[:, 2], problem.height_variances)
     guess = [graph.linearize(states, learned.mean, states)]

@@ -113,8 +113,7 @@ class OdometryTrack:
     """
 
     def __init__(self, settings: Settings, dropped: Counter[str]) -> None:
-        self._settings = settings
-        self._dropped = dropped
+        self._settings, self._dropped = settings, dropped
         self._lever_arms = np.array(settings.lever_arms())
         self._outage = ""  # why the last message that was dropped was
         self.rows: Floats = np.empty((0, TWIST_VARIANCE.stop))

@@ -28,6 +28,7 @@ _AXES = {
     "upside down": "disagree on which way is up",
     "z down": "disagree on which way is up, and one of them is left-handed",
 }
+NOISE_RATIOS = "odometry_noise_ratio", "imu_noise_ratio"  # the factor on the sensor's own noise
 _DROPPED = "UWB contradicts the {}, so it is dropped until it agrees again; look for {}"
 _SLIPS = "slip, vibration, a covered camera, or a robot that was carried"
 SENSOR_FAULTS = (

@@ -35,7 +35,7 @@ def learned(tracker: Tracker) -> dict[str, float]:
     found = findings.learned(belief, step.hypothesis if step else Hypothesis(), models.has_ranges)
     found["uwb_noise_level_m"] = models.level.sigma
     if step is not None and models.settings.odometry.learn_noise:
-        found[models.noise_ratio] = step.hypothesis.mode.noise
+        found[findings.NOISE_RATIOS[models.inertial]] = step.hypothesis.mode.noise
     for aid in tracker.aiding.aids:
         if tracker.members is not None and tracker.members.aids[tracker.leader, aid.column] >= ON:
             found[aid.learned] = tracker.members.mean.item(tracker.leader, aid.term)

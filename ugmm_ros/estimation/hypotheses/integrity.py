@@ -33,7 +33,6 @@ SMOOTH, LED, UNSOUND_COST, MOVED, MOST_SPARE = 0.5, 0.7, 0.7, 0.5, 4.0
 EARLY_M = 5.0  # of travel, within which the support is still that of a pose that was given
 ELSEWHERE_M, REWIRED_M, LEAST_REACH_M = 1.0, 0.25, 4.0  # a leader that moves so far is new
 
-
 Mixture = tuple[Floats, Floats, Floats]  # weights, offsets from the leader, and covariances
 
 
@@ -69,10 +68,8 @@ class Monitor:
         if len(frame.uwb):
             reach = float(length(observed.seen.point[0] - position[new]).mean())
             self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)
-            unsound, moved = (
-                self._records.lately_unsound(),
-                len(wiring.moved) * (not wiring.is_swap),
-            )
+            unsound = self._records.lately_unsound()
+            moved = len(wiring.moved) * (not wiring.is_swap)
             spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa
             self.inflation = 1 + UNCHECKED * CHECKED ** max(spare - unsound.sum(), 0.0)
             spare += SMOOTH + LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])

@@ -27,7 +27,6 @@ SIGMA_M = 0.2  # of a length, with its bias
 # Among level anchors an offset of all ranges passes for height, along a curve that no one Gaussian
 # can follow. And TDOA's reflections lead upwards, so every other start is held near the room.
 OFFSETS_M, HELD = (0.0, 0.5, 1.0), 16.0
-
 FITTING_NATS = 3.0  # the cost of a place that explains the lengths
 BETTER_NATS, BEHIND_NATS, ALIKE = 1.5, 5.0, 3.0  # what is worth proposing, and distinct
 

@@ -73,7 +73,7 @@ class BatchGraph:
         aids: AidFactors | None = None,
     ) -> None:
         heard = np.unique(of_paths := np.concatenate([one.anchor[0] for one in seen]))
-        self._prior = belief = belief.holding(heard)
+        self.heard, self._prior = heard, (belief := belief.holding(heard))
         self._length = max(32, round(math.sqrt(len(seen))))
         self.segments = []
         for start in range(0, len(seen), self._length):
@@ -96,9 +96,6 @@ class BatchGraph:
         # more of the prior, and does not narrow the calibration's covariance.
         looks = np.bincount(of_paths, np.concatenate([one.novelty[0] for one in seen]))
         self._excess = max(float(np.median(looks[heard])) / memory - 1, 0.0) if memory else 0.0
-
-    def laid_out(self, belief: Belief) -> Belief:
-        return belief.holding(self._prior.layout.bias_map.held)
 
     def learn_spreads(self, posterior: Posterior, expected: tuple[float, float]) -> None:
         """Give the biases the prior that `BiasMap.fitting_spreads` asks for."""

@@ -9,7 +9,7 @@ from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import length
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.sightings import Sightings
-from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, PosePrior, States
+from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, ROTATION, PosePrior, States
 from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion.links import TILT_SIGMA_RAD, make_link
 from ugmm_ros.estimation.motion.sighter import Trail
@@ -19,6 +19,8 @@ from ugmm_ros.measurements import Floats
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
+ALIGNED = 2.8  # the trace of a turn of 25 degrees; with more, a given pose was rejected
+UNSEEN = 0.005  # what is left of the hold that a link has on a turn
 LEAST_TRUST, JUMP_NATS = 0.01, 4.0  # in a path; and the price of a jump in the track
 
 
@@ -48,34 +50,27 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
         trust = [np.ones_like(each) for each in trust]
     looks = [min(record.travel / models.look_m, 1.0) for record in records]
     for k in range(len(steps) - 1, 0, -1):
-        if jumped[k] or _differ(steps[k - 1].hypothesis, steps[k].hypothesis):
+        before, after = steps[k - 1].hypothesis, steps[k].hypothesis
+        if jumped[k] or before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault:
             for j in _lead_back(steps, k, jumped, looks, models):
                 jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, 1.0
     states = States.concatenate([step.state for step in steps])
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
     links.whitening[jumped[1:], :OWN_SIZE] = 0.0
+    if models.inertial:  # the body turns unseen while its IMU is out
+        links.whitening[[step.drive is Drive.COAST for step in steps[1:]], ROTATION] *= UNSEEN
     reach = FREE_SIGMA * max(float(np.ptp(models.anchors.positions, axis=0).max()), 1.0)
     tilt = 1.0 if models.inertial else TILT_SIGMA_RAD
     firsts = np.flatnonzero([True, *jumped[1:]]).tolist()
     priors = [(k, PosePrior.around(states[[k]], reach, FREE_SIGMA, tilt)) for k in firsts]
-    if start is not None and _is_near(states[:1], start.state):
-        priors.append((0, start))
+    if start is not None and math.dist(states.position[0], *start.state.position) < 0.5:
+        priors += [(0, start)] * int((states.rotation[0] * start.state.rotation).sum() > ALIGNED)
     seen, trail = [], Trail()
     for step, record, trusted in zip(steps, records, trust, strict=True):
         one, trail = models.sighter.sight(*step[:3], trail, record.travel)
         seen.append(one.trusted(np.maximum(trusted, LEAST_TRUST), settings.noise))
     variances = np.array([record.members.covariance[row, HEIGHT] for record, row in won])
     return Problem(steps, seen, links, states, priors, variances)
-
-
-def _is_near(one: States, other: States) -> bool:
-    """Within 0.5 m and 25 degrees."""
-    alignment = (one.rotation * other.rotation).sum()
-    return math.dist(*one.position, *other.position) < 0.5 and alignment > 2.8
-
-
-def _differ(before: Hypothesis, after: Hypothesis) -> bool:
-    return before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault
 
 
 def _reckoned(steps: list[Step], start: PosePrior) -> list[Step]:
@@ -109,11 +104,12 @@ def _lead_back(
             moved = state.rotation @ held.step(frame.odometry.increment.step, frame.dt)
             state = replace(state, position=state.position - moved)
         else:
-            turn = held.read(frame.imu.delta).turn if frame.imu and frame.imu.delta else np.eye(3)
-            place = own.state.position
+            place, rotation = own.state.position, (own.state if models.inertial else state).rotation
+            if frame.imu and frame.imu.delta:
+                rotation = state.rotation @ held.read(frame.imu.delta).turn.T
             if has_jumped:
                 place = _fitted(own.frame, held, state.position[0], models)[None]
-            state = States(state.rotation @ turn.T, place, own.state.velocity * (not has_jumped))
+            state = States(rotation, place, own.state.velocity * (not has_jumped))
         later = Step(own.frame, held.drive(own.frame), held, state, later.terms)
         others.append(later)
         better = FAVOUR + _misfit(own, models) - _misfit(later, models)

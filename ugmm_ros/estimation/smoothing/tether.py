@@ -4,8 +4,6 @@ The filter integrates the track out, and has a prior on heights all the way. The
 has neither, and would trade its height or its size for biases.
 """
 
-import numpy as np
-
 from ugmm_ros.estimation.geometry import inverse
 from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.state import TRANSLATION, States

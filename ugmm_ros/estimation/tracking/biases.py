@@ -118,26 +118,15 @@ class Biases:
         known, self._learned = self.belief(members, leader).bias_map, t
         if known.spreads is None:
             return
-        expected = self.expected_spread(level)
-        spreads = np.minimum(
-            known.fitting_spreads(expected, expected), known.spreads * SPREAD_STEP**2
-        )
+        share = min(LEVEL_FACTOR * level / (self._settings.bias.map_sigma or level), 1.0)
+        expected, most = max(share**POWER, LEAST), known.spreads * SPREAD_STEP**2
+        spreads = np.minimum(known.fitting_spreads(expected, expected), most)
         if np.abs(np.log(spreads / known.spreads)).max() > np.log(SPREAD_STEP):
-            before = self._prior()
-            self.layout = replace(
-                self.layout, bias_map=replace(self.layout.bias_map, spreads=spreads)
-            )
+            before, bias_map = self._prior(), replace(self.layout.bias_map, spreads=spreads)
+            self.layout = replace(self.layout, bias_map=bias_map)
             terms = np.arange(self.first_weight + RANGE_SCALE, members.mean.shape[1])
-            prior = members.prior[:, terms]
-            members.take_prior(
-                terms, np.where(prior > 2, prior, prior * (self._prior() / before)[terms - RADIO])
-            )
-
-    def expected_spread(self, level: float) -> float:
-        return max(
-            min(LEVEL_FACTOR * level / (self._settings.bias.map_sigma or level), 1.0) ** POWER,
-            LEAST,
-        )
+            prior, factors = members.prior[:, terms], (self._prior() / before)[terms - RADIO]
+            members.take_prior(terms, np.where(prior > 2, prior, prior * factors))
 
     def _prior(self) -> Floats:
         known = self.layout.bias_map

@@ -163,9 +163,3 @@ class Members(Rows):
                 covariance += (means - mean).T * shares @ (means - mean)
         result.move(0.0 * result.mean)
         return result
-
-    def limit_yaw(self) -> None:
-        if (variance := self.variances[:, YAW]).max() > ANY_YAW:
-            factor = np.sqrt(ANY_YAW / np.maximum(variance, ANY_YAW))[:, None]
-            self.covariance[:, YAW] *= factor
-            self.covariance[:, :, YAW] *= factor

@@ -46,11 +46,6 @@ class Models:
         self.inertial = False  # whether the motion's sensor is an IMU, or else odometry
         self.forget_noise()
 
-    @property
-    def noise_ratio(self) -> str:
-        """The name under which users find the factor on the motion sensor's noise."""
-        return "imu_noise_ratio" if self.inertial else "odometry_noise_ratio"
-
     def forget_noise(self) -> None:
         self.noise = NoiseLearner(self.anchors, self.settings, self._saved)
         self.factor = (DelayFactor if self.settings.noise.anchor_delays else UwbFactor)(self.noise)

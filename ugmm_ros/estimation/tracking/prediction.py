@@ -58,9 +58,8 @@ def _heed_imu(members: Members, missed: Missed | None) -> None:
         carried, steered = members.mode == CARRIED, _BY_GYRO[members.mode]
         members.weight[carried] += JOLT_NATS * missed.is_jolt
         members.mean[carried, CREEP] += members.odometry_axes[carried] @ missed.push
-        members.rotation[steered] = members.rotation[steered] @ exp_rotations(
-            missed.turn * _EYE[2:]
-        )
+        turn = exp_rotations(missed.turn * _EYE[2:])
+        members.rotation[steered] = members.rotation[steered] @ turn
 
 
 class _Step:
@@ -88,7 +87,9 @@ class _Step:
         own = rows[:, :, :RADIO] @ self.jacobian.swapaxes(1, 2)
         rows[:, :, :RADIO] = (own + own.swapaxes(1, 2)) / 2 + self.noise
         covariance[:, :RADIO], covariance[:, :, :RADIO] = rows, rows.swapaxes(1, 2)
-        members.limit_yaw()
+        factor = np.sqrt(state.ANY_YAW / np.maximum(covariance[:, YAW, YAW, None], state.ANY_YAW))
+        covariance[:, YAW] *= factor
+        covariance[:, :, YAW] *= factor
 
     def coast(self, rows: Ints) -> None:
         """White acceleration."""

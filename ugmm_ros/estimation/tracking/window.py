@@ -15,7 +15,7 @@ class Window:
     linearised."""
 
     def __init__(self, length_s: float) -> None:
-        self._length_s = length_s
+        self._length_s, self._t = length_s, 0.0
         self._restart()
 
     def add(self, t: Floats, uwb: Floats, links: Floats) -> tuple[Floats, Floats]:
@@ -30,7 +30,7 @@ class Window:
             rows = slice(first, first := int(t.searchsorted(t[first] + 0.99 * self._length_s)))
             try:
                 steps[rows], covariances[rows] = self._update(t[rows], uwb[rows], links[rows])
-            except RuntimeError:  # indeterminate: the filter's estimates stand
+            except (RuntimeError, ValueError):  # as if indeterminate: the filter's estimates stand
                 self._restart()
         return steps, covariances
 
@@ -49,9 +49,9 @@ class Window:
             if key > 1:
                 graph.add(_factor(key - 1, link[:, OWN], key, link[:, OWN_SIZE:-1], -link[:, -1]))
         # The keyframe before stays however long ago it was: the first link hangs on it.
-        stamps = {self._key: t[-1] - 0.99 * self._length_s} if self._key else {}
+        stamps = {self._key: max(self._t, t[-1] - 0.99 * self._length_s)} if self._key else {}
         smoother.update(graph, values, stamps | dict(zip(keys, t, strict=True)))
-        estimate, self._key = smoother.calculateEstimate(), keys[-1]
+        estimate, self._key, self._t = smoother.calculateEstimate(), keys[-1], t[-1]
         return [*map(estimate.atVector, keys)], [*map(smoother.marginalCovariance, keys)]
 
 
