@@ -7,7 +7,10 @@ from benchmarks import closed_loop, gate
 from ugmm_ros.simulation.closed_loop import ClosedLoopFlight
 
 
-@pytest.mark.parametrize(("seed", "motion", "laps"), [(0, "odometry", 1.0), (1, "imu", 0.5)])
+@pytest.mark.parametrize(
+    ("seed", "motion", "laps"),
+    [(0, "odometry", 1.0), (1, "imu", 0.5), (2, "imu+barometer", 0.5), (3, "flow_deck", 0.5)],
+)
 def test_it_takes_off_flies_its_eight_within_the_tube_and_lands(seed, motion, laps):
     flight = closed_loop.flight_for(seed, motion, laps=laps)
     outcome = closed_loop.fly(flight)

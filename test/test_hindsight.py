@@ -69,3 +69,21 @@ def test_reflections_on_the_floor_are_not_believed_when_odometry_fails_at_take_o
         ugmm.Settings(lever_arm=(-0.01245, 0.00127, 0.0908)),
     )
     assert ugmm.evaluate(solution.trajectory, ugmm.read_truth(folder / "truth.tum")).rmse_m < 0.3
+
+
+def test_a_body_that_turns_while_its_imu_is_out_has_the_right_yaw_on_both_sides():
+    rates = {"odometry_hz": 0.0, "imu_hz": 200.0, "uwb_hz": 120.0}
+    clean = flight(4, 40.0, room="empty", motion="fast", turning=True, **rates)
+    found = solved_flight(with_fault(clean, "imu_stops", None, 17.0, 22.0), "batch").trajectory
+    found = found[(found.status == ugmm.Status.TRACKING) & (found.t < clean.truth.t[-1])]
+    true = clean.truth.quaternion[np.searchsorted(clean.truth.t, found.t)]
+    assert found.t[0] < clean.truth.t[0] + 12 and found.t[-1] > clean.truth.t[0] + 30
+    assert np.abs((found.quaternion * true).sum(axis=1)).min() > np.cos(0.4 / 2)
+
+
+def test_under_four_ceiling_anchors_batch_does_not_trade_its_height_for_an_offset(shared):
+    folder = shared / "elsewhere/bielefeld_m1L"
+    recording = ugmm.read_recording(folder / "run.mcap")
+    solution = ugmm.solve_batch(recording, ugmm.read_anchors(folder / "anchors.yaml"))
+    errors = ugmm.evaluate(solution.trajectory, ugmm.read_truth(folder / "truth.tum"), start_s=5)
+    assert errors.rmse_m < 0.7 and errors.coverage_95 > 0.9

@@ -73,3 +73,29 @@ def test_the_odometry_is_not_blamed_while_yaw_is_unknown(table):
     member = filtered("scale", 1.5, False)
     member.variances[0, YAW] = 1.0
     assert table.alternatives(member, 0).odds[: len(SIGNATURES)].max() == -np.inf
+
+
+def reading_long(delays_m):
+    """A member that has measured each anchor's constant bias, with its position unknown."""
+    member, biases = members([[0.0, 0, 0]], sigma=1.0), tracker()._radio.biases
+    away = tracker().models.anchors.positions - [0.0, 0.0, 1.0]
+    design = np.zeros((len(away), member.mean.shape[1]))
+    design[:, TRANSLATION] = away / np.linalg.norm(away, axis=1, keepdims=True)
+    design[:, biases.constants] = np.eye(len(away)) * biases.layout.bias_map.amplitudes[0]
+    member.prior[0, biases.constants] = member.variances[0, biases.constants] = 1.0
+    (covariance,) = member.covariance
+    innovation = design @ covariance @ design.T + 0.05**2 * np.eye(len(away))
+    gain = covariance @ design.T @ np.linalg.inv(innovation)
+    member.mean[0], member.covariance[0] = gain @ delays_m, covariance - gain @ design @ covariance
+    return member
+
+
+@pytest.mark.parametrize("walled", [[], [0, 1, 3]])
+def test_anchors_that_read_long_together_are_freed_together(table, walled):
+    member = reading_long(0.8 * np.isin(np.arange(8), walled))
+    before = np.linalg.norm(member.position)
+    table.alternatives(member, 0)
+    table.adopt_wall(member, 0)
+    assert np.flatnonzero(member.prior[0, tracker()._radio.biases.constants] > 2).tolist() == walled
+    assert np.linalg.norm(member.position) <= before / 2
+    assert np.linalg.eigvalsh(member.covariance[0]).min() > -1e-9

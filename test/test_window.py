@@ -33,3 +33,13 @@ def test_what_has_slid_out_of_the_window_still_counts(period_s):
         found = window.add(t[new], uwb[new], links[new])
         for ours, expected in zip(found, whole_graph(uwb[:end], links[:end]), strict=True):
             np.testing.assert_allclose(ours, expected[new], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_keyframes_may_come_in_blocks_of_any_length(seed):
+    rng, window = np.random.default_rng(seed), Window(2.0)
+    t = 0.24 * np.arange(count := 60)
+    uwb, links = rng.normal(size=(count, 5, SIZE + 1)), rng.normal(size=(count, 12, 2 * SIZE + 1))
+    for rows in np.split(np.arange(count), np.unique(rng.integers(1, count, 12))):
+        steps, _ = window.add(t[rows], uwb[rows], links[rows])
+    np.testing.assert_allclose(steps[-1], whole_graph(uwb, links)[0][-1], atol=1e-9)

@@ -35,7 +35,7 @@ SMOOTHED_NATS, SMOOTHED_S = 6.0, 0.2  # values that a driver has averaged lag, b
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
 # That several anchors read long; by how many sigmas each must; and how many must be left.
 WALL_ODDS, WALLED, LEAST_SOUND = -3.0, 0.4, 4
-BLUR = 0.007  # a smaller share of a prior than this may have gone by merging, not by data
+BLUR = 0.01  # a smaller share of a prior than this may have gone by merging, not by data
 ADOPTED = 1.0  # the odds, in nats, at which a member takes a fault for true
 
 

@@ -20,8 +20,9 @@ from ugmm_ros.measurements import Floats
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
 ALIGNED = 2.8  # the trace of a turn of 25 degrees; with more, a given pose was rejected
+DOUBTED = 0.3  # the trust in what was heard while it led the filter to a wrong place
 UNSEEN = 0.005  # what is left of the hold that a link has on a turn
-LEAST_TRUST, JUMP_NATS = 0.01, 4.0  # in a path; and the price of a jump in the track
+LEAST_TRUST, JUMP_NATS = 0.01, 10.0  # in a path; and the price of a jump in the track
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,9 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
     for k in range(len(steps) - 1, 0, -1):
         before, after = steps[k - 1].hypothesis, steps[k].hypothesis
         if jumped[k] or before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault:
+            share = DOUBTED if jumped[k] else 1.0
             for j in _lead_back(steps, k, jumped, looks, models):
-                jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, 1.0
+                jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, share
     states = States.concatenate([step.state for step in steps])
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
     links.whitening[jumped[1:], :OWN_SIZE] = 0.0

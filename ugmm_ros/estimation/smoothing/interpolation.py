@@ -69,17 +69,19 @@ def trajectory_at(
     for step, own, hears in zip(steps, integrity, has_uwb, strict=True):
         now = inputs._replace(has_uwb=hears, has_sensor=bool(step.frame.odometry or step.frame.imu))
         states.append(status.state_of(step, own, now, states[-1]))
+    is_sensed = np.array([bool(step.frame.odometry or step.frame.imu) for step in steps])
+    of_ticks = [states[k + 1] for k in np.where(is_sensed[before], after, before)]
 
     def dues(keyframes: Sequence[int]) -> Iterator[Due]:
         quaternion, terms = np.array([0.0, 0.0, 0.0, 1.0]), posterior.belief.sensors
-        for k, j, tick in zip(keyframes, after.tolist(), ticks, strict=True):
+        for k, j, own, tick in zip(keyframes, after.tolist(), of_ticks, ticks, strict=True):
             state = posterior.states[k : k + 1]
             way = offset(steps[j]._replace(frame=steps[k].frame, terms=terms), tick, settings)
             if way.frame_R_body is not None:
                 quaternion = quaternion_of(state.rotation[0] @ way.frame_R_body)
-            yield Due(tick.t, state, integrity[k], way, quaternion, states[j + 1].status)
+            yield Due(tick.t, state, integrity[k], way, quaternion, own.status)
 
     early, late = (trajectory_of([*dues(rows.tolist())], settings) for rows in (before, after))
     for name in ("position", "covariance", "bound_xy", "bound_z"):
         vars(early)[name].T[:] += share * (vars(late)[name] - vars(early)[name]).T
-    return early, [states[j + 1] for j in after]
+    return early, of_ticks

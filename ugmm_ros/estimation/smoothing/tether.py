@@ -10,7 +10,7 @@ from ugmm_ros.estimation.graph.state import TRANSLATION, States
 from ugmm_ros.estimation.smoothing.chain import ChainSystem
 from ugmm_ros.measurements import Floats
 
-HEIGHTS, SLACK_M = 10.0, 0.4  # all heights together count as so many, each wider by this
+HEIGHTS, SLACK_M = 16.0, 1.0  # all heights together count as so many, each wider by this
 
 
 class Tether:
