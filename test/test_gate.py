@@ -77,6 +77,15 @@ def test_a_status_that_flickers_and_a_bound_at_the_limit_do_not_open_it():
     assert spans(stream(0, 2) + stream(2, 5, bound_xy=0.95, bound_z=0.1)) == [(1.0, 5.0)]
 
 
+def test_a_gate_that_has_closed_twice_waits_longer_until_it_has_held_again():
+    def losses(starts, end):
+        lost = [any(0 <= p.t - t < 1 for t in starts) for p in stream(0, end)]
+        both = zip(lost, stream(0, end, status=Status.LOST), stream(0, end), strict=True)
+        return [bad if is_lost else good for is_lost, bad, good in both]
+
+    assert spans(losses([3, 8, 13, 18, 60], 65)) == [(1, 3), (5, 8), (27, 60), (62, 65)]
+
+
 def test_a_pose_that_keeps_jumping_does_not_open_it():
     assert not spans([p for k in range(8) for p in stream(k / 2, (k + 1) / 2, resets=k)])
 

@@ -16,6 +16,7 @@ from ugmm_ros.settings import Settings
 ALERT_LIMIT_M, PLANAR_ALERT_LIMIT_M = (1.0, 1.5), (3.0, 3.0)  # horizontal, vertical
 OPENING_SHARE = 0.9  # of the alert limit, so that a bound close to it does not flicker
 SETTLE_S = 1.0  # of fit poses with no jump, before the gate opens
+RELAPSE_S, WARY_S = 30.0, 8.0  # if it closes twice within the one, it settles for the other
 DROPOUT_S = 0.35  # a shorter silence is no break: PX4 stops fusing after 0.4 s
 RESTART_S = 1.2  # PX4 takes up a yaw again only 1 s after it last fused one
 STALE_S = 2.0  # with no pose at all; the slowest output rate is 1 Hz
@@ -91,6 +92,7 @@ class Gate:
         self.carried_at = math.inf  # when a pose last passed that a motion sensor had carried
         self._offered_at = self._fit_at = -math.inf
         self._unfit_at, self._resets = math.inf, 0
+        self._closed_at, self._settle_s = -math.inf, SETTLE_S
 
     def connect(self, receiver: Receiver, send: Callable[[Passed], None]) -> None:
         self._outlets.append(Outlet(receiver, send))
@@ -114,9 +116,11 @@ class Gate:
             self._unfit_at, self._resets = now, estimate.resets
         if cause:
             self.cause = cause
-            self.is_open &= is_placed and now - self._fit_at <= DROPOUT_S
+            if self.is_open and not (is_placed and now - self._fit_at <= DROPOUT_S):
+                self._settle_s = WARY_S if abs(now - self._closed_at) < RELAPSE_S else SETTLE_S
+                self.is_open, self._closed_at = False, now
             return False
-        self.is_open |= now - self._unfit_at >= SETTLE_S
+        self.is_open |= now - self._unfit_at >= self._settle_s
         if not self.is_open:
             self.cause = "the pose is settling"
             return False
