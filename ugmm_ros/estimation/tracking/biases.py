@@ -107,8 +107,10 @@ class Biases:
         if memory and self._looks > memory * (1 + FADING_STEP):
             terms = np.r_[SCALE, YAW_DRIFT, CLOCK, RADIO : members.mean.shape[1]]
             self._looks, block = memory, members.covariance[:, terms[:, None], terms]
-            variances = np.maximum(members.prior, members.variances)[:, None, terms] + 1e-30
-            evidence = block - block / variances @ block
+            sigmas = np.sqrt(np.maximum(members.prior, members.variances)[:, terms, None] + 1e-30)
+            left, axes = np.linalg.eigh(block / sigmas / sigmas.swapaxes(1, 2))
+            axes *= sigmas  # a direction that a fault has left wider than its prior has no evidence
+            evidence = axes * np.maximum(left - left**2, 0.0)[:, None] @ axes.swapaxes(1, 2)
             members.covariance[:, terms[:, None], terms] += FADING_STEP * evidence
 
     def learn_spreads(self, members: Members, leader: int, t: float, level: float) -> None:
