@@ -79,13 +79,16 @@ def update(members: Members, paths: Expected, heard: Heard) -> tuple[Floats, Flo
     shares = weights * np.exp(novelty * (fits - best))
     members.regimes[:, slots] = (shares / _sum(shares)).transpose(1, 2, 0)
 
-    # Each site, with its scale, is raised to the power of its novelty.
+    # Each site, with its scale, is raised to the power of its novelty. A wide one would then gain
+    # anew from each keyframe's free directions, so all members pay mostly for the best one's width.
     scales = np.log(evidence) + best + (pull**2 * total + np.log(total / site_variance)) / 2
     system, off = spread + (site_variance / novelty)[..., None] * eye, innovation - site_mean
     root = np.linalg.cholesky(system)
     whitened = np.linalg.solve(root, off[..., None])[..., 0]
-    occam = np.log(np.einsum("hii->hi", root) ** 2 / site_variance)
-    members.weight[:] -= _sum(whitened**2 + occam - 2 * novelty * scales, axis=1) / 2
+    own = _sum(np.log(np.einsum("hii->hi", root) ** 2 / site_variance), axis=1)
+    shared = np.linalg.slogdet(spread + site_variance[members.weight.argmax()] / novelty * eye)[1]
+    occam = shared + novelty.mean() * (own - shared)
+    members.weight[:] -= (_sum(whitened**2 - 2 * novelty * scales, axis=1) + occam) / 2
     curvature = BENT / novelty.mean() * bent[..., None] * bent[:, None]
     gain = inverse(system + unsure[..., None] * eye + curvature)
     members.move((apply(gain, off)[:, None] @ across)[:, 0])
