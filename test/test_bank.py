@@ -108,15 +108,3 @@ def test_a_member_that_is_ruled_out_goes():
     three = members(np.eye(3), np.exp([0.0, 1 - bank.PRUNED_NATS, -1 - bank.PRUNED_NATS]))
     three.mode[0] = modes.AGILE
     np.testing.assert_array_equal(reduced(three).position, np.eye(3)[:2])
-
-
-def test_a_sensor_that_has_long_been_sound_fails_less_often_unless_it_is_in_doubt():
-    young, proven = members([[0.0, 0, 0]]), members([[0.0, 0, 0]])
-    young.sensor_s[:], proven.sensor_s[:] = 0.0, [3 * modes.PROVING_S, 0.0, 0.0]
-
-    def rate(member, doubt):
-        possible = [modes.AGILE, modes.CALM, modes.SOUND, modes.CREEPING]
-        return bank.switching(member, possible, doubt)[modes.CREEPING]
-
-    assert rate(proven, 0.0) == pytest.approx(rate(young, 0.0) / 4)
-    assert rate(proven, 1.0) == rate(young, 1.0)

@@ -65,14 +65,11 @@ def with_yaws(members: Members, seeks_yaw: bool) -> Members:
     return Members.concatenate([members[~needs], split])
 
 
-def switching(leader: Members, possible: list[int], doubt: float) -> dict[int, float]:
-    """The rate at which each other mode sets in. With `doubt`, a sensor is likelier to fail again
-    and slower to be trusted."""
+def switching(leader: Members, possible: list[int]) -> dict[int, float]:
+    """The rate at which each other mode sets in."""
     own, coasts = int(leader.mode[0]), leader.coasts[0]
-    proven = min(leader.sensor_s[0, 0] * (1 - doubt) / modes.PROVING_S, modes.MOST_PROVEN)
-    factors = 1 - doubt, 1 / (1 + proven)
-    rates = {k: MODES[k].rate_hz * factors[MODES[k].is_fault] for k in possible}
-    rates[modes.AGILE] += modes.MANOEUVRE_HZ * (1.0 if coasts else doubt)
+    rates = {k: MODES[k].rate_hz for k in possible}
+    rates[modes.AGILE] += modes.MANOEUVRE_HZ * coasts
     rates[modes.CALM] = modes.MANOEUVRE_HZ * coasts
     if own == modes.LOOSE:  # noise shows slowly, so it must not be forgotten fast
         rates[modes.SOUND] = MODES[own].rate_hz

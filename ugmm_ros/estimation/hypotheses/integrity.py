@@ -87,8 +87,7 @@ class Monitor:
     ) -> Integrity:
         """Over the members, and the leader with each fault that no test has ruled out. The latter
         is solution separation, as in aviation's RAIM."""
-        prior = (weighed.ranks - members.weight)[leader] * (1 - self.support / MOST_SUPPORT)
-        self.unexplained = 1 / (1 + math.exp(FIRST_SUPPORT + self.support + prior))
+        self.unexplained = 1 / (1 + math.exp(FIRST_SUPPORT + self.support))
         across, count = members.covariance[:, HEIGHT, OWN], len(members)
         offsets = members.offsets(leader) + across * weighed.pull[:, None]
         narrowed = (across * weighed.narrowing[:, None])[..., None] * across[:, None]

@@ -23,14 +23,13 @@ from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.radio import Radio
 from ugmm_ros.measurements import Ints
 
-SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S = 1.5, 8.0, 3.0, 2.0  # the periods of its jobs
+SEARCH_S, QUIET_SEARCH_S, REWIRE_S, MOVE_S, FRAME_S = 1.5, 8.0, 3.0, 2.0, 0.7  # its jobs' periods
 ELSEWHERE_NATS, HINT_NATS = 2.0, 4.0  # against a new place; more beside a pose that was given
 PROVEN_NATS = 30.0  # anchors that have agreed for so long were not swapped
 TWIN_NATS = 5.0  # for the other sign, if the sensor was contradicted before it was ever proven
 WORTH_NATS = 8.0  # by which another place must explain an anchor's record better
 MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0  # the credit is the weight of the support
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
-FAILING_S, FRAME_S = 2.0, 0.7  # after which other frames are tried, one in each period
 
 
 class Proposer:
@@ -40,12 +39,6 @@ class Proposer:
         self._models, self._heights, self._records, self._radio = models, heights, records, radio
         self.search, self._frames = Search(models, heights), itertools.cycle(FRAMES)
         self._last = dict.fromkeys(("modes", "search", "rewire", "move", "frame"), -math.inf)
-        self._failing_s = 0.0  # for how long the motion's sensor has lately been failing
-
-    @property
-    def doubt(self) -> float:
-        """In that sensor, from 0 to 1."""
-        return self._failing_s / (self._failing_s + modes.RELAPSE_S)
 
     def first(self, frame: Keyframe, hint: Hint | None, wiring: Wiring) -> Members | None:
         """The members to begin with, once there is a pose or UWB fixes a position."""
@@ -79,7 +72,7 @@ class Proposer:
         settings, leader = self._models.settings, members[[row]]
         seconds, self._last["modes"] = min(max(frame.t - self._last["modes"], 0.1), 5.0), frame.t
         possible = bank.possible_modes(frame, settings.motion.planar)
-        rates = bank.switching(leader, possible, self.doubt)
+        rates = bank.switching(leader, possible)
         found = [bank.in_modes(leader, {k: x * seconds for k, x in rates.items()}, frame.tags_turn)]
         held = self._radio.biases.layout.bias_map.held
         site = Site(leader.wiring[0].points(self._models.anchors, held), self._models.free)
@@ -92,9 +85,8 @@ class Proposer:
         if not settings.solver.watchdog:
             return found
         is_failing = bool(sensed) and not leader.is_sound[0]
-        self._failing_s = max(self._failing_s + (seconds if is_failing else -seconds / 4), 0.0)
         has_sunk, self._heights.has_sunk = self._heights.has_sunk and sensed, False
-        is_wrong = is_failing and self._failing_s > FAILING_S
+        is_wrong = is_failing or leader.mode[0] == modes.BIASED
         if has_sunk or (is_wrong and self._is_due("frame", frame, FRAME_S)):
             name = "upside down" if has_sunk else next(self._frames)
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):

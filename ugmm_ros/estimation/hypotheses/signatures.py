@@ -13,7 +13,6 @@ from ugmm_ros.estimation.tracking import members as state
 from ugmm_ros.estimation.tracking.biases import Biases
 from ugmm_ros.estimation.tracking.level import NoiseLevel
 from ugmm_ros.estimation.tracking.members import Members
-from ugmm_ros.estimation.tracking.models import LEARNED
 from ugmm_ros.measurements import Floats
 
 
@@ -29,7 +28,6 @@ SIGNATURES = {
     "tilt": Signature(state.TILT, 0.15, -4.0),
     "clock": Signature(state.CLOCK, 0.3, -3.0),
 }
-TOGETHER_NATS = 3.0  # by which an anchor's bias is likelier if all anchors are unsound
 KNOWN_YAW = 0.3  # with a wider sigma, an error of yaw would pass for a fault
 SMOOTHED_NATS, SMOOTHED_S = 6.0, 0.2  # values that a driver has averaged lag, by about so much
 ANCHOR_M, ANCHOR_ODDS = 0.6, -4.0  # of each anchor's constant bias
@@ -64,8 +62,6 @@ class Signatures:
 
     def alternatives(self, members: Members, row: int) -> Alternatives:
         odds, gain, pull = self._test(members[row : row + 1])
-        unsound = members.regimes[row, :, LEARNED:].sum() / max(members.regimes.shape[1], 1)
-        odds[0, len(SIGNATURES) :] += TOGETHER_NATS * unsound
         across = members.covariance[row, TRANSLATION][:, self._terms]
         shifts = (across * pull @ self._groups).T
         added = (across * gain * self._groups.T[:, None]) @ across.T

@@ -64,8 +64,6 @@ MODES = (
 AGILE, CALM, SOUND, CREEPING, LOOSE, FLAT, INERTIAL, THRUST, BIASED = range(9)
 STEERED, CARRIED, FILLED = range(9, len(MODES))  # with an IMU beside the odometry
 MANOEUVRE_HZ = 0.1  # at which the two modes without a sensor take turns
-PROVING_S, MOST_PROVEN = 20.0, 20.0  # one that has been sound for so long fails half as often
-RELAPSE_S = 3.0  # a sensor that has been failing for so long is half in doubt
 RECOVERY_HZ = 0.4  # at which a sensor that is at fault becomes sound again
 
 

@@ -55,7 +55,9 @@ def with_hindsight(records: list[Record], models: Models, start: PosePrior | Non
         if jumped[k] or before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault:
             share = DOUBTED if jumped[k] else 1.0
             for j in _lead_back(steps, k, jumped, looks, models):
-                jumped[j], jumped[j + 1], trust[j][:] = jumped[j] or jumped[j + 1], False, share
+                trust[j][:] = share
+                if share < 1:  # the jump goes back with it
+                    jumped[j], jumped[j + 1] = True, False
     states = States.concatenate([step.state for step in steps])
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
     links.whitening[jumped[1:], :OWN_SIZE] = 0.0
@@ -95,10 +97,12 @@ def _lead_back(
     """A place, a yaw, a wiring or a sensor that proved right late holds as far back as UWB agrees.
     Revises the steps before `k`, and returns their rows."""
     later, others, gain, best, count = steps[k], [], 0.0, 0.0, 0
-    has_jumped = jumped[k]
+    has_jumped, is_rewired = jumped[k], later.hypothesis.wiring != steps[k - 1].hypothesis.wiring
     for row in range(k - 1, -1, -1):
         own = steps[row]
         held, state, frame = later.hypothesis, later.state, later.frame
+        if is_rewired and not has_jumped:  # the track stays as it was
+            held = replace(own.hypothesis, wiring=held.wiring)
         drive = held.drive(frame)
         if not has_jumped and held.mode is own.hypothesis.mode:
             state = own.state
@@ -115,7 +119,7 @@ def _lead_back(
         later = Step(own.frame, held.drive(own.frame), held, state, later.terms)
         others.append(later)
         better = FAVOUR + _misfit(own, models) - _misfit(later, models)
-        gain += looks[row] * better + JUMP_NATS * jumped[row]
+        gain += looks[row] * better + JUMP_NATS * (has_jumped and jumped[row])
         if gain > best:
             best, count = gain, len(others)
         elif gain < best - 10:

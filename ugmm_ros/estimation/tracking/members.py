@@ -75,10 +75,10 @@ class Members(Rows):
         by_imu = frame.imu is not None and frame.imu.delta is not None and frame.imu.is_usable
         return (USES[Source.IMU] * by_imu | USES[Source.ODOMETRY] * frame.is_linked)[self.mode]
 
-    def count_time(self, frame: Keyframe, is_supported: bool, doubt: float) -> None:
+    def count_time(self, frame: Keyframe, is_supported: bool) -> None:
         """While a sensor speaks. The fault modes lose what has recovered meanwhile."""
         if frame.is_linked or frame.imu is not None:
-            self.weight[:] -= RECOVERY_HZ * frame.dt * (1 - doubt) * IS_FAULT[self.mode]
+            self.weight[:] -= RECOVERY_HZ * frame.dt * IS_FAULT[self.mode]
             state = IS_FAULT[self.mode] * (1 + (self.sensor_s[:, 0] > PROVEN_S) * is_supported)
             self.sensor_s[np.arange(len(state)), state] += frame.dt
 

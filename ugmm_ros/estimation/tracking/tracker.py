@@ -124,7 +124,7 @@ class Tracker:
         self.aiding.update(members, row, frame)
         observation = self._radio.observe(members, row, frame, self.aiding.height.rests)
         self.heights.constrain(members)
-        members.count_time(frame, self.monitor.support > SUPPORTED, self._proposer.doubt)
+        members.count_time(frame, self.monitor.support > SUPPORTED)
         return observation
 
     def _record(self, members: Members, frame: Keyframe, observation: Observation) -> Record:
