@@ -150,6 +150,13 @@ def test_mixed_up_anchors_are_not_trusted():
     assert solved_flight(replace(TDOA, anchors=mixed)).verdict is Verdict.BAD
 
 
+@pytest.mark.parametrize("clean", [TDOA, RANGES], ids=["tdoa", "ranges"])
+def test_a_swap_that_mends_only_some_mixed_up_anchors_gains_no_support(clean):
+    mixed = ugmm.Anchors([2, 4, 3, 6, 5, 0, 1, 7], clean.anchors.positions)
+    solution = solved_flight(replace(clean, anchors=mixed))
+    assert solution.verdict is Verdict.BAD and misleading_s(solution, clean) < 1
+
+
 def test_a_blocked_anchor_is_named_but_does_not_lower_the_verdict():
     cabinet = Box((2.1, 2.2, 0), (2.6, 2.8, 1.4), METAL_DELAY_M)
     room = replace(ROOMS["arena"], obstacles=(cabinet,))

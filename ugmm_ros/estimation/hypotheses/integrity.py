@@ -69,11 +69,10 @@ class Monitor:
             reach = float(length(observed.seen.point[0] - position[new]).mean())
             self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)
             unsound = self._records.lately_unsound()
-            moved = len(wiring.moved) * (not wiring.is_swap)
             spare = len(unsound) - models.free.sum() - observed.seen.is_tdoa
             self.inflation = 1 + UNCHECKED * CHECKED ** max(spare - unsound.sum(), 0.0)
             spare += SMOOTH + LED * (frame.is_linked and USES[Source.ODOMETRY][members.mode[new]])
-            spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * moved)
+            spare -= (1 + UNSOUND_COST) * (unsound.sum() + MOVED * len(wiring.moved))
             gain = SUPPORT_GAIN * min(spare, MOST_SPARE) * min(observed.way_m / models.look_m, 1)
             self.support = min(max(self.support + gain, 0.0), MOST_SUPPORT)
             self.proof += max(gain, 0.0)
