@@ -158,7 +158,7 @@ def first_guess(run: Replay, models: Models) -> Solving:
     """The graph over all keyframes of an online pass; solved with wide mixtures, or else by
     dead reckoning."""
     settings, prior = models.settings, models.first_belief()
-    problem = with_hindsight(run.records, models, run.start)
+    problem = with_hindsight(run, models)
     parts = problem.seen, problem.links, problem.priors, prior, settings.bias.memory
     graph, states = BatchGraph(models.factor, *parts, AidFactors(run.records)), problem.states
     problem.seen.clear()

@@ -12,12 +12,21 @@ from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links, loosened
 from ugmm_ros.estimation.graph.residuals import path_covariance, uncertainty
 from ugmm_ros.estimation.graph.sightings import Sightings, padded
-from ugmm_ros.estimation.graph.state import MOTION, OWN, OWN_SIZE, SHARED, PosePrior, States
+from ugmm_ros.estimation.graph.state import (
+    MOTION,
+    OWN,
+    OWN_SIZE,
+    SHARED,
+    TRANSLATION,
+    PosePrior,
+    States,
+)
 from ugmm_ros.estimation.graph.uwb_factor import Linearization, UwbFactor
 from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.estimation.smoothing.tether import Tether
 from ugmm_ros.measurements import Floats, Ints
 
+TRUSTED_M = 0.4  # a longer step would leave the basin that the filter has found
 CONVERGED_M = 1e-3
 PRIOR_DEGREES = 3.0  # what the first guess at a learned noise factor is worth
 LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
@@ -214,7 +223,8 @@ class BatchGraph:
         self, point: Point, solved: ChainFactorization, places: States, widening: float
     ) -> Point | None:
         """After the step, or the first part of it that lowers the cost."""
-        for share in (1.0, 0.4, 0.1):
+        far = np.sqrt((solved.step[:, TRANSLATION] ** 2).sum(axis=1).mean()) * bool(self.tether)
+        for share in np.array([1.0, 0.4, 0.1]) / max(far / TRUSTED_M, 1.0):
             mean = point.mean + share * solved.shared_step[: len(point.mean)]
             states = point.states.retracted(share * solved.step)
             trial = self.linearize(states, mean, places, widening, point.fitted)
