@@ -104,9 +104,7 @@ def mirrored(members: Members, row: int, site: Site, seconds: float) -> Members:
     apart = length(site.points - image.position) - length(site.points - members.position[row])
     if odds < (alike := math.exp(-(apart @ apart) / (2 * SIDE_M**2))) and not image.sensor_s.any():
         level = (image.position[0, 2] + members.position[row, 2]) / 2
-        fold = (
-            np.minimum if image.position[0, 2] < level else np.maximum
-        )  # need not have crossed
+        fold = np.minimum if image.position[0, 2] < level else np.maximum  # need not have crossed
         odds, image.heights[:] = alike, fold(2 * level - members.heights[row, ::-1], level)
     others = np.exp(members.weight - image.weight) @ (heights * heights[row] < 0)
     image.weight[:] += math.log(max(odds - others, 0.0) + CROSSING_HZ * seconds)

@@ -50,7 +50,7 @@ class Proposer:
         against = HINT_NATS * bool(hint and hint.is_sure)
         for place in places:
             starts.append(seeds.at_place(place, frame, biases, models))
-            starts[-1].weight[:] -= place.radio @ place.radio / 4 + math.log(len(places)) + against
+            starts[-1].weight[:] -= place.error**2 / 4 + math.log(len(places)) + against
         if hint is not None:
             starts.append(seeds.at_pose(hint.prior(frame, wiring), wiring, biases, models))
             if not hint.is_complete:

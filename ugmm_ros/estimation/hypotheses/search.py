@@ -17,7 +17,12 @@ from ugmm_ros.estimation.motion.hypothesis import Wiring
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.measurements import Floats, Ints, Uwb
-from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
+from ugmm_ros.noise.bias_map import (
+    RANGE_OFFSET,
+    RANGE_OFFSET_SIGMA_M,
+    RANGE_SCALE,
+    RANGE_SCALE_SIGMA,
+)
 
 RECENT_S, OLDEST_S, RECENT_ROWS = 0.5, 8.0, 32  # the UWB that a search takes
 FLAT = 0.12  # the anchors' thickness over their length, below which a mirror image fits too
@@ -35,7 +40,8 @@ class Place(NamedTuple):
     wiring: Wiring
     position: Floats
     covariance: Floats
-    radio: Floats  # the ranges' offset and scale error, in their sigmas
+    term: int  # the ranges' offset or their scale, if that adds more than any offset
+    error: float  # of that term, in its sigmas
     cost: float
 
 
@@ -152,10 +158,9 @@ class _Fit:
         if not models.free[2]:
             height, tall = planar_height(models.settings), PLANAR_SIGMA_M
         self._centre = np.array([*site.centre[:2], height, 0.0, 0.0])
-        # Far from the anchors, what all ranges have in common is their scale and not an offset.
-        far = RANGE_SCALE_SIGMA / RANGE_OFFSET_SIGMA_M * (not lengths.is_tdoa)
-        self._common = np.hypot(1.0, far * lengths.values)
-        self._shares = [1.0, far * distance] / np.hypot(1.0, far * distance) / RANGE_OFFSET_SIGMA_M
+        unit = RANGE_SCALE_SIGMA / RANGE_OFFSET_SIGMA_M  # of a scale that is as likely as an offset
+        self._term = RANGE_SCALE if RANGE_SCALE_SIGMA * distance > OFFSETS_M[-1] else RANGE_OFFSET
+        self._common = unit * lengths.values[:, None] if self._term == RANGE_SCALE else np.ones(1)
         common = 1e3 if lengths.is_tdoa else RANGE_OFFSET_SIGMA_M
         self._information = np.array([2 * reach, 2 * reach, tall, common, 30.0]) ** -2.0
         outer = site.spokes[np.resize(np.argsort(-length(site.spokes), kind="stable"), 4)]
@@ -177,7 +182,7 @@ class _Fit:
         centres = self._centre + values * [0, 0, 0, 1, 1]
         values[:, 3] += is_tdoa * (measured - length(values[:, None, :3] - points)).mean(axis=1)
         information = np.tile(self._information, (len(which), 1))
-        jacobian = np.ones((*measured.shape, 5)) * self._common[:, None]
+        jacobian = np.ones((*measured.shape, 5)) * self._common
         information[1::2, 2] *= HELD**is_tdoa
         information[:, 3] *= HELD ** bool(offsets)
         for scale in self._sigma * np.maximum(8 / 1.6 ** np.arange(ITERATIONS), 1):
@@ -187,7 +192,7 @@ class _Fit:
             away[..., 1] += turned.imag
             jacobian[..., :3] = away / (distances := length(away))[..., None]
             jacobian[..., 4] = jacobian[..., 1] * turned.real - jacobian[..., 0] * turned.imag
-            residual = measured - distances - values[:, 3:4] * self._common
+            residual = measured - distances - values[:, 3:4] * jacobian[..., 3]
             tails = np.where(residual < 0, SHORT, 1.0)
             squares = (residual / scale) ** 2 / tails
             weighted = jacobian.swapaxes(1, 2) * (weight / (scale**2 * (1 + squares)))[:, None]
@@ -203,7 +208,7 @@ class _Fit:
         while alive.any() and len(places) < PLACES:
             k = int(np.where(alive, costs, np.inf).argmin())
             away, own = values[:, :3] - values[k, :3], covariance[k, :3, :3]
-            common = values[k, 3] * self._shares * (not is_tdoa)
-            places.append(Place(wirings[which[k]], values[k, :3], own, common, costs[k]))
+            common = self._term, values[k, 3] * (not is_tdoa) / RANGE_OFFSET_SIGMA_M
+            places.append(Place(wirings[which[k]], values[k, :3], own, *common, costs[k]))
             alive &= (which != which[k]) | ((away @ inverse(own) * away).sum(axis=1) > ALIKE)
         return places

@@ -19,10 +19,9 @@ from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.update import first_regimes
 from ugmm_ros.measurements import Floats
-from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 
 LOOSER, LEAST_SIGMA_M = 2.0, 0.3  # than the search's fit, whose data the filter meets again
-SPEED_M_S, OFFSET_SHARE = 1.0, 0.5  # the latter of the variance of the ranges' offset
+SPEED_M_S, OFFSET_SHARE = 1.0, 0.5  # the latter of the variance of the ranges' offset or scale
 MOVED_SIGMA_M, MOVING_NATS = 0.2, 1.0  # of an anchor's new place; and the price of each change
 FORCE_SCALE = 0.2  # the spread of the accelerometer's scale across the vertical
 
@@ -34,10 +33,10 @@ def at_place(place: Place, frame: Keyframe, biases: Biases, models: Models) -> M
     covariance = LOOSER**2 * place.covariance + np.diag(LEAST_SIGMA_M**2 * models.free)
     seed.covariance[0, TRANSLATION, TRANSLATION] = covariance
     seed.variances[0, VELOCITY], seed.variances[0, YAW] = SPEED_M_S**2, state.ANY_YAW
-    terms = biases.first_weight + np.array([RANGE_OFFSET, RANGE_SCALE])
-    if biases.layout.bias_map.tag_amplitudes[RANGE_OFFSET]:
-        seed.mean[0, terms] += seed.variances[0, terms] * (place.radio - seed.mean[0, terms])
-        seed.variances[0, terms[0]] *= OFFSET_SHARE
+    if biases.layout.bias_map.tag_amplitudes[place.term]:
+        term = biases.first_weight + place.term
+        seed.mean[0, term] += seed.variances[0, term] * (place.error - seed.mean[0, term])
+        seed.variances[0, term] *= OFFSET_SHARE
     away = models.anchors.positions[np.lexsort(models.anchors.positions.T)[-1]] - place.position
     rotation = yaw_rotation(math.atan2(away[1], away[0]))  # so that it turns with the site
     if frame.imu is not None:

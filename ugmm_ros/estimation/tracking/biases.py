@@ -111,6 +111,8 @@ class Biases:
             left, axes = np.linalg.eigh(block / sigmas / sigmas.swapaxes(1, 2))
             axes *= sigmas  # a direction that a fault has left wider than its prior has no evidence
             evidence = axes * np.maximum(left - left**2, 0.0)[:, None] @ axes.swapaxes(1, 2)
+            back = members.mean[:, terms, None] / sigmas**2  # the prior gains what the data lose
+            members.move(-FADING_STEP * (members.covariance[:, :, terms] @ back)[..., 0])
             members.covariance[:, terms[:, None], terms] += FADING_STEP * evidence
 
     def learn_spreads(self, members: Members, leader: int, t: float, level: float) -> None:
