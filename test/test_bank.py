@@ -73,6 +73,12 @@ def test_without_a_sensor_the_other_side_of_level_anchors_is_as_likely():
     assert np.exp(bank.mirrored(leader, 0, CEILING, 1.0).weight[0]) == pytest.approx(0.5, 1e-3)
 
 
+def test_the_image_of_a_member_that_has_crossed_the_anchors_has_stayed_on_its_own_side():
+    leader = members([[1.0, 2, 5]], mode=modes.AGILE)
+    leader.sensor_s[:], leader.heights[:] = 0.0, (0.0, 5.0)
+    assert bank.mirrored(leader, 0, CEILING, 1.0).heights[0] == pytest.approx([1, 3])
+
+
 def test_an_unknown_yaw_is_split_evenly_round_the_circle():
     seed = members([[0.0, 0, 1]], 0.4)
     seed.variances[0, YAW] = ANY_YAW

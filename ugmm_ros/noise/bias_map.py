@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.measurements import Anchors, Floats, Ints
+from ugmm_ros.measurements import Anchors, Floats, Ints, Uwb
 from ugmm_ros.settings.estimator import BiasSettings
 
 RANGE_OFFSET, ANTENNA, RANGE_SCALE, TAG_TERMS = 0, slice(1, 4), 4, 5
@@ -93,6 +93,12 @@ class BiasMap:
         terms = len(self.amplitudes)
         own = TAG_TERMS + rows[:, None] * terms + np.arange(terms)
         return np.concatenate([np.arange(TAG_TERMS), own.ravel()])
+
+    def calibrated(self, uwb: Uwb) -> Uwb:
+        """With the offset and the scale error taken out of its ranges."""
+        tag = self.mean[:TAG_TERMS] * self.tag_amplitudes
+        ranges = (uwb.value - tag[RANGE_OFFSET]) / (1 + tag[RANGE_SCALE])
+        return uwb.with_columns(value=np.where(uwb.id_a < 0, ranges, uwb.value))
 
     def design(
         self, positions: Floats, world_R_body: Floats, points: Floats, places: Ints, count: int

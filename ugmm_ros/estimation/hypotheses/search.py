@@ -17,12 +17,7 @@ from ugmm_ros.estimation.motion.hypothesis import Wiring
 from ugmm_ros.estimation.motion.links import PLANAR_SIGMA_M, planar_height
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.measurements import Floats, Ints, Uwb
-from ugmm_ros.noise.bias_map import (
-    RANGE_OFFSET,
-    RANGE_OFFSET_SIGMA_M,
-    RANGE_SCALE,
-    RANGE_SCALE_SIGMA,
-)
+from ugmm_ros.noise.bias_map import RANGE_OFFSET_SIGMA_M, RANGE_SCALE_SIGMA
 
 RECENT_S, OLDEST_S, RECENT_ROWS = 0.5, 8.0, 32  # the UWB that a search takes
 FLAT = 0.12  # the anchors' thickness over their length, below which a mirror image fits too
@@ -40,8 +35,8 @@ class Place(NamedTuple):
     wiring: Wiring
     position: Floats
     covariance: Floats
-    term: int  # the ranges' offset or their scale, if that adds more than any offset
-    error: float  # of that term, in its sigmas
+    error: float  # that all ranges share, in its sigmas
+    is_scale: bool  # or else an offset: far from the anchors, a scale adds more than any of those
     cost: float
 
 
@@ -158,9 +153,7 @@ class _Fit:
         if not models.free[2]:
             height, tall = planar_height(models.settings), PLANAR_SIGMA_M
         self._centre = np.array([*site.centre[:2], height, 0.0, 0.0])
-        unit = RANGE_SCALE_SIGMA / RANGE_OFFSET_SIGMA_M  # of a scale that is as likely as an offset
-        self._term = RANGE_SCALE if RANGE_SCALE_SIGMA * distance > OFFSETS_M[-1] else RANGE_OFFSET
-        self._common = unit * lengths.values[:, None] if self._term == RANGE_SCALE else np.ones(1)
+        self._is_far = RANGE_SCALE_SIGMA * distance > OFFSETS_M[-1]
         common = 1e3 if lengths.is_tdoa else RANGE_OFFSET_SIGMA_M
         self._information = np.array([2 * reach, 2 * reach, tall, common, 30.0]) ** -2.0
         outer = site.spokes[np.resize(np.argsort(-length(site.spokes), kind="stable"), 4)]
@@ -182,7 +175,8 @@ class _Fit:
         centres = self._centre + values * [0, 0, 0, 1, 1]
         values[:, 3] += is_tdoa * (measured - length(values[:, None, :3] - points)).mean(axis=1)
         information = np.tile(self._information, (len(which), 1))
-        jacobian = np.ones((*measured.shape, 5)) * self._common
+        jacobian = np.ones((*measured.shape, 5))
+        jacobian[..., 3] = RANGE_SCALE_SIGMA / RANGE_OFFSET_SIGMA_M * lengths if self._is_far else 1
         information[1::2, 2] *= HELD**is_tdoa
         information[:, 3] *= HELD ** bool(offsets)
         for scale in self._sigma * np.maximum(8 / 1.6 ** np.arange(ITERATIONS), 1):
@@ -208,7 +202,7 @@ class _Fit:
         while alive.any() and len(places) < PLACES:
             k = int(np.where(alive, costs, np.inf).argmin())
             away, own = values[:, :3] - values[k, :3], covariance[k, :3, :3]
-            common = self._term, values[k, 3] * (not is_tdoa) / RANGE_OFFSET_SIGMA_M
+            common = values[k, 3] * (not is_tdoa) / RANGE_OFFSET_SIGMA_M, self._is_far
             places.append(Place(wirings[which[k]], values[k, :3], own, *common, costs[k]))
             alive &= (which != which[k]) | ((away @ inverse(own) * away).sum(axis=1) > ALIKE)
         return places

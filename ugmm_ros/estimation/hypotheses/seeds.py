@@ -19,6 +19,7 @@ from ugmm_ros.estimation.tracking.members import Members
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.update import first_regimes
 from ugmm_ros.measurements import Floats
+from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 
 LOOSER, LEAST_SIGMA_M = 2.0, 0.3  # than the search's fit, whose data the filter meets again
 SPEED_M_S, OFFSET_SHARE = 1.0, 0.5  # the latter of the variance of the ranges' offset or scale
@@ -33,8 +34,8 @@ def at_place(place: Place, frame: Keyframe, biases: Biases, models: Models) -> M
     covariance = LOOSER**2 * place.covariance + np.diag(LEAST_SIGMA_M**2 * models.free)
     seed.covariance[0, TRANSLATION, TRANSLATION] = covariance
     seed.variances[0, VELOCITY], seed.variances[0, YAW] = SPEED_M_S**2, state.ANY_YAW
-    if biases.layout.bias_map.tag_amplitudes[place.term]:
-        term = biases.first_weight + place.term
+    term = biases.first_weight + (RANGE_SCALE if place.is_scale else RANGE_OFFSET)
+    if biases.layout.bias_map.tag_amplitudes[RANGE_OFFSET]:
         seed.mean[0, term] += seed.variances[0, term] * (place.error - seed.mean[0, term])
         seed.variances[0, term] *= OFFSET_SHARE
     away = models.anchors.positions[np.lexsort(models.anchors.positions.T)[-1]] - place.position

@@ -26,8 +26,7 @@ from ugmm_ros.estimation.smoothing.chain import ChainFactorization, ChainSystem
 from ugmm_ros.estimation.smoothing.tether import Tether
 from ugmm_ros.measurements import Floats, Ints
 
-TRUSTED_M = 0.4  # a longer step would leave the basin that the filter has found
-CONVERGED_M = 1e-3
+CONVERGED_M, TRUSTED_M = 1e-3, 0.4  # a longer step would leave the basin that the filter found
 PRIOR_DEGREES = 3.0  # what the first guess at a learned noise factor is worth
 LINK_DEGREES = 12.0  # of a link's Student's t: beyond a few sigma, it was a slip
 _TERMS = slice(MOTION.stop - MOTION.start)

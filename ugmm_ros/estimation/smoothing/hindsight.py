@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ugmm_ros.estimation.frontend.keyframes import Keyframe
 from ugmm_ros.estimation.geometry import length
-from ugmm_ros.estimation.graph.calibration import Belief
 from ugmm_ros.estimation.graph.link_factor import Links
 from ugmm_ros.estimation.graph.sightings import Sightings
 from ugmm_ros.estimation.graph.state import HEIGHT, OWN_SIZE, ROTATION, PosePrior, States
-from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step, Wiring
+from ugmm_ros.estimation.motion.hypothesis import Drive, Hypothesis, Step
 from ugmm_ros.estimation.motion.links import TILT_SIGMA_RAD, make_link
 from ugmm_ros.estimation.motion.sighter import Trail
 from ugmm_ros.estimation.replay import Replay
 from ugmm_ros.estimation.tracking.models import Models
 from ugmm_ros.estimation.tracking.step import lineage
 from ugmm_ros.measurements import Floats, Uwb
-from ugmm_ros.noise.bias_map import RANGE_OFFSET, RANGE_SCALE
 
 FREE_SIGMA = 3.0  # of a new yaw, in rad; and of a new position, in sizes of the site
 SIGMA_M, FAVOUR = 0.25, 0.1  # of UWB, and the nats by which each keyframe favours a later reading
@@ -38,34 +35,8 @@ class Problem:
     height_variances: Floats  # the filter's
 
 
-class _Radio:
-    """UWB's geometry, with the offset and the scale of ranges as they were learned in the end."""
-
-    def __init__(self, models: Models, learned: Belief) -> None:
-        self._anchors, self._free, self.inertial = models.anchors, models.free, models.inertial
-        self._offset = learned.combination([RANGE_OFFSET], [1.0])[0]
-        self._scale = 1 + learned.combination([RANGE_SCALE], [1.0])[0]
-
-    def _errors(self, uwb: Uwb, wiring: Wiring, position: Floats) -> tuple[Floats, Floats]:
-        is_tdoa, ranges = uwb.id_a >= 0, (uwb.value - self._offset) / self._scale
-        a, b = (position - wiring.points(self._anchors, rows) for rows in (uwb.id_a, uwb.id_b))
-        errors = np.where(is_tdoa, uwb.value * wiring.sign + length(a), ranges) - length(b)
-        return errors, b / length(b)[:, None] - a * (is_tdoa / length(a))[:, None]
-
-    def fitted(self, frame: Keyframe, wiring: Wiring, position: Floats) -> Floats:
-        errors, slope = self._errors(frame.uwb, wiring, position)
-        weights = 8 / max(len(errors), 8) / (4 * SIGMA_M**2 + errors**2)
-        weighted = slope.T * self._free[:, None] * weights
-        hessian = weighted @ slope + np.diag([1, 1, 4]) / frame.dt
-        return position + np.linalg.solve(hessian, weighted @ errors)
-
-    def misfit(self, step: Step) -> float:
-        errors, _ = self._errors(step.frame.uwb, step.hypothesis.wiring, step.state.position[0])
-        return float(np.log1p((errors / SIGMA_M) ** 2).sum() / max(len(errors), 1))
-
-
 def with_hindsight(run: Replay, models: Models) -> Problem:
-    records, start, radio = run.records, run.start, _Radio(models, run.tracker.belief)
+    records, start = run.records, run.start
     settings, won = models.settings, [*zip(records, lineage(records, -1), strict=True)]
     steps = [record.step(row) for record, row in won]
     jumped = [bool(record.members.jumped[row]) for record, row in won]
@@ -78,12 +49,13 @@ def with_hindsight(run: Replay, models: Models) -> Problem:
     if settings.solver.start_from == "odometry" and start is not None:
         steps, jumped = _reckoned(steps, start), [False] * len(steps)
         trust = [np.ones_like(each) for each in trust]
-    looks = [min(record.travel / models.look_m, 1.0) for record in records]
+    calibrated = run.tracker.belief.bias_map.calibrated  # or long ranges would pass for height
+    looks = [(min(x.travel / models.look_m, 1.0), calibrated(x.frame.uwb)) for x in records]
     for k in range(len(steps) - 1, 0, -1):
         before, after = steps[k - 1].hypothesis, steps[k].hypothesis
         if jumped[k] or before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault:
             share = DOUBTED if jumped[k] else 1.0
-            for j in _lead_back(steps, k, jumped, looks, radio):
+            for j in _lead_back(steps, k, jumped, looks, models):
                 trust[j][:] = share
                 if share < 1:  # the jump goes back with it
                     jumped[j], jumped[j + 1] = True, False
@@ -121,14 +93,14 @@ def _reckoned(steps: list[Step], start: PosePrior) -> list[Step]:
 
 
 def _lead_back(
-    steps: list[Step], k: int, jumped: list[bool], looks: list[float], radio: _Radio
+    steps: list[Step], k: int, jumped: list[bool], looks: list[tuple[float, Uwb]], models: Models
 ) -> range:
     """A place, a yaw, a wiring or a sensor that proved right late holds as far back as UWB agrees.
     Revises the steps before `k`, and returns their rows."""
     later, others, gain, best, count = steps[k], [], 0.0, 0.0, 0
     has_jumped, is_rewired = jumped[k], later.hypothesis.wiring != steps[k - 1].hypothesis.wiring
     for row in range(k - 1, -1, -1):
-        own = steps[row]
+        own, (look, uwb) = steps[row], looks[row]
         held, state, frame = later.hypothesis, later.state, later.frame
         if is_rewired and not has_jumped:  # the track stays as it was
             held = replace(own.hypothesis, wiring=held.wiring)
@@ -139,19 +111,39 @@ def _lead_back(
             moved = state.rotation @ held.step(frame.odometry.increment.step, frame.dt)
             state = replace(state, position=state.position - moved)
         else:
-            place, rotation = own.state.position, (own.state if radio.inertial else state).rotation
+            place, rotation = own.state.position, (own.state if models.inertial else state).rotation
             if frame.imu and frame.imu.delta:
                 rotation = state.rotation @ held.read(frame.imu.delta).turn.T
             if has_jumped:
-                place = radio.fitted(own.frame, held.wiring, state.position[0])[None]
+                place = _fitted(uwb, own.frame.dt, held, state.position[0], models)[None]
             state = States(rotation, place, own.state.velocity * (not has_jumped))
         later = Step(own.frame, held.drive(own.frame), held, state, later.terms)
         others.append(later)
-        better = FAVOUR + radio.misfit(own) - radio.misfit(later)
-        gain += looks[row] * better + JUMP_NATS * (has_jumped and jumped[row])
+        better = FAVOUR + _misfit(uwb, own, models) - _misfit(uwb, later, models)
+        gain += look * better + JUMP_NATS * (has_jumped and jumped[row])
         if gain > best:
             best, count = gain, len(others)
         elif gain < best - 10:
             break
     steps[k - count : k] = others[:count][::-1]
     return range(k - 1, k - 1 - count, -1)
+
+
+def _errors(uwb: Uwb, held: Hypothesis, position: Floats, models: Models) -> tuple[Floats, Floats]:
+    is_tdoa = uwb.id_a >= 0
+    a, b = (position - held.wiring.points(models.anchors, rows) for rows in (uwb.id_a, uwb.id_b))
+    errors = uwb.value * held.wiring.sign**is_tdoa - length(b) + length(a) * is_tdoa
+    return errors, b / length(b)[:, None] - a * (is_tdoa / length(a))[:, None]
+
+
+def _fitted(uwb: Uwb, dt: float, held: Hypothesis, position: Floats, models: Models) -> Floats:
+    errors, slope = _errors(uwb, held, position, models)
+    weights = 8 / max(len(errors), 8) / (4 * SIGMA_M**2 + errors**2)
+    weighted = slope.T * models.free[:, None] * weights
+    hessian = weighted @ slope + np.diag([1, 1, 4]) / dt
+    return position + np.linalg.solve(hessian, weighted @ errors)
+
+
+def _misfit(uwb: Uwb, step: Step, models: Models) -> float:
+    errors, _ = _errors(uwb, step.hypothesis, step.state.position[0], models)
+    return float(np.log1p((errors / SIGMA_M) ** 2).sum() / max(len(errors), 1))
