@@ -64,7 +64,8 @@ class Monitor:
         """Count a keyframe's evidence. The leader's row was `old`, and is `new`."""
         wiring, models, position = members.wiring[new], self._models, members.position
         frame, self.way_m = observed.frame, self.way_m + observed.way_m
-        self.ambiguous_s = (self.ambiguous_s + frame.dt) * (self.other_place_m > ELSEWHERE_M)
+        apart = self.other_place_m - members.variances[new, TRANSLATION].max() ** 0.5
+        self.ambiguous_s = (self.ambiguous_s + frame.dt) * (apart > ELSEWHERE_M)
         if len(frame.uwb):
             reach = float(length(observed.seen.point[0] - position[new]).mean())
             self.reach_m += (reach - self.reach_m) / (10 if self.reach_m else 1)

@@ -30,6 +30,7 @@ TWIN_NATS = 5.0  # for the other sign, if the sensor was contradicted before it 
 WORTH_NATS = 8.0  # by which another place must explain an anchor's record better
 MOST_GAIN, CREDIT, REWIRED_CREDIT = 15.0, 2.0, 1.0  # the credit is the weight of the support
 UNSOUND_ANCHORS, YOUNG_NATS = 0.7, 9.0  # with more of the one, or less support, it searches more
+FAILED_S = 2.0  # other frames wait so long, or they would crowd out the likelier faults
 
 
 class Proposer:
@@ -86,7 +87,8 @@ class Proposer:
             return found
         is_failing = bool(sensed) and not leader.is_sound[0]
         has_sunk, self._heights.has_sunk = self._heights.has_sunk and sensed, False
-        is_wrong = is_failing or leader.mode[0] == modes.BIASED
+        has_failed = is_failing and leader.sensor_s[0, 1:].sum() > FAILED_S
+        is_wrong = has_failed or leader.mode[0] == modes.BIASED
         if has_sunk or (is_wrong and self._is_due("frame", frame, FRAME_S)):
             name = "upside down" if has_sunk else next(self._frames)
             if FRAMES[name][2, 2] > 0 or not (settings.motion.planar or site.is_flat):
