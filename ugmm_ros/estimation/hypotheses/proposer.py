@@ -99,16 +99,13 @@ class Proposer:
         is_new = leader.origin[0] == GIVEN and monitor.proof < YOUNG_NATS
         if is_troubled and is_new and leader.wiring[0].sign > 0 and not self._models.has_ranges:
             found.append(seeds.with_sign_flipped(leader))
-        period_s = SEARCH_S if is_troubled else QUIET_SEARCH_S
-        if self._is_due("search", frame, period_s):
+        if self._is_due("search", frame, SEARCH_S if is_troubled else QUIET_SEARCH_S):
             places = [each._replace(cost=0.0) for each in self.search.places(leader.wiring[0])]
             if is_troubled and self._is_due("rewire", frame, REWIRE_S):
                 places += self.search.rewired(leader.wiring[0])
             if places := [each for each in places if not _is_taken(each, members)]:
                 found += self._elsewhere(leader, places, frame, monitor)
-        alive = [dict(each.moved).keys() for each in members.wiring if each != leader.wiring[0]]
-        moves = self._with_moves(leader, held, frame)
-        return found + [each for each in moves if dict(each.wiring[0].moved).keys() not in alive]
+        return [*found, *self._with_moves(leader, held, frame)]
 
     def _elsewhere(
         self, leader: Members, places: list[Place], frame: Keyframe, monitor: Monitor
