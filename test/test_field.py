@@ -1,12 +1,11 @@
 """Real runs, begun in mid-air or with fewer anchors: the pose may be far off, but must say so."""
 
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from runs import misleading_s, rmse
+from runs import CONFIG, misleading_s, rmse
 
 import ugmm_ros as ugmm
 
@@ -42,7 +41,7 @@ def test_long_ranges_with_a_scale_error_are_not_taken_for_blocked(shared):
     whole, truth = ugmm.read_recording(folder / "run.mcap"), ugmm.read_truth(folder / "truth.tum")
     streams = {"uwb": whole.uwb, "odometry": whole.odometry}
     part = {key: x[abs(x.t - truth.t[0] - 315) < 15] for key, x in streams.items()}
-    settings = ugmm.read_settings(Path(__file__).parents[1] / "config/ground_robot.yaml")
+    settings = ugmm.read_settings(CONFIG / "ground_robot.yaml")
     anchors = ugmm.read_anchors(folder / "anchors.yaml")
     solution = ugmm.replay(replace(whole, **part), anchors, settings)
     assert solution.calibration["range_scale_error_ratio"] == pytest.approx(0.07, abs=0.01)

@@ -49,15 +49,13 @@ def with_hindsight(run: Replay, models: Models) -> Problem:
     if settings.solver.start_from == "odometry" and start is not None:
         steps, jumped = _reckoned(steps, start), [False] * len(steps)
         trust = [np.ones_like(each) for each in trust]
-    calibrated = run.tracker.belief.bias_map.calibrated  # or long ranges would pass for height
-    looks = [(min(x.travel / models.look_m, 1.0), calibrated(x.frame.uwb)) for x in records]
     for k in range(len(steps) - 1, 0, -1):
         before, after = steps[k - 1].hypothesis, steps[k].hypothesis
         if jumped[k] or before.wiring != after.wiring or before.mode.is_fault > after.mode.is_fault:
-            share = DOUBTED if jumped[k] else 1.0
-            for j in _lead_back(steps, k, jumped, looks, models):
-                trust[j][:] = share
-                if share < 1:  # the jump goes back with it
+            has_jumped = jumped[k]
+            for j in _lead_back(steps, k, jumped, run, models):
+                trust[j][:] = DOUBTED if has_jumped else 1.0
+                if has_jumped:  # the jump goes back with it
                     jumped[j], jumped[j + 1] = True, False
     states = States.concatenate([step.state for step in steps])
     links = Links.concatenate([make_link(*step[:3], settings) for step in steps[1:]])
@@ -92,15 +90,15 @@ def _reckoned(steps: list[Step], start: PosePrior) -> list[Step]:
     return found
 
 
-def _lead_back(
-    steps: list[Step], k: int, jumped: list[bool], looks: list[tuple[float, Uwb]], models: Models
-) -> range:
+def _lead_back(steps: list[Step], k: int, jumped: list[bool], run: Replay, models: Models) -> range:
     """A place, a yaw, a wiring or a sensor that proved right late holds as far back as UWB agrees.
     Revises the steps before `k`, and returns their rows."""
     later, others, gain, best, count = steps[k], [], 0.0, 0.0, 0
     has_jumped, is_rewired = jumped[k], later.hypothesis.wiring != steps[k - 1].hypothesis.wiring
+    calibrated = run.tracker.belief.bias_map.calibrated  # or long ranges would pass for height
     for row in range(k - 1, -1, -1):
-        own, (look, uwb) = steps[row], looks[row]
+        own, uwb = steps[row], calibrated(steps[row].frame.uwb)
+        look = min(run.records[row].travel / models.look_m, 1.0)
         held, state, frame = later.hypothesis, later.state, later.frame
         if is_rewired and not has_jumped:  # the track stays as it was
             held = replace(own.hypothesis, wiring=held.wiring)
